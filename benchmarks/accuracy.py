@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.targets import Targets
-from coordinator.bounds import bounds
-from coordinator.central.oracle import oracle
-from coordinator.outcome import Snapshot
-from coordinator.scenario_file import load_scenario
-from coordinator.scoring import errors_of
-from coordinator.simulation import simulate
-from coordinator.world import build_network
+from coordinator.engines.outcome import Snapshot
+from coordinator.engines.simulation import simulate
+from coordinator.referee.bounds import bounds
+from coordinator.referee.oracle import oracle
+from coordinator.referee.scoring import errors_of
+from coordinator.scenarios.files import load_scenario
+from coordinator.scenarios.world import build_network
 from node.estimates import Status
 from protocol.instants import PPM
 

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.targets import Targets
-from coordinator.processes.launcher import node_environment
+from coordinator.engines.processes.launcher import node_environment
 
 REPEATS = 3  # the quickest counts, on both sides
 BARE = """
 import os, socket, sys
-import node.process, node.estimators.positions.clbp
+import node.process.lifecycle, node.estimators.positions.clbp
 count, size = map(int, sys.argv[1:])
 with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as own:
     own.bind(("127.0.0.1", 0))

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.targets import Targets
 from coordinator.recordings.options import check_options
-from coordinator.replay import build_replay
+from coordinator.recordings.replay import build_replay
 from protocol.instants import LIGHT_M_PER_S
 
 ROWS, NODES = 1_000_000, 40

@@ -32,7 +32,6 @@ class Site(NamedTuple):
 class Cost(NamedTuple):
     seconds: float
     peak_mb: float
-    added_mb: float  # beyond the imports
     rmse_m: float
     bytes_per_node: float = 0.0
 
@@ -57,7 +56,7 @@ def run_syncloc(site: Site, sigma_m: float | None) -> Cost:
         np.savetxt(nodes, anchors, "%d,%.4f,%.4f", header="id,x,y", comments="")
         rows = np.c_[site.pairs, site.range_m]
         np.savetxt(ranges, rows, "%d,%d,%.4f", header="from,to,range", comments="")
-        before_mb, start_s = _peak_mb(), time.perf_counter()
+        start_s = time.perf_counter()
         result = solve(ranges, nodes, sigma=sigma_m)
         seconds = time.perf_counter() - start_s
     found_m = np.tile(site.position_m.mean(axis=0), (len(site.position_m), 1))
@@ -65,7 +64,7 @@ def run_syncloc(site: Site, sigma_m: float | None) -> Cost:
         if node.position:
             found_m[int(node.id)] = node.position
     per_node = result.traffic.air_bytes / len(result.nodes)
-    return Cost(seconds, _peak_mb(), _peak_mb() - before_mb, _rmse_m(site, found_m), per_node)
+    return Cost(seconds, _peak_mb(), _rmse_m(site, found_m), per_node)
 
 
 def run_gtsam(site: Site) -> Cost:
@@ -74,7 +73,7 @@ def run_gtsam(site: Site) -> Cost:
     heading = np.random.default_rng(2).uniform(0, 2 * np.pi, len(site.position_m))
     start_m = site.position_m + np.c_[np.cos(heading), np.sin(heading)]
     start_m[: site.anchors] = site.position_m[: site.anchors]
-    before_mb, start_s = _peak_mb(), time.perf_counter()
+    start_s = time.perf_counter()
     graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
     noise, pin = (
         gtsam.noiseModel.Isotropic.Sigma(1, SIGMA_M),
@@ -89,7 +88,7 @@ def run_gtsam(site: Site) -> Cost:
     found = gtsam.LevenbergMarquardtOptimizer(graph, values).optimize()
     seconds = time.perf_counter() - start_s
     found_m = np.array([found.atPoint2(key) for key in range(len(start_m))])
-    return Cost(seconds, _peak_mb(), _peak_mb() - before_mb, _rmse_m(site, found_m))
+    return Cost(seconds, _peak_mb(), _rmse_m(site, found_m))
 
 
 def _rmse_m(site: Site, found_m: Floats) -> float:

@@ -3,43 +3,48 @@
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import get_args
 
+from coordinator.engines.outcome import Outcome, Watcher
+from coordinator.engines.simulation import simulate
 from coordinator.network import Network
-from coordinator.outcome import Outcome, Watcher
-from coordinator.referee import Engine, ProgressHook, Referee
-from coordinator.result import Result
-from coordinator.simulation import simulate
+from coordinator.referee.rounds import Referee
+from coordinator.result import Engine, ProgressHook, Result
 from node.estimates import Status
 from protocol.errors import InputError
 
 Runner = Callable[[Network, Watcher], Outcome]
 
 
-def execute(network: Network, engine: str, on_progress: ProgressHook | None = None) -> Result:
-    if engine == "processes":
-        from coordinator.processes.launcher import run_locally
+def check_engine(name: str) -> None:
+    if name not in get_args(Engine):
+        raise InputError(f"unknown engine {name!r}; choose processes or simulation")
 
-        return referee(network, run_locally, "processes", on_progress)
-    if engine != "simulation":
-        raise InputError(f"unknown engine {engine!r}; choose processes or simulation")
+
+def execute(network: Network, engine: str, on_progress: ProgressHook | None = None) -> Result:
+    check_engine(engine)
+    if engine == "processes":
+        from coordinator.engines.processes.launcher import run_locally
+
+        return play(network, run_locally, "processes", on_progress)
     if network.wall:
         raise InputError("timing: wall timing needs real sockets, so the processes engine")
-    return referee(network, simulate, "simulation", on_progress)
+    return play(network, simulate, "simulation", on_progress)
 
 
-def referee(
+def play(
     network: Network, runner: Runner, engine: Engine, on_progress: ProgressHook | None
 ) -> Result:
-    judge = Referee(network, on_progress)
-    outcome = runner(network, judge.watch)
+    referee = Referee(network, on_progress)
+    outcome = runner(network, referee.watch)
     if network.plan.algorithm == "central" and not outcome.partial:
         from coordinator.central.solver import solve_centrally
 
         estimates = solve_centrally(network.plan, outcome.measurements)
-        estimates["status"][judge.estimates["status"] == Status.LOST] = Status.LOST
-        judge.amend(estimates)
+        estimates["status"][referee.estimates["status"] == Status.LOST] = Status.LOST
+        referee.amend(estimates)
     with _collector_paused():
-        return judge.result(engine, outcome)
+        return referee.result(engine, outcome)
 
 
 @contextmanager

@@ -7,12 +7,12 @@ import numpy as np
 
 from node.estimators.base import Estimator
 from node.estimators.registry import load
-from node.medium import Medium
-from node.plan import Plan, Schedule
+from node.plan import Plan, Schedule, link_ends, link_key
+from node.radio.medium import Medium
 from node.settings import Option, Settings
 from protocol.arrays import Floats, Ints
 from protocol.errors import InputError
-from protocol.frames import MAX_NODES, MAX_SEQUENCE
+from protocol.frames import MAX_SEQUENCE
 
 MAX_LINKS = 2_000_000
 
@@ -53,12 +53,12 @@ def centre_of(position_m: Floats) -> Floats:
 
 def both_ways(first: Ints, second: Ints) -> tuple[Ints, Ints]:
     """Pairs of nodes as the sorted (node, peer) of a plan: each pair once in each direction."""
-    first, second = first.astype(np.int64), second.astype(np.int64)
-    keys = np.sort(np.concatenate([first * MAX_NODES + second, second * MAX_NODES + first]))
+    keys = np.sort(np.concatenate([link_key(first, second), link_key(second, first)]))
     keys = keys[np.diff(keys, prepend=-1) > 0]  # many times faster than np.unique
     if len(keys) > 2 * MAX_LINKS:
         raise InputError(f"{len(keys) // 2:,} links are more than the limit of {MAX_LINKS:,}")
-    return keys // MAX_NODES, keys % MAX_NODES
+    node, peer = link_ends(keys)
+    return node, peer
 
 
 def prepare(

@@ -1,10 +1,15 @@
 """The result of a run, as users get it. `docs/formats.md` describes its stored form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 
+from protocol.instants import PS_PER_S
+
+Engine = Literal["processes", "simulation"]
+Role = Literal["anchor", "agent"]
 NodeStatus = Literal["located", "ambiguous", "unlocated", "lost"]
 
 
@@ -24,7 +29,7 @@ class Clock(_Record):
 
 class NodeResult(_Record):
     id: str
-    role: Literal["anchor", "agent"]
+    role: Role
     status: NodeStatus
     position: list[float] | None
     covariance: list[list[float]] | None
@@ -72,6 +77,9 @@ class Progress(_Record):
     skew_rmse_ppm: float | None = None
 
 
+ProgressHook = Callable[[Progress], object]
+
+
 @dataclass
 class LinkResult:
     """A plain dataclass, which is several times quicker to build by the hundred thousand."""
@@ -102,7 +110,7 @@ class Result(_Record):
     format: Literal[1] = 1
     name: str
     algorithm: str
-    engine: Literal["processes", "simulation"]
+    engine: Engine
     seed: int
     rounds: int  # of messages, in the last time step
     timing_rounds: int  # that came before them
@@ -120,3 +128,33 @@ class Result(_Record):
 
     def to_json(self) -> str:
         return self.model_dump_json()
+
+
+@dataclass(frozen=True, slots=True)
+class TrackRow:
+    """One node at one time, from the input up to that time. Names are as in the result."""
+
+    time_ps: int  # on the input's time base
+    id: str
+    role: Role
+    status: NodeStatus
+    position: list[float] | None
+    covariance: list[list[float]] | None
+    velocity: list[float] | None
+    alternatives: list[list[float]]
+    clock: Clock | None
+    antenna_delay_m: float | None
+
+    @property
+    def time(self) -> float:
+        """In seconds."""
+        return self.time_ps / PS_PER_S
+
+
+class TrackResult(Result):
+    """`nodes` are as they were last seen, and `steps` counts windows of input."""
+
+    duration_s: float
+    noise_m: float | None  # of one measurement, as last estimated
+    stamp_miss_s: float | None  # the median, in predicting receive stamps from earlier rows
+    rows: list[InstanceOf[TrackRow]] = Field([], exclude=True, repr=False)

@@ -4,14 +4,11 @@ syncloc run small --algorithm examples/spring.py
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
-from syncloc import Estimator, Layout, Mail, Status
-
-if TYPE_CHECKING:
-    from numpy.typing import NDArray
+from syncloc.estimator import Estimator, Layout, Mail, Settings, Status
 
 
 class Spring(Estimator):
@@ -19,8 +16,8 @@ class Spring(Estimator):
     default_rounds = 60
 
     @classmethod
-    def layouts(cls, settings: object) -> dict[str, Layout]:
-        return {"place": Layout([("position_m", "<f4", (2,))])}
+    def layouts(cls, settings: Settings) -> dict[str, Layout]:
+        return {"place": Layout([("position_m", "<f4", (settings.dimensions,))])}
 
     def reset(self) -> None:
         # Arrays have a row for each node of the batch: one in a process, all in a simulation.
@@ -41,10 +38,11 @@ class Spring(Estimator):
         pull_m = links.total(usable[:, None] * (peer_m + links.fit.range_m[:, None] * along))
         springs = links.total(usable.astype(float))
         moves = ~self.nodes.anchor & (springs > 0)
-        self.position_m[moves] = pull_m[moves] / springs[moves, None]
+        free = moves[:, None] & ~self.nodes.known
+        self.position_m[free] = (pull_m / np.maximum(springs, 1)[:, None])[free]
         self.placed = self.placed | moves
 
-    def estimates(self) -> "NDArray[np.void]":
+    def estimates(self) -> NDArray[np.void]:
         estimates = self.blank()
         estimates["position_m"][self.placed] = self.position_m[self.placed]
         estimates["status"][self.placed] = Status.LOCATED

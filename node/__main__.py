@@ -9,7 +9,7 @@ import os
 import sys
 import threading
 
-from node.process import run_node
+from node.process.lifecycle import run_node
 from protocol.keys import parse_keys
 
 LAUNCH_TIMEOUT_S = 600.0

@@ -56,8 +56,8 @@ class Plan:
 
     def find_links(self, number: Ints, peer: Ints) -> Ints:
         """The link at node `number` that leads to `peer`. Each must exist."""
-        keys = self.nodes.number[self.node] * MAX_NODES + self.peer
-        return np.searchsorted(keys, number.astype(np.int64) * MAX_NODES + peer)
+        keys = link_key(self.nodes.number[self.node], self.peer)
+        return np.searchsorted(keys, link_key(number, peer))
 
     def select(self, rows: Ints) -> "Plan":
         """The orders of some nodes, which tell nothing of the others. `rows` is sorted."""
@@ -73,3 +73,22 @@ class Plan:
             travelled_m=self.travelled_m[:, rows],
             recorded=self.recorded[np.isin(self.recorded["receiver"], nodes.number)],
         )
+
+
+def link_key(first: Ints, second: Ints) -> Ints:
+    """One number for each ordered pair of nodes, which sorts as the pairs do."""
+    return first.astype(np.int64) * MAX_NODES + second
+
+
+def link_ends(keys: Ints) -> Ints:
+    """(2, L): the pairs that `link_key` made these from."""
+    return np.array(np.divmod(keys, MAX_NODES))
+
+
+@dataclass(frozen=True)
+class Pace:
+    """In real seconds."""
+
+    deadline_s: float  # how long a round waits for a neighbour
+    round_s: float = 0.0  # rounds begin no sooner than this apart
+    step_s: float = 0.0  # and time steps this

@@ -7,6 +7,7 @@ import numpy as np
 from protocol.arrays import Bools, Floats, Ints
 
 Option = bool | int | float | str
+VAGUE_OFFSET_S = 1e-3  # stands in where an offset needs a prior and none is given
 
 
 @dataclass(frozen=True)
@@ -56,3 +57,8 @@ class Settings:
     seed: int = 0
     rounds: int | None = None  # the limit on each stage's rounds of messages; None: its default
     options: dict[str, Option] = field(default_factory=dict)  # see `Estimator.options`
+
+
+def prior_positions_m(nodes: Nodes, settings: Settings) -> Floats:
+    """(N, D): the surveyed coordinates, and the prior's mean in place of the others."""
+    return np.where(nodes.known, nodes.position_m, settings.prior_mean_m)

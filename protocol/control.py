@@ -20,7 +20,7 @@ class Hello:
 
 @dataclass(frozen=True)
 class Assign:
-    orders: bytes  # a packed `node.orders.Orders`
+    orders: bytes  # a packed `node.process.orders.Orders`
     air_key: bytes = field(repr=False)  # new for each run
 
 

@@ -23,6 +23,7 @@ RANGE_FIELDS: Fields = [("serial", "<u4"), ("range_m", "<f4"), ("sigma_m", "<f4"
 _ENDS: Fields = [("sender", "<u2"), ("receiver", "<u2")]
 PACKET = np.dtype(_ENDS + PACKET_FIELDS)
 RANGE = np.dtype(_ENDS + RANGE_FIELDS)
+LINK = ("link", "<i4")  # within a batch, this key takes the place of the two ends
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class RecordCheck:
 
 def with_key(rows: Records, name: str, kind: str, values: Any) -> Records:
     """The measurements of `rows`, keyed by one new leading field in place of their old keys."""
-    fields = measurement_fields(rows.dtype)
+    fields = measurement_fields(rows)
     keyed = np.zeros(len(rows), [(name, kind), *fields])
     keyed[name] = values
     for field, _ in fields:
@@ -80,5 +81,14 @@ def with_key(rows: Records, name: str, kind: str, values: Any) -> Records:
     return keyed
 
 
-def measurement_fields(dtype: np.dtype[Any]) -> Fields:
-    return PACKET_FIELDS if "tx_ps" in (dtype.names or ()) else RANGE_FIELDS
+def by_link(rows: Records, links: Any) -> Records:
+    return with_key(rows, *LINK, links)
+
+
+def is_stamped(rows: Records) -> bool:
+    """Whether the rows are packets with time stamps, rather than ranges."""
+    return "tx_ps" in (rows.dtype.names or ())
+
+
+def measurement_fields(rows: Records) -> Fields:
+    return PACKET_FIELDS if is_stamped(rows) else RANGE_FIELDS

@@ -1,29 +1,25 @@
-"""Cooperative clock synchronisation and localisation. The names in `__all__` are the public API."""
+"""Cooperative clock synchronisation and localisation.
+
+The public API is `__all__` here and in `syncloc.estimator`, as `docs/api.md` describes it.
+"""
 
 import importlib
 from typing import TYPE_CHECKING
 
+from protocol.errors import InputError, RunError
+
 if TYPE_CHECKING:
-    from coordinator.result import Result
-    from coordinator.run_folder import open_run
-    from coordinator.tracking.account import TrackResult
-    from coordinator.tracking.rows import TrackRow
-    from node.estimates import Status
-    from node.estimators.base import Estimator, Mail
-    from protocol.errors import InputError, RunError
-    from protocol.records import Layout
+    from coordinator.result import Progress, Result, TrackResult, TrackRow
+    from coordinator.storage.run_folder import open_run
     from syncloc._run import run
     from syncloc._solve import solve
     from syncloc._track import track
 
 __all__ = [
-    "Estimator",
     "InputError",
-    "Layout",
-    "Mail",
+    "Progress",
     "Result",
     "RunError",
-    "Status",
     "TrackResult",
     "TrackRow",
     "open_run",
@@ -34,16 +30,8 @@ __all__ = [
 
 # Names load on first use, so that a node process or `--help` does not pay for scipy.
 _MODULES = {
-    "Estimator": "node.estimators.base",
-    "InputError": "protocol.errors",
-    "Layout": "protocol.records",
-    "Mail": "node.estimators.base",
-    "Result": "coordinator.result",
-    "RunError": "protocol.errors",
-    "Status": "node.estimates",
-    "TrackResult": "coordinator.tracking.account",
-    "TrackRow": "coordinator.tracking.rows",
-    "open_run": "coordinator.run_folder",
+    **dict.fromkeys(("Progress", "Result", "TrackResult", "TrackRow"), "coordinator.result"),
+    "open_run": "coordinator.storage.run_folder",
     "run": "syncloc._run",
     "solve": "syncloc._solve",
     "track": "syncloc._track",

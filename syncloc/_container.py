@@ -16,7 +16,7 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 
-from node.process import run_node
+from node.process.lifecycle import run_node
 from protocol.addresses import DEFAULT_TIMEOUT_S
 from protocol.errors import RunError
 from protocol.exits import exit_cleanly

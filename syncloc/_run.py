@@ -5,13 +5,11 @@ from pathlib import Path
 
 from coordinator.execute import execute
 from coordinator.network import Network
-from coordinator.referee import ProgressHook
-from coordinator.result import Result
-from coordinator.run_folder import check_target
-from coordinator.scenario import Scenario
-from coordinator.scenario_file import dump_scenario, load_scenario
-from coordinator.storing import store
-from coordinator.world import build_network
+from coordinator.result import ProgressHook, Result
+from coordinator.scenarios.files import dump_scenario, load_scenario
+from coordinator.scenarios.keys import Scenario
+from coordinator.scenarios.world import build_network
+from coordinator.storage.run_folder import check_target, store
 
 
 def run(
@@ -35,12 +33,12 @@ def run(
 
 
 def run_scenario(
-    scenario: Scenario, out: str | Path | None, play: Callable[[Network], Result]
+    scenario: Scenario, out: str | Path | None, start: Callable[[Network], Result]
 ) -> Result:
     network = build_network(scenario)
     if out is not None:
         check_target(Path(out))
-    result = play(network)
+    result = start(network)
     if out is not None:
         store(Path(out), result, {"scenario.toml": dump_scenario(scenario)})
     return result

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import tomli_w
 
-from coordinator.execute import execute
+from coordinator.execute import check_engine, execute
 from coordinator.recordings.options import check_options
-from coordinator.recordings.table import Source
-from coordinator.referee import ProgressHook
-from coordinator.replay import build_replay, check_fits_frames, in_real_time
-from coordinator.result import Result
-from coordinator.run_folder import check_target
-from coordinator.storing import store
+from coordinator.recordings.replay import build_replay, check_fits_frames
+from coordinator.recordings.slow_signal import in_real_time
+from coordinator.result import ProgressHook, Result
+from coordinator.storage.run_folder import check_target, store
+from coordinator.tables.source import Source
+from protocol.instants import PPM
 
 
 def solve(
@@ -59,6 +59,7 @@ def solve(
         calibrate=calibrate,
         columns=columns,
     )
+    check_engine(engine)
     if out is not None:
         check_target(Path(out))
     network = build_replay(measurements, nodes, truth, options)
@@ -68,6 +69,6 @@ def solve(
     if out is not None:
         resolved = options.model_dump(exclude_none=True)
         resolved["options"] = network.plan.settings.options
-        resolved["skew_sigma"] = round(network.plan.settings.skew_sigma * 1e6, 9)
+        resolved["skew_sigma"] = round(network.plan.settings.skew_sigma / PPM, 9)
         store(Path(out), result, {"options.toml": tomli_w.dumps(resolved)})
     return result

@@ -1,22 +1,13 @@
 """`syncloc.track`."""
 
-import secrets
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from typing import TextIO
 
-import tomli_w
-
-from coordinator.recordings.options import Options, check_options
-from coordinator.recordings.table import Source
-from coordinator.run_folder import check_target
-from coordinator.storing import store
-from coordinator.tracking.account import TrackResult
-from coordinator.tracking.rows import CsvWriter, TrackRow
-from coordinator.tracking.session import Session
-
-ROWS_FILE = "track.csv"
+from coordinator.recordings.options import check_options
+from coordinator.result import TrackResult, TrackRow
+from coordinator.tables.source import Source
+from coordinator.tracking.follow import follow
 
 
 def track(
@@ -56,47 +47,6 @@ def track(
         calibrate=calibrate,
         columns=columns,
     )
-    folder = None if out is None else Path(out)
-    if folder:
-        check_target(folder)
-    session = Session(measurements, nodes, truth, options)
-    kept: list[TrackRow] = []
-    files, partial = [csv] if csv else [], True
-    with ExitStack() as stack:
-        if folder:
-            draft = folder.resolve().with_name(
-                f".{folder.resolve().name}.{secrets.token_hex(4)}.csv"
-            )
-            files.insert(0, stack.enter_context(draft.open("w", encoding="utf-8", newline="")))
-        try:
-            _follow(session, files, on_row or (None if csv else kept.append))
-            partial = False
-        except (KeyboardInterrupt, BrokenPipeError):
-            pass
-        finally:
-            # Whatever ended the input, what was tracked until then is stored.
-            result = session.result(partial, kept)
-            if folder:
-                stack.close()
-                _store(folder, result, options, draft)
-    return result
-
-
-def _follow(
-    session: Session, files: list[TextIO], on_row: Callable[[TrackRow], object] | None
-) -> None:
-    fleet = session.fleet
-    layout = fleet.dimensions, fleet.stamped, fleet.belief.calibrate
-    writers = [CsvWriter(file, *layout) for file in files]
-    for rows in session:
-        for writer in writers:
-            writer.write(rows)
-        if on_row:
-            for row in rows:
-                on_row(row)
-
-
-def _store(folder: Path, result: TrackResult, options: Options, rows: Path) -> None:
-    resolved = options.model_dump(exclude_none=True, exclude={"options", "seed"})
-    store(folder, result, {"options.toml": tomli_w.dumps(resolved)})
-    rows.rename(folder / ROWS_FILE)
+    return follow(
+        measurements, nodes, truth, options, None if out is None else Path(out), on_row, csv
+    )

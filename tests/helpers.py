@@ -3,9 +3,9 @@
 import numpy as np
 
 import syncloc
-from coordinator.scenario_file import load_scenario
-from coordinator.simulation import simulate
-from coordinator.world import build_network
+from coordinator.engines.simulation import simulate
+from coordinator.scenarios.files import load_scenario
+from coordinator.scenarios.world import build_network
 
 RANGES = {"exchange.kind": "range"}
 

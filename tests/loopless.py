@@ -5,12 +5,12 @@ from collections import Counter
 import numpy as np
 
 from node.estimators.registry import load
-from node.framing import part_names
-from node.machine import Machine, RoundEnded
-from node.orders import Orders, Pace
-from node.radio import radio_for
-from node.receiver import Receiver
-from node.transmitter import Transmitter
+from node.plan import Pace
+from node.process.orders import Orders, radio_for
+from node.process.receiver import Receiver
+from node.process.transmitter import Transmitter
+from node.rounds.framing import part_names
+from node.rounds.machine import Machine, RoundEnded
 from protocol.datagrams import Sealer
 
 KEY = bytes(range(32))

@@ -20,6 +20,7 @@ from scipy import sparse
 from node.plan import Plan
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.instants import LIGHT_M_PER_S, M_PER_PS, PS_PER_S
+from protocol.records import is_stamped
 
 LEAD, RATE, DELAY = -3, -2, -1  # columns of the state
 Term = tuple[Ints, int, Floats | float]  # nodes, a column of the state, and its coefficients
@@ -85,7 +86,7 @@ class Model:
 
     def __init__(self, plan: Plan, rows: Records) -> None:
         self.nodes, self.settings = plan.nodes, plan.settings
-        self.stamped = "tx_ps" in (rows.dtype.names or ())
+        self.stamped = is_stamped(rows)
         count = len(self.nodes)
         self.epoch_s = np.zeros(count)
         if self.stamped:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from coordinator.central.equations import DELAY, RATE, Equations, Kind, Model, Term
-from node.links import Links
+from node.links.measured import Links
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.instants import LIGHT_M_PER_S, PS_PER_S
 

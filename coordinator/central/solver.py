@@ -19,7 +19,7 @@ from coordinator.central.noise import cauchy, heavy_tailed, huber, sharp, trimme
 from coordinator.central.observations import observe
 from coordinator.central.start import starts
 from coordinator.central.verdict import Doubts, estimates_of
-from node.links import links_from
+from node.links.measured import links_from
 from node.plan import Plan
 from protocol.arrays import Floats, Records
 

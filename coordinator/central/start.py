@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from coordinator.central.equations import DELAY, LEAD, Equations, Model
 from coordinator.central.graph import adjacency
 from coordinator.central.inverse import factorise
+from node.settings import prior_positions_m
 from protocol.arrays import Floats, Ints
 
 PIVOTS = 40
@@ -57,7 +58,7 @@ def _scaled(model: Model, graph: sparse.csr_array) -> Floats:
     """Each island by multidimensional scaling, turned and stretched to fit its anchors."""
     nodes = model.nodes
     axes = int(model.free[:, :LEAD].any(axis=0).sum())
-    position_m = np.where(nodes.known, nodes.position_m, model.settings.prior_mean_m)
+    position_m = prior_positions_m(nodes, model.settings)
     island = connected_components(graph, directed=False)[1]
     for label in np.intersect1d(island[nodes.anchor], island[~nodes.anchor]):
         members = np.flatnonzero(island == label)
@@ -100,7 +101,7 @@ class _Relaxation:
         # Anchors are held by stiff springs, and islands by slack ones.
         hold = np.where(nodes.anchor, 1e9, 1e-9)
         self._factor = factorise(laplacian + sparse.diags_array(hold))
-        rest_m = np.where(nodes.known, nodes.position_m, model.settings.prior_mean_m)
+        rest_m = prior_positions_m(nodes, model.settings)
         self._pull_m = hold[:, None] * rest_m
         self.centroids_m: Floats = self._factor.solve(self._pull_m)  # each amid its neighbours
 
@@ -112,8 +113,7 @@ class _Relaxation:
             wanted_m = apart_m * (self._length_m / np.maximum(distance_m, 1e-9))
             before_m = position_m
             position_m = self._factor.solve(self._pull_m + self._incidence.T @ wanted_m)
-            if np.abs(position_m - before_m)[
-                ~known
-            ].sum() <= STILL * self._length_m.mean() * np.sum(~known):
+            moves_m = np.abs(position_m - before_m)[~known]
+            if moves_m.sum() <= STILL * self._length_m.mean() * len(moves_m):
                 break
         return np.where(known, known_m, position_m)

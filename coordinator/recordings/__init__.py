@@ -1,1 +1,1 @@
-"""From the files that users record to the rows that estimators read."""
+"""From the files that users record to a network, or to the rows that tracking follows."""

@@ -6,10 +6,10 @@ import re
 import time
 from collections.abc import Iterator, Sequence
 
-from coordinator.recordings.cells import UNREADABLE, Notes
-from coordinator.recordings.header import Column
-from coordinator.recordings.table import RawBlock, Table
-from coordinator.recordings.text import tidy
+from coordinator.tables.header import Column
+from coordinator.tables.lines import tidy
+from coordinator.tables.notes import UNREADABLE, Notes
+from coordinator.tables.table import RawBlock, Table
 
 TAG = "tag"  # neither device prints its own id
 REPORT_S = 0.1  # nor the time; this is their fastest rate

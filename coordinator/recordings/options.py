@@ -6,9 +6,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, StrictBool, StrictInt, ValidationError, model_validator
 
 from coordinator.recordings.places import MAX_COORDINATE_M
-from coordinator.scenario import Length, Number, Ppm, Round, Section
+from coordinator.validation import Length, Number, OptionKeys, Ppm, Round, Section, Seed, cause_of
 from node.estimators.registry import DEFAULT
 from protocol.errors import InputError
+
+CRYSTAL_SKEW_PPM = 30.0  # where no skew is given
 
 Coordinate = Annotated[Number, Field(ge=-MAX_COORDINATE_M, le=MAX_COORDINATE_M)]
 
@@ -19,7 +21,7 @@ class Options(Section):
     format: Literal[1] = 1
     algorithm: str = DEFAULT
     rounds: Round | None = None
-    seed: Annotated[StrictInt, Field(ge=0, lt=2**63)] = 1
+    seed: Seed = 1
     sigma: Length | None = None
     area: Annotated[list[Coordinate], Field(min_length=4, max_length=4)] | None = None
     offset_sigma: Annotated[Number, Field(gt=0, le=1e10)] | None = None
@@ -29,7 +31,7 @@ class Options(Section):
     speed: Annotated[Number, Field(ge=1, le=3e8)] | None = None
     calibrate: StrictBool = False
     columns: dict[str, str] = Field(default_factory=dict)
-    options: dict[str, StrictBool | StrictInt | Number | str] = Field(default_factory=dict)
+    options: OptionKeys = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -48,13 +50,8 @@ def check_options(overrides: Mapping[str, object] | None, **given: Any) -> Optio
     try:
         return Options(**{key: value for key, value in given.items() if value is not None})
     except ValidationError as error:
-        problem = error.errors()[0]
-        cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
-        if problem["loc"]:
-            cause = (
-                f"{str(problem['loc'][0]).replace('_', '-')}: {cause}, not {problem['input']!r:.60}"
-            )
-        raise InputError(cause) from None
+        flag = "".join(f"{key}: ".replace("_", "-") for key in error.errors()[0]["loc"][:1])
+        raise InputError(flag + cause_of(error)) from None
 
 
 def parse_area(text: str | None) -> list[float] | None:

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coordinator.recordings.cells import Cells, Notes
-from coordinator.recordings.table import Forms, Source, open_table
+from coordinator.tables.cells import Cells
+from coordinator.tables.notes import Notes
+from coordinator.tables.source import Source, open_table
+from coordinator.tables.table import Forms
 from protocol.arrays import Bools, Floats
 from protocol.errors import InputError
 from protocol.frames import MAX_NODES

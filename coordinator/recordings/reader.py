@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.recordings.cells import UNREADABLE, Cells, Notes
+from coordinator.phrases import counted
 from coordinator.recordings.devices import Point, device_table, is_report
-from coordinator.recordings.header import STAMPS, TICKS, check_renames
+from coordinator.recordings.options import Options
 from coordinator.recordings.screening import (
     MISSING,
     RANGE_LIMITS_M,
@@ -24,19 +24,16 @@ from coordinator.recordings.screening import (
     screen_stamps,
     stamp_keys,
 )
-from coordinator.recordings.table import (
-    MAX_TITLE_LINES,
-    Forms,
-    Source,
-    Table,
-    from_iterator,
-    from_lines,
-    header_in,
-    open_table,
-    path_of,
-)
-from coordinator.recordings.text import STANDARD_INPUT, name_of, read_lines
-from coordinator.recordings.timeline import Counter, Exact, Timeline, compact
+from coordinator.recordings.ticks import Exact, TickCounter, compact
+from coordinator.recordings.timeline import Timeline
+from coordinator.tables.cells import Cells
+from coordinator.tables.delimited import MAX_TITLE_LINES, from_lines, header_in
+from coordinator.tables.header import STAMPS, TICKS, check_renames
+from coordinator.tables.lines import STANDARD_INPUT, name_of, read_lines
+from coordinator.tables.memory import from_iterator
+from coordinator.tables.notes import UNREADABLE, Notes
+from coordinator.tables.source import Source, open_table, path_of
+from coordinator.tables.table import Forms, Table
 from protocol.arrays import Bools, Floats, Ints
 from protocol.errors import InputError
 from protocol.frames import MAX_NODES
@@ -93,7 +90,7 @@ class Reader:
     ) -> None:
         """A `streaming` source may be of any size. If it is live too, no bad row ends it."""
         check_renames(columns or {})
-        self.counter = Counter.from_options(tick, wrap)
+        self.counter = TickCounter.from_options(tick, wrap)
         self.notes = Notes()
         self.anchors: dict[str, Point] = {}  # the places that a device has reported so far
         self.ids: dict[str, int] = {}  # in order of appearance
@@ -141,6 +138,10 @@ class Reader:
                     range_m = double_sided_s(*stamps) * LIGHT_M_PER_S if len(stamps) == 6 else None
                 ends = ids[sender], ids[receiver]
                 yield Row(line, time_ps, *ends, range_m, sigma_m or None, stamps, last)
+
+    def nothing_usable(self) -> InputError:
+        why = counted(self.notes.set_aside)
+        return InputError(f"{self.name}: no usable measurements" + f" ({why})" * bool(why))
 
     def _open(self, path: str | Path, renames: Mapping[str, str], streaming: bool) -> Table:
         batches, name = read_lines(path, streaming), name_of(path)
@@ -249,6 +250,15 @@ class Reader:
                 where = self._table.where(line[names.index(name) // 2])
                 raise InputError(f"{where}: more nodes than the limit of {MAX_NODES:,}")
         return np.array(list(map(ids.__getitem__, names)), np.int64).reshape(-1, 2)
+
+
+def open_recording(source: Source, options: Options, streaming: bool = False) -> Reader:
+    reader = Reader(
+        source, tick=options.tick, wrap=options.wrap, columns=options.columns, streaming=streaming
+    )
+    if reader.kind == "ranges" and options.speed:
+        raise InputError(f"{reader.name}: holds ranges, so --speed does not apply")
+    return reader
 
 
 def double_sided_s(t1: int, t2: int, t3: int, t4: int, t5: int, t6: int) -> float:

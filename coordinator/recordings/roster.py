@@ -1,19 +1,18 @@
 """All the nodes of a recording: those that were listed, and those that were only measured."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from coordinator.recordings.cells import Notes
+from coordinator.phrases import named
 from coordinator.recordings.devices import Point
 from coordinator.recordings.places import Survey
+from coordinator.tables.notes import Notes
 from protocol.arrays import Bools, Floats, Ints
 from protocol.errors import InputError
 from protocol.frames import MAX_NODES
-
-NAMED = 6  # ids in one message
 
 
 @dataclass(frozen=True)
@@ -73,8 +72,3 @@ def match_ids(
 
 def _loosely(id_: str) -> str:
     return id_.casefold().removesuffix(".0").lstrip("0")
-
-
-def named(ids: Iterable[str]) -> str:
-    ids = list(ids)
-    return ", ".join(ids[:NAMED]) + (f" and {len(ids) - NAMED:,} more" if len(ids) > NAMED else "")

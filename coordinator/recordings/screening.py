@@ -4,8 +4,9 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from coordinator.recordings.cells import Notes
-from coordinator.recordings.timeline import SAME_CLOCK, Counter, Exact
+from coordinator.recordings.ticks import Exact, TickCounter
+from coordinator.recordings.timeline import SAME_CLOCK
+from coordinator.tables.notes import Notes
 from protocol.arrays import Bools, Floats
 
 MISSING = "with a missing value"
@@ -61,7 +62,7 @@ def screen_ranges(sieve: Sieve, range_m: Floats) -> None:
     )
 
 
-def screen_stamps(sieve: Sieve, stamps: Exact, missing: Bools, counter: Counter) -> Bools:
+def screen_stamps(sieve: Sieve, stamps: Exact, missing: Bools, counter: TickCounter) -> Bools:
     """Which rows are double-sided exchanges."""
     zero = (stamps == 0) & ~missing
     sieve.drop(MISSING, _any(missing[:, :4]))
@@ -79,7 +80,7 @@ def _any(cells: Bools) -> Bools:
     return np.asarray(cells.any(axis=1))
 
 
-def stamp_keys(ends: Exact, stamps: Exact, counter: Counter) -> Iterable[Hashable]:
+def stamp_keys(ends: Exact, stamps: Exact, counter: TickCounter) -> Iterable[Hashable]:
     """A packet that arrives twice was still sent once."""
     narrow = bool(counter.period and counter.period < 2**REPEATING_BITS)
     places = [0, 2] if stamps.shape[1] > 2 else [0, 1] if narrow else [0]

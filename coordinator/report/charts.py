@@ -8,7 +8,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
-from coordinator.report.style import BLUE, COLOURS, MUTED, RED, plain_log_ticks, time_unit
+from coordinator.phrases import time_unit
+from coordinator.report.style import BLUE, COLOURS, MUTED, RED, plain_log_ticks
 from coordinator.report.view import View, short
 from protocol.arrays import Floats
 

@@ -77,8 +77,3 @@ def plain_log_ticks(axis: Axis, ratio: float) -> None:
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if ratio < 300 else (1,), numticks=9))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
-
-
-def time_unit(value_s: float) -> tuple[str, float]:
-    units = (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6))
-    return next((unit for unit in units if abs(value_s) >= unit[1]), ("ns", 1e-9))

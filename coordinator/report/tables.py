@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coordinator.report.style import time_unit
+from coordinator.phrases import metres, point, ppm, seconds
 from coordinator.report.view import View
 from coordinator.result import Score
 
@@ -35,7 +35,7 @@ def headlines(view: View) -> list[tuple[str, str, str]]:
     for name, error, bound in (
         ("Position RMSE", metres(score.position_rmse_m), metres(score.position_bound_m)),
         ("Clock RMSE", seconds(score.clock_rmse_s), seconds(score.clock_bound_s)),
-        ("Skew RMSE", _ppm(score.skew_rmse_ppm), _ppm(score.skew_bound_ppm)),
+        ("Skew RMSE", ppm(score.skew_rmse_ppm), ppm(score.skew_bound_ppm)),
     ):
         tiles.append((name, error, bound and f"bound {bound}"))
     if score.position_rmse_m is None and (view.sigma_m > 0).any():
@@ -74,14 +74,14 @@ def nodes(view: View) -> Table:
         "id": [node.id for node in listed],
         "role": [node.role for node in listed],
         "status": [n.status if n.status == "lost" or not view.clocks_only else "" for n in listed],
-        "position (m)": [_point(node.position) for node in listed],
+        "position (m)": [point(node.position) for node in listed],
         "claimed σ": [metres(value) for value in view.sigma_m[order]],
         "error": [metres(value) for value in view.error_m[order]],
         "clock offset": [seconds(n.clock.offset_ps / 1e12) if n.clock else "" for n in listed],
         "clock error": [seconds(node.clock_error_s) for node in listed],
-        "skew": [_ppm(node.clock.skew_ppm or None) if node.clock else "" for node in listed],
+        "skew": [ppm(node.clock.skew_ppm or None) if node.clock else "" for node in listed],
         "antenna delay": [metres(node.antenna_delay_m) for node in listed],
-        "note": [n.reason or " ".join(f"or {_point(m)}" for m in n.alternatives) for n in listed],
+        "note": [n.reason or " ".join(f"or {point(m)}" for m in n.alternatives) for n in listed],
     }
     note = "The worst first."
     if len(rank) > len(order):
@@ -117,27 +117,6 @@ def counters(view: View) -> Table:
     counts = {name: count for name, count in counts.items() if count}
     columns = {"counter": list(counts), "total": [f"{count:,}" for count in counts.values()]}
     return Table("Counters", "For the whole network and run.", columns, ("counter",))
-
-
-def metres(value_m: float | None) -> str:
-    return "" if value_m is None or np.isnan(value_m) else f"{_digits(value_m)} m"
-
-
-def seconds(value_s: float | None) -> str:
-    unit, size_s = time_unit(value_s or 0.0)
-    return "" if value_s is None else f"{_digits(value_s / size_s)} {unit}"
-
-
-def _ppm(value: float | None) -> str:
-    return "" if value is None else f"{_digits(value)} ppm"
-
-
-def _digits(value: float) -> str:
-    return f"{value:,.0f}" if 99.9 < abs(value) < 1e12 else f"{value:#.3g}" if value else "0"
-
-
-def _point(position_m: Sequence[float] | None) -> str:
-    return ", ".join(f"{value:.2f}" for value in position_m or ())
 
 
 def _located(view: View) -> str:

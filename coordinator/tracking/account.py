@@ -4,28 +4,17 @@ from collections.abc import Mapping
 from statistics import median
 
 import numpy as np
-from pydantic import Field, InstanceOf
 
-from coordinator.recordings.cells import Notes
-from coordinator.recordings.roster import named
-from coordinator.result import LinkResult, NodeResult, Result
+from coordinator.phrases import named
+from coordinator.result import LinkResult, NodeResult, TrackRow
+from coordinator.tables.notes import Notes
 from coordinator.tracking.fleet import Fleet, Node
 from coordinator.tracking.links import Link
-from coordinator.tracking.rows import TrackRow
+from node.links.fit import LEAST_MISFIT_M
 
-LEAST_MISFIT_M = 0.15  # real radios are off by less than this for many harmless reasons
 LEAST_JUDGED = 10
 POOR = 4.0  # a link's mean residual, over the median link's
 OFTEN_OUTLYING = 0.25
-
-
-class TrackResult(Result):
-    """`nodes` are as they were last seen, and `steps` counts windows of input."""
-
-    duration_s: float
-    noise_m: float | None  # of one measurement, as last estimated
-    stamp_miss_s: float | None  # the median, in predicting receive stamps from earlier rows
-    rows: list[InstanceOf[TrackRow]] = Field([], exclude=True, repr=False)
 
 
 def node_results(fleet: Fleet, latest: Mapping[str, TrackRow]) -> list[NodeResult]:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.recordings.cells import Notes
-from coordinator.recordings.options import Options
+from coordinator.recordings.options import CRYSTAL_SKEW_PPM, Options
 from coordinator.result import Clock
+from coordinator.tables.notes import Notes
 from coordinator.tracking.belief import Surprise
 from coordinator.tracking.fleet import Fleet
 from coordinator.tracking.links import Observation
@@ -19,7 +19,6 @@ from coordinator.tracking.noise import Scatter, Wander
 from protocol.arrays import Floats
 from protocol.instants import LIGHT_M_PER_S, PPM, PS_PER_S, to_ps
 
-CRYSTAL_SKEW_PPM = 30.0
 WANDER_PPM = (0.003, 1e-5, 10.0)  # of a skew in 1 s: the first guess, the least and the most
 VAGUE_SIGMAS = 300.0  # a clock starts this uncertain, in units of the noise
 REFERENCE_WAIT_S = 1.0  # for the clock that should be the reference

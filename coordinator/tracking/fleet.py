@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from coordinator.recordings.cells import Notes
 from coordinator.recordings.devices import Point
 from coordinator.recordings.options import Options
 from coordinator.recordings.places import Survey
 from coordinator.recordings.roster import match_ids
 from coordinator.result import NodeStatus
+from coordinator.tables.notes import Notes
 from coordinator.tracking.belief import Belief
 from coordinator.tracking.links import Link
 from node.settings import Settings

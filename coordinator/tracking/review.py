@@ -14,9 +14,10 @@ from coordinator.tracking.clocks import Clocks
 from coordinator.tracking.fleet import Fleet, Node
 from coordinator.tracking.links import Observation
 from coordinator.tracking.noise import Scatter
+from node.estimators.multimode.algebra import precision, square
 from node.estimators.multimode.biases import DELAY_SPREAD_M, NO_PRIOR_M2
 from node.estimators.multimode.locator import Locator, cold_prior
-from node.estimators.multimode.modes import Modes, Peers, precision, square
+from node.estimators.multimode.modes import Modes, Peers
 from node.estimators.multimode.search import DISTINCT
 from node.estimators.multimode.view import Evidence, Prior
 from node.settings import Nodes

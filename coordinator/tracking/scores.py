@@ -5,12 +5,12 @@ from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from coordinator.recordings.cells import Notes
+from coordinator.phrases import named
 from coordinator.recordings.places import TruePath
 from coordinator.recordings.reader import Row
-from coordinator.recordings.roster import match_ids, named
-from coordinator.result import NodeResult, Score
-from coordinator.tracking.rows import TrackRow
+from coordinator.recordings.roster import match_ids
+from coordinator.result import NodeResult, Score, TrackRow
+from coordinator.tables.notes import Notes
 from protocol.arrays import Floats
 from protocol.instants import PPM, PS_PER_S
 
@@ -42,6 +42,13 @@ class PathScore:
             self._latest[row.id] = self._latest[row.id][0], row.position or middle_m
         elif row.time_ps >= self._from_ps:
             self._count(path.position_m, row.position or middle_m)
+
+    def true_at(self, row: TrackRow) -> list[float] | None:
+        """The last true place by the time of a row that was added, with a height if it has one."""
+        if (path := self._paths.get(row.id)) is None or row.role == "anchor":
+            return None
+        at = max(bisect_right(path.time_ps or [], row.time_ps) - 1, 0)
+        return [value for value in path.position_m[at].tolist() if not math.isnan(value)]
 
     def finish(
         self, until_ps: float, middle_m: Sequence[float], nodes: list[NodeResult]

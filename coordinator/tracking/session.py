@@ -7,17 +7,16 @@ from pathlib import Path
 
 from coordinator.recordings.options import Options
 from coordinator.recordings.places import read_nodes, read_truth
-from coordinator.recordings.reader import Reader
-from coordinator.recordings.table import Source
-from coordinator.result import Traffic
-from coordinator.tracking.account import TrackResult, link_results, node_results, warn_of_nodes
+from coordinator.recordings.reader import open_recording
+from coordinator.result import TrackResult, TrackRow, Traffic
+from coordinator.tables.source import Source
+from coordinator.tracking.account import link_results, node_results, warn_of_nodes
 from coordinator.tracking.fleet import Fleet
-from coordinator.tracking.rows import TrackRow, rows_of
+from coordinator.tracking.rows import rows_of
 from coordinator.tracking.scores import PathScore, StampScore
 from coordinator.tracking.sketch import Sketch
 from coordinator.tracking.tracker import Tracker
 from coordinator.tracking.windows import windows
-from protocol.errors import InputError
 from protocol.instants import PS_PER_S
 
 
@@ -27,24 +26,13 @@ class Session:
     def __init__(
         self, measurements: Source, nodes: Source | None, truth: Source | None, options: Options
     ) -> None:
-        self._reader = reader = Reader(
-            measurements,
-            tick=options.tick,
-            wrap=options.wrap,
-            columns=options.columns,
-            streaming=True,
-        )
+        self._reader = reader = open_recording(measurements, options, streaming=True)
         self._notes = notes = reader.notes
-        if reader.kind == "ranges" and options.speed:
-            raise InputError(f"{reader.name}: holds ranges, so --speed does not apply")
         survey = None if nodes is None else read_nodes(nodes, notes, options.columns)
         paths = None if truth is None else read_truth(truth, notes, options.columns)
         rows = reader.rows()
         if (first := next(rows, None)) is None:
-            counts = ", ".join(f"{count:,} {why}" for why, count in notes.set_aside.items())
-            raise InputError(
-                f"{reader.name}: no usable measurements" + f": {counts}" * bool(counts)
-            )
+            raise reader.nothing_usable()
         self._rows = chain([first], rows)
         self.fleet = Fleet(survey, reader.anchors, reader.kind != "ranges", options, notes)
         self._tracker = Tracker(self.fleet, options, notes)
@@ -65,12 +53,13 @@ class Session:
             rows = rows_of(self._tracker, self._tracker.step(now_ps, window), now_ps)
             if heard < len(self.fleet.nodes):
                 heard, middle_m = len(self.fleet.nodes), self.fleet.settings().prior_mean_m
-            self._steps += 1
+            step, self._steps = self._steps, self._steps + 1
             for row in rows:
                 self._latest[row.id] = row
-                self._sketch.add(row, self._steps - 1)
                 if self._path_score:
                     self._path_score.add(row, middle_m)
+                if self._sketch.wants(row, step):
+                    self._sketch.add(row, step, self._true_at(row))
             yield rows
 
     def result(self, partial: bool, rows: list[TrackRow]) -> TrackResult:
@@ -88,7 +77,7 @@ class Session:
         judged = any(link.judged for link in fleet.links.values())
         return TrackResult(
             name=Path(self._reader.name).stem,
-            algorithm="multimode",
+            algorithm="track",
             engine="simulation",
             seed=self._seed,
             rounds=0,
@@ -108,3 +97,7 @@ class Session:
             stamp_miss_s=self._stamp_score.median_s(),
             rows=rows,
         )
+
+    def _true_at(self, row: TrackRow) -> list[float] | None:
+        true_m = self._path_score.true_at(row) if self._path_score else None
+        return true_m and true_m[: self.fleet.dimensions]

@@ -1,7 +1,6 @@
 """A thinned copy of the tracks for the report, in bounded memory."""
 
-from coordinator.result import TrackPoint
-from coordinator.tracking.rows import TrackRow
+from coordinator.result import TrackPoint, TrackRow
 
 MAX_POINTS = 4000
 
@@ -11,12 +10,13 @@ class Sketch:
         self.points: list[TrackPoint] = []
         self._stride = 1  # windows between points; it doubles whenever there are too many
 
-    def add(self, row: TrackRow, step: int) -> None:
-        if row.role != "agent" or not row.position or step % self._stride:
-            return
-        x, y, *height = row.position
-        z = height[0] if height else None
-        self.points.append(TrackPoint(step=step, id=row.id, status=row.status, x=x, y=y, z=z))
+    def wants(self, row: TrackRow, step: int) -> bool:
+        return row.role == "agent" and bool(row.position) and not step % self._stride
+
+    def add(self, row: TrackRow, step: int, true_m: list[float] | None) -> None:
+        place = dict(zip(("x", "y", "z"), row.position or [], strict=False))
+        place |= zip(("true_x", "true_y", "true_z"), true_m or [], strict=False)
+        self.points.append(TrackPoint(step=step, id=row.id, status=row.status, **place))
         if len(self.points) > MAX_POINTS:
             self._stride *= 2
             kept = [point for point in self.points if point.step % self._stride == 0]

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from coordinator.recordings.cells import Notes
 from coordinator.recordings.options import Options
 from coordinator.recordings.reader import Row
+from coordinator.tables.notes import Notes
 from coordinator.tracking.belief import GROSS, Equations, Surprise
 from coordinator.tracking.clocks import Clocks
 from coordinator.tracking.fleet import Fleet

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
-from coordinator.recordings.cells import Notes
 from coordinator.recordings.reader import Row
+from coordinator.tables.notes import Notes
 from protocol.instants import to_ps
 
 WINDOW_PS = to_ps(0.08)  # under 0.1 s, so that rounds at 10 Hz stay whole despite jitter

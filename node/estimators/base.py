@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from node.estimates import blank_estimates
-from node.links import Links
+from node.links.measured import Links
 from node.settings import Nodes, Option, Settings
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.records import Layout

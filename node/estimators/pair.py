@@ -8,13 +8,13 @@ import numpy as np
 
 from node.estimators.base import Estimator, Mail
 from node.estimators.central import Central
-from node.links import Links
+from node.links.measured import Links
 from node.settings import Nodes, Settings
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.errors import InputError
 from protocol.frames import FIRST_MESSAGE, MAX_PARTS
 from protocol.instants import LIGHT_M_PER_S, PS_PER_S
-from protocol.records import RANGE_FIELDS, Layout
+from protocol.records import LINK, RANGE_FIELDS, Layout
 
 PREFIX = "sync."  # keeps the first stage's kinds of message apart from the second's
 FINAL = "final clock"
@@ -151,14 +151,14 @@ def _own(stage: type[Estimator], settings: Settings) -> Settings:
 
 
 def _no_ranges(links: Links) -> Links:
-    none = np.zeros(0, [("link", "<i4"), *RANGE_FIELDS])
+    none = np.zeros(0, [LINK, *RANGE_FIELDS])
     return replace(links, heard=none, told=none)
 
 
 def _ranges(packets: Records, wanted: Bools, sender: Floats, receiver: Floats) -> Records:
     """A range for each packet whose two clocks, (E, 2) of offset and skew, are known."""
     link, tx_ps, rx_ps = (packets[name].astype(np.int64) for name in ("link", "tx_ps", "rx_ps"))
-    rows = np.zeros(len(packets), [("link", "<i4"), *RANGE_FIELDS])
+    rows = np.zeros(len(packets), [LINK, *RANGE_FIELDS])
     rows["link"], rows["serial"] = link, np.arange(len(link)) - np.searchsorted(link, link)
     with np.errstate(all="ignore"):  # what is not finite is dropped below
         # Paper (4), solved for the distance

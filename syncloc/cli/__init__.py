@@ -5,7 +5,7 @@ import os
 import typer
 
 from protocol.exits import exit_cleanly
-from syncloc.cli import catalogue, compose, recordings, report, studies, testbed, tracking
+from syncloc.cli import catalogue, recordings, report, studies, testbed
 
 app = typer.Typer(
     help="Tell every node of a wireless network what time it is and where it is.",
@@ -13,7 +13,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for module in (testbed, recordings, tracking, compose, studies, report, catalogue):
+for module in (testbed, recordings, studies, report, catalogue):
     app.add_typer(module.app)
 
 

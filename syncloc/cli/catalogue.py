@@ -28,7 +28,7 @@ def scenarios(
     name: Annotated[str | None, typer.Argument(help="Print this scenario's TOML.")] = None,
 ) -> None:
     """List the built-in scenarios, or print one to start your own from."""
-    from coordinator.scenario_file import built_in
+    from coordinator.scenarios.files import built_in
 
     texts = built_in()
     if name is None:

@@ -1,8 +1,9 @@
 """Progress on standard error, and the closing table on standard output."""
 
+import sys
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -10,8 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from coordinator.referee import ProgressHook
-from coordinator.result import Progress, Result
+from coordinator.phrases import counted, point, seconds
+from coordinator.result import Progress, ProgressHook, Result, TrackResult
 from protocol.errors import RunError
 
 EVERY_LINE_ROUNDS = 12  # without a terminal, later rounds print at most one line a second
@@ -46,17 +47,37 @@ def show_result(result: Result, as_json: bool, out: Path | None, nodes: bool = F
         if nodes:
             console.print(_node_table(result))
         console.print(_summary_table(result, out))
-    for warning in result.warnings:
-        Console(stderr=True).out(f"warning: {warning}", highlight=False)
+    _warn(result)
     if result.partial:
         raise RunError("the run was cut short; its result is marked partial")
 
 
-def seconds_text(value_s: float) -> str:
-    for unit, size_s in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)):
-        if abs(value_s) >= size_s:
-            return f"{value_s / size_s:.3g} {unit}"
-    return f"{value_s * 1e9:.3g} ns"
+def show_track_result(result: TrackResult, as_json: bool, out: Path | None) -> None:
+    """On standard error, since the rows have standard output."""
+    score, miss_s = result.score, result.stamp_miss_s
+    stopped = ", then stopped" * result.partial
+    rows = {
+        "tracked": f"{result.duration_s:,.1f} s of {result.name}{stopped}",
+        "agents at the end": _agents(result),
+        "noise": result.noise_m and f"{result.noise_m:.3f} m",
+        "horizontal RMSE": score and f"{score.horizontal_rmse_m:.3f} m",
+        "next receive stamp": miss_s and f"missed by a median of {miss_s * 1e9:,.3f} ns",
+        "rows set aside": counted(result.set_aside),
+        "stored in": out,
+    }
+    for name, value in rows.items():
+        if value and not as_json:
+            print(f"{name:<20}{value}", file=sys.stderr)
+    _warn(result)
+
+
+def _warn(result: Result) -> None:
+    for warning in result.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def _agents(result: Result) -> str:
+    return counted(Counter[str](node.status for node in result.nodes if node.role == "agent"))
 
 
 def _progress_line(progress: Progress) -> str:
@@ -65,18 +86,17 @@ def _progress_line(progress: Progress) -> str:
     if progress.position_rmse_m is not None:
         parts.append(f"error {progress.position_rmse_m:7.3f} m")
     if progress.clock_rmse_s is not None:
-        parts.append(f"clocks {seconds_text(progress.clock_rmse_s):>9}")
+        parts.append(f"clocks {seconds(progress.clock_rmse_s):>9}")
     return "  ".join([*parts, f"{progress.air_bytes:,} bytes"])
 
 
 def _summary_table(result: Result, out: Path | None) -> Table:
     traffic, score = result.traffic, result.score
-    states = Counter[str](node.status for node in result.nodes if node.role == "agent")
     steps = f"{result.steps} steps; in the last, " if result.steps > 1 else ""
     rows = {
         "run": f"{result.name}: {result.algorithm}, {len(result.nodes)} nodes, {result.engine}",
         "rounds": f"{steps}{result.timing_rounds} of timing + {result.rounds} of messages",
-        "agents": _counted(states),
+        "agents": _agents(result),
     }
     if lost := sum(node.status == "lost" and node.role == "anchor" for node in result.nodes):
         rows["anchors"] = f"{lost} lost"
@@ -85,8 +105,8 @@ def _summary_table(result: Result, out: Path | None) -> Table:
         rows["position RMSE"] = f"{score.position_rmse_m:.3f} m{bound}"
         rows["off by over 1 m"] = f"{score.outage_1m:.1%}"
     if score and score.clock_rmse_s is not None:
-        bound = f" (bound {seconds_text(score.clock_bound_s)})" if score.clock_bound_s else ""
-        rows["clock RMSE"] = seconds_text(score.clock_rmse_s) + bound
+        bound = f" (bound {seconds(score.clock_bound_s)})" if score.clock_bound_s else ""
+        rows["clock RMSE"] = seconds(score.clock_rmse_s) + bound
     if score and score.skew_rmse_ppm is not None:
         rows["skew RMSE"] = f"{score.skew_rmse_ppm:.3g} ppm"
     per_node = traffic.air_bytes / len(result.nodes)
@@ -95,7 +115,7 @@ def _summary_table(result: Result, out: Path | None) -> Table:
         rows["on sockets"] = (
             f"{traffic.socket_bytes:,} bytes, {traffic.socket_datagrams:,} datagrams"
         )
-    rows |= {"rejected": _counted(traffic.rejected), "rows set aside": _counted(result.set_aside)}
+    rows |= {"rejected": counted(traffic.rejected), "rows set aside": counted(result.set_aside)}
     rows["stored in"] = str(out or "")
     table = Table.grid(padding=(0, 2))
     table.add_column(style="bold")
@@ -111,18 +131,10 @@ def _node_table(result: Result) -> Table:
     table = Table("id", "status", "position (m)", "± (m)", "note", box=None, pad_edge=False)
     for node in agents[:LISTED_NODES]:
         variance_m2 = sum(row[k] for k, row in enumerate(node.covariance or []))
-        note = node.reason or "".join(f"or {_point(other)}" for other in node.alternatives)
+        note = node.reason or "".join(f"or {point(other)}" for other in node.alternatives)
         sigma = f"{abs(variance_m2) ** 0.5:.2f}" if node.covariance else ""
-        table.add_row(Text(node.id), node.status, _point(node.position or []), sigma, Text(note))
+        table.add_row(Text(node.id), node.status, point(node.position or []), sigma, Text(note))
     if len(agents) > LISTED_NODES:
         table.add_row("…", "", "", "", f"{len(agents) - LISTED_NODES:,} more: use --out or --json")
     table.add_row()
     return table
-
-
-def _point(position_m: list[float]) -> str:
-    return ", ".join(f"{value:.2f}" for value in position_m)
-
-
-def _counted(counts: Mapping[str, int]) -> str:
-    return ", ".join(f"{count:,} {name}" for name, count in sorted(counts.items()))

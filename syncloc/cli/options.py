@@ -30,6 +30,6 @@ AsJson = Annotated[bool, Option("--json", help="Print the result as JSON, and no
 
 
 def overrides_of(assignments: list[str] | None) -> dict[str, object]:
-    from coordinator.scenario_file import parse_assignment
+    from coordinator.scenarios.files import parse_assignment
 
     return dict(map(parse_assignment, assignments or []))

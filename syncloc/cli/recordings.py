@@ -1,10 +1,14 @@
-"""`syncloc solve`, and the options of commands that read a recording."""
+"""The commands that read a recording."""
 
+import gc
+import os
+import sys
 from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
+from protocol.errors import InputError
 from syncloc.cli import options
 
 app = typer.Typer()
@@ -51,6 +55,10 @@ Assignments = Annotated[
         "--set", metavar="options.KEY=VALUE", help="An option of the algorithm; may be repeated."
     ),
 ]
+Tum = Annotated[
+    str | None,
+    Option(metavar="ID", help="Print this node's path as a TUM trajectory, in place of the CSV."),
+]
 
 
 @app.command()
@@ -77,8 +85,8 @@ def solve(
 ) -> None:
     """Find the positions and clocks of a static network from a recording."""
     import syncloc
-    from coordinator.recordings.header import parse_renames
     from coordinator.recordings.options import parse_area
+    from coordinator.tables.header import parse_renames
     from syncloc.cli.display import live_progress, show_result
 
     with live_progress() as on_progress:
@@ -104,3 +112,64 @@ def solve(
             on_progress=on_progress,
         )
     show_result(result, as_json, out, nodes=True)
+
+
+@app.command()
+def track(
+    file: Recording,
+    nodes: NodesFile = None,
+    sigma: Sigma = None,
+    area: Area = None,
+    offset_sigma: OffsetSigma = None,
+    skew_sigma: SkewSigma = None,
+    tick: Tick = None,
+    wrap: Wrap = None,
+    speed: Speed = None,
+    calibrate: Calibrate = False,
+    truth: TruthFile = None,
+    columns: Columns = None,
+    tum: Tum = None,
+    out: options.Out = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Follow moving nodes and drifting clocks through a recording or a live input, as CSV."""
+    # Rows are many small objects without cycles, so frequent collections only cost time.
+    gc.set_threshold(50_000)
+    import syncloc
+    from coordinator.recordings.options import parse_area
+    from coordinator.tables.header import parse_renames
+    from coordinator.tracking.output import tum_line
+    from syncloc.cli.display import show_track_result
+
+    if tum is not None and as_json:
+        raise InputError("--tum and --json both print to standard output; give one of them")
+
+    def on_row(row: syncloc.TrackRow) -> None:
+        if row.id == tum and row.position:
+            print(tum_line(row), flush=True)
+
+    result = syncloc.track(
+        file,
+        nodes,
+        sigma=sigma,
+        area=parse_area(area),
+        offset_sigma=offset_sigma,
+        skew_sigma=skew_sigma,
+        tick=tick,
+        wrap=wrap,
+        speed=speed,
+        calibrate=calibrate,
+        truth=truth,
+        columns=parse_renames(columns or []),
+        out=out,
+        on_row=on_row,
+        csv=None if as_json or tum is not None else sys.stdout,
+    )
+    try:
+        print(result.to_json() + "\n" if as_json else "", end="", flush=True)
+    except BrokenPipeError:
+        # Python flushes once more as it exits, and would complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    show_track_result(result, as_json, out)
+    if tum is not None and not result.partial and all(node.id != tum for node in result.nodes):
+        raise InputError(f"tum: there is no node {tum!r}")

@@ -46,8 +46,9 @@ def sweep(
     scheduler: Scheduler = None,
 ) -> None:
     """Run scenario keys × algorithms × seeds, to a CSV file with a row for each trial."""
-    from coordinator.studies import sweep as sweeps
-    from coordinator.studies.grid import Grid, parse_axes
+    from coordinator.sweeps import sweep as sweeps
+    from coordinator.sweeps.grid import Grid, parse_axes
+    from coordinator.sweeps.machines import Machines
     from syncloc.cli.study_display import show_summaries, trial_progress
 
     flags = {"run.rounds": rounds, "run.seed": seed}
@@ -58,7 +59,7 @@ def sweep(
         for name in ([text] if Path(text).is_file() else text.split(","))
     ]
     grid = Grid(scenario, names, parse_axes(vary or []), overrides, seeds, engine, details)
-    machines = sweeps.Machines(workers, scheduler)
+    machines = Machines(workers, scheduler)
     with trial_progress() as tally:
         summaries = sweeps.sweep(grid, out, machines, tally)
     show_summaries(summaries, list(grid.vary), out)
@@ -78,9 +79,9 @@ def reproduce(
     scheduler: Scheduler = None,
 ) -> None:
     """Draw the source papers' figures, and print their numbers beside the measured ones."""
-    from coordinator.studies import reproduce as studies
-    from coordinator.studies.study import built_in
-    from coordinator.studies.sweep import Machines
+    from coordinator.papers import reproduce as studies
+    from coordinator.papers.study import built_in
+    from coordinator.sweeps.machines import Machines
     from syncloc.cli.study_display import show_comparisons, trial_progress
 
     machines = Machines(workers, scheduler)

@@ -12,11 +12,11 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 from rich.table import Table
 from rich.text import Text
 
-from coordinator.studies.sweep import Summary, Tally
-from syncloc.cli.display import seconds_text
+from coordinator.phrases import seconds
+from coordinator.sweeps.sweep import Summary, Tally
 
 if TYPE_CHECKING:
-    from coordinator.studies.reproduce import Comparison
+    from coordinator.papers.reproduce import Comparison
 
 LINE_S = 5.0  # between lines of progress, without a terminal
 LISTED_CASES = 60
@@ -52,7 +52,7 @@ def show_summaries(summaries: list[Summary], keys: list[str], folder: Path) -> N
             f"{len(summary.case.trials):,}",
             f"{len(summary.errors):,}" if summary.errors else "",
             "" if summary.position_rmse_m is None else f"{summary.position_rmse_m:.3f} m",
-            "" if summary.clock_rmse_s is None else seconds_text(summary.clock_rmse_s),
+            "" if summary.clock_rmse_s is None else seconds(summary.clock_rmse_s),
             "" if summary.air_bytes_per_node is None else f"{summary.air_bytes_per_node:,.0f}",
         ]
         for summary in summaries[:LISTED_CASES]
@@ -65,7 +65,7 @@ def show_summaries(summaries: list[Summary], keys: list[str], folder: Path) -> N
 
 
 def show_comparisons(comparisons: list["Comparison"], quick: bool) -> None:
-    from coordinator.studies.reproduce import number_text
+    from coordinator.papers.reproduce import number_text
 
     console = _console()
     for comparison in comparisons:

@@ -1,6 +1,7 @@
 """Commands that start a network, or one part of it."""
 
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -71,7 +72,8 @@ def coordinator(
     as_json: options.AsJson = False,
 ) -> None:
     """Run the coordinator alone, for nodes that are started elsewhere."""
-    from coordinator.processes.remote import run_remotely
+    from coordinator.engines.processes.remote import run_remotely
+    from coordinator.execute import play
     from syncloc._run import resolve, run_scenario
     from syncloc.cli.display import live_progress, show_result
 
@@ -80,14 +82,12 @@ def coordinator(
     def announce(line: str) -> None:
         print(line, file=sys.stderr, flush=True)
 
+    runner = partial(
+        run_remotely, bind=bind, key_path=keys, insecure=insecure, wait_s=wait, announce=announce
+    )
     with live_progress() as on_progress:
-        result = run_scenario(
-            resolved,
-            out,
-            lambda network: run_remotely(
-                network, bind, keys, insecure, wait, announce, on_progress
-            ),
-        )
+        start = partial(play, runner=runner, engine="processes", on_progress=on_progress)
+        result = run_scenario(resolved, out, start)
     show_result(result, as_json, out)
 
 
@@ -115,13 +115,30 @@ def node(
     ] = None,
 ) -> None:
     """Run one node. It may start before or after the coordinator."""
-    from node import standalone
+    from node.process import standalone
 
     start = standalone.replace_process if context.obj is OWN_PROCESS else standalone.run
     path = str(keys) if keys else None
     start(
         standalone.Options(id_, coordinator, path, bind, advertise, insecure, timeout, trust or [])
     )
+
+
+@app.command()
+def compose(
+    scenario: options.ScenarioName,
+    algorithm: options.Algorithm = None,
+    rounds: options.Rounds = None,
+    seed: options.Seed = None,
+    assignments: options.Assignments = None,
+) -> None:
+    """Print a compose file with one container per node."""
+    from coordinator.engines.processes.compose_file import compose_file
+    from coordinator.scenarios.world import build_network
+    from syncloc._run import resolve
+
+    resolved = resolve(scenario, algorithm, rounds, seed, options.overrides_of(assignments))
+    print(compose_file(resolved, build_network(resolved)), end="")
 
 
 @app.command()

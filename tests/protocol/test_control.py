@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from node.orders import Orders, Pace
+from node.plan import Pace
+from node.process.orders import Orders
 from protocol import control
 from protocol.arrays import Floats, Records
 from protocol.codec import pack, unpack

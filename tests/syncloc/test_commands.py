@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import syncloc
-from coordinator.scenario_file import built_in
+from coordinator.scenarios.files import built_in
 from node.estimators.registry import BUILT_IN
 from tests.helpers import simulated
 

@@ -103,7 +103,7 @@ def test_the_score_and_the_folder_agree_with_the_printed_rows(tmp_path):
     truth = EXAMPLE / "cart-truth.csv"
     done = command("track", *CART, "--truth", truth, "--out", tmp_path / "run")
     assert done.stdout.startswith("time,id,x,y,z,status,")
-    assert (tmp_path / "run" / "track.csv").read_text() == done.stdout
+    assert (tmp_path / "run" / "rows.csv").read_text() == done.stdout
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
     result = syncloc.open_run(tmp_path / "run")
     expected_m = rmse_m(table(done.stdout), truth)
@@ -158,7 +158,7 @@ def test_a_live_device_gets_each_row_at_once_and_ctrl_c_keeps_the_run(live, tmp_
     assert process.wait(60) == 0
     assert "then stopped" in process.stderr.read()
     assert syncloc.open_run(tmp_path / "run").partial
-    assert len(table((tmp_path / "run" / "track.csv").read_text())) == 3
+    assert len(table((tmp_path / "run" / "rows.csv").read_text())) == 3
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from node.estimators.base import Mail
 from node.estimators.clocks.base import check_between, clock_fields, read_clocks
 from node.estimators.clocks.consensus import Consensus
 from node.estimators.clocks.lines import MAX_SLOPE
-from node.links import Links
+from node.links.measured import Links
 from node.settings import Settings
 from protocol.arrays import Bools, Floats
 from protocol.instants import PS_PER_S

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from node.linkfit import LinkFit
+from node.links.fit import LinkFit
 from protocol.arrays import Bools, Floats, Ints
 
 # Variances that stand for 0 and for infinity, so that the algebra needs no special cases.

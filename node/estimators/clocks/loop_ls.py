@@ -10,7 +10,7 @@ from node.estimators.base import Mail
 from node.estimators.clocks.base import check_between, clock_fields, read_clocks
 from node.estimators.clocks.consensus import Consensus, across, log_rate, slope_of
 from node.estimators.clocks.lines import MAX_SLOPE, Lines, relations
-from node.links import Links
+from node.links.measured import Links
 from node.settings import Settings
 from protocol.arrays import Floats, Records
 from protocol.instants import PS_PER_S

@@ -5,57 +5,49 @@ from typing import ClassVar
 
 import numpy as np
 
-from node.estimators.base import Estimator, Mail
+from node.estimators.base import Mail
 from node.estimators.joint.state import Packets, joint_prior, packets_of, report
-from node.estimators.positions.axes import Beliefs, Gaussians, directions, product_mean
+from node.estimators.positions.axes import Gaussians, directions, product_mean
+from node.estimators.positions.cavities import CavityPassing
 from node.settings import Option, Settings
 from protocol.arrays import Floats, Records
 from protocol.instants import LIGHT_M_PER_S
 from protocol.records import Layout
 
 
-class Jce(Estimator):
+class Jce(CavityPassing):
     summary = "The thesis's cooperative belief propagation on position and clock offset together"
     synchronises = True
     needs_stamps = True
-    default_rounds = 200
     options: ClassVar[Mapping[str, Option]] = {"as_printed": False}
 
     @classmethod
     def layouts(cls, settings: Settings) -> dict[str, Layout]:
-        axes = (settings.dimensions + 1,)
-        fields = [("mean_m", "<f4", axes), ("variance_m2", "<f4", axes)]
-        return {"cavity": Layout(fields, per_neighbour=True)}
+        return cls.cavity_layouts(settings.dimensions + 1)
 
     def reset(self) -> None:
-        self._beliefs = Beliefs(joint_prior(self.nodes, self.settings), self.links)
-        self._listens = np.ones(len(self.links), bool)
-        nothing = np.zeros_like(self._beliefs.cavity.mean)
-        self._to_peer = Gaussians(nothing, nothing + np.inf)
+        self.start_from(joint_prior(self.nodes, self.settings))
 
     def send(self) -> dict[str, Mail]:
-        mean_m, variance_m2 = self._beliefs.cavity
-        wanted = self._listens & np.isfinite(packets_of(self.links, self.nodes).variance_m2[:, 0])
-        return {"cavity": self.mail("cavity", wanted, mean_m=mean_m, variance_m2=variance_m2)}
+        return self.offer(np.isfinite(packets_of(self.links, self.nodes).variance_m2[:, 0]))
 
     def update(self, inbox: Mapping[str, Mail]) -> None:
-        links, beliefs, heard = self.links, self._beliefs, inbox["cavity"]
-        peer = Gaussians(heard["mean_m"][:, 0], abs(heard["variance_m2"][:, 0]))
+        links, beliefs = self.links, self.beliefs
+        peer, heard = self.hear(inbox)
         here = packets_of(links, self.nodes)
-        used = (heard.count > 0) & np.isfinite(here.variance_m2[:, 0])
+        used = heard & np.isfinite(here.variance_m2[:, 0])
         here = here._replace(variance_m2=np.where(used[:, None], here.variance_m2, 1.0))
         there = here._replace(sign=-here.sign)
-        self._listens = (heard.count == 0) | peer.variance.any(axis=1)
         # As in CLBP, this end works out the peer's estimate from the factor's last message to it.
-        apart_m = beliefs.belief.mean[links.node] - product_mean(peer, self._to_peer)
+        apart_m = beliefs.belief.mean[links.node] - product_mean(peer, self.to_peer)
         along = directions(apart_m[:, :-1])
         messages = printed_messages if self.settings.options["as_printed"] else factor_messages
         mean_m, variance_m2 = messages(peer, beliefs.cavity, -along, there)
-        self._to_peer = Gaussians(mean_m, np.where(used[:, None], variance_m2, np.inf))
+        self.to_peer = Gaussians(mean_m, np.where(used[:, None], variance_m2, np.inf))
         beliefs.combine(links, messages(beliefs.cavity, peer, along, here), used)
 
     def estimates(self) -> Records:
-        return report(self._beliefs, self.blank(), self.links, self.nodes)
+        return report(self.beliefs, self.blank(), self.links, self.nodes)
 
 
 def factor_messages(own: Gaussians, peer: Gaussians, along: Floats, packets: Packets) -> Gaussians:

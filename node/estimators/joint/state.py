@@ -9,12 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from node.estimators.positions.axes import Beliefs, Gaussians, position_prior
-from node.links import Links
-from node.settings import Nodes, Settings
+from node.links.measured import Links
+from node.settings import VAGUE_OFFSET_S, Nodes, Settings
 from protocol.arrays import Floats, Records
 from protocol.instants import LIGHT_M_PER_S
-
-VAGUE_OFFSET_S = 1e-3
 
 
 class Packets(NamedTuple):

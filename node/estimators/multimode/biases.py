@@ -8,7 +8,7 @@ from node.estimators.base import Mail
 from node.estimators.multimode.clocks import OFFSET, ClockBeliefs
 from node.estimators.multimode.modes import VAGUE_M, Peers
 from node.estimators.multimode.view import Evidence, Prior
-from node.links import Links
+from node.links.measured import Links
 from node.settings import Settings
 from protocol.arrays import Bools
 from protocol.instants import LIGHT_M_PER_S

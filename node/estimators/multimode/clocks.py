@@ -3,7 +3,7 @@
 import numpy as np
 
 from node.estimators.base import Mail
-from node.links import Links
+from node.links.measured import Links
 from node.settings import Nodes, Settings
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.records import Layout

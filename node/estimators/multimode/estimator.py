@@ -6,12 +6,13 @@ import numpy as np
 
 from node.estimates import Status
 from node.estimators.base import Estimator, Mail
-from node.estimators.multimode import biases, clocks, flood, modes
+from node.estimators.multimode import biases, clocks, flood, message
+from node.estimators.multimode.algebra import identity
 from node.estimators.multimode.biases import is_biased
 from node.estimators.multimode.clocks import ClockBeliefs
 from node.estimators.multimode.hearing import Hearing
 from node.estimators.multimode.locator import Locator, cold_prior
-from node.estimators.multimode.modes import SURVEYED_M2, VAGUE_M, Modes, identity
+from node.estimators.multimode.modes import SURVEYED_M2, VAGUE_M, Modes
 from node.estimators.multimode.noise import Noise
 from node.estimators.multimode.starter import Starter
 from node.estimators.multimode.view import Evidence, Prior
@@ -35,7 +36,7 @@ class Multimode(Estimator):
     @classmethod
     def layouts(cls, settings: Settings) -> dict[str, Layout]:
         return {
-            "modes": modes.layout(settings.dimensions, is_biased(settings)),
+            "modes": message.layout(settings.dimensions, is_biased(settings)),
             "clocks": clocks.layout(settings),
             "flood": flood.layout(settings.dimensions),
         }
@@ -130,11 +131,10 @@ class Multimode(Estimator):
         return self._starter.heed_anchors(evidence, self._voice.depth, self._rounds), prior
 
     def _speak(self, stirred: Bools) -> None:
-        if len(
-            rows := self._voice.update(self._locator, stirred, self._noise.biased, self._rounds)
-        ):
+        rows = self._voice.update(self._locator, stirred, self._noise.biased, self._rounds)
+        if len(rows):
             said = self._voice.said.take(rows)
-            fields = modes.to_fields(said, self.settings.dimensions, self._noise.sigma_m[rows])
+            fields = message.to_fields(said, self.settings.dimensions, self._noise.sigma_m[rows])
             self._said.put(rows, self.mail("modes", said.count, **fields))
 
     def _fill_positions(self, estimates: Records) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from node.estimators.base import Mail
 from node.estimators.multimode.modes import SURVEYED_M2, Modes, Peers
 from node.estimators.multimode.view import Evidence
-from node.links import Links
+from node.links.measured import Links
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.records import Layout
 

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from node.estimators.base import Mail
-from node.estimators.multimode.modes import Modes, Peers, from_mail
-from node.links import Links
+from node.estimators.multimode.message import from_mail
+from node.estimators.multimode.modes import Modes, Peers
+from node.links.measured import Links
 from protocol.arrays import Bools, Ints
 from protocol.records import Layout
 

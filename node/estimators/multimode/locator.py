@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 
 from node.estimates import Status
+from node.estimators.multimode.algebra import identity
 from node.estimators.multimode.biases import NO_PRIOR_M2, is_biased
-from node.estimators.multimode.modes import SURVEYED_M2, Modes, identity
+from node.estimators.multimode.modes import SURVEYED_M2, Modes
 from node.estimators.multimode.refine import typical
 from node.estimators.multimode.search import FINALISTS, Found, follow, recheck, search
 from node.estimators.multimode.spread import GRID, centre_of_mass
 from node.estimators.multimode.view import Evidence, Prior, View, views
-from node.settings import Nodes, Settings
+from node.settings import Nodes, Settings, prior_positions_m
 from protocol.arrays import Bools, Floats, Ints
 
 LEAST_SHARE = 0.25  # of the noise's variance that is left in the residuals
@@ -33,9 +34,7 @@ class Locator:
         self.belief = Modes.none(size, count)  # the best guess, wherever there is one
         self.placed = np.zeros(count, bool)  # the belief is narrower than a ring
         self.lean = np.zeros((size, count))  # see `weigh`
-        self.outward = np.zeros(
-            count, bool
-        )  # the second mode fits about as well, and is further out
+        self.outward = np.zeros(count, bool)  # the second mode fits as well, and is further out
         self._wide = np.zeros(count, bool)
         self.sure = np.zeros(count, bool)
         self.neighbours = np.zeros(count, np.int64)  # that the belief rests on
@@ -137,7 +136,7 @@ def cold_prior(nodes: Nodes, settings: Settings) -> Prior:
     """Surveyed coordinates, and a weak pull to the prior's mean for the others."""
     count, dimensions, free = len(nodes), settings.dimensions, ~nodes.known.T
     position = Modes.none(dimensions, count)
-    position.mean[:] = np.where(nodes.known, nodes.position_m, settings.prior_mean_m).T
+    position.mean[:] = prior_positions_m(nodes, settings).T
     position.covariance[:] = identity(dimensions, 3) * free * (2 * settings.prior_sigma_m) ** 2
     position.count[:] = 1
     if is_biased(settings):

@@ -12,7 +12,7 @@ import numpy as np
 from node.estimators.multimode.hearing import Hearing
 from node.estimators.multimode.locator import Locator
 from node.estimators.multimode.view import KNEE, Evidence
-from node.links import Links
+from node.links.measured import Links
 from protocol.arrays import Bools, Floats
 
 FIRST_OF_RANGE, FIRST_OF_PRIOR = 0.05, 0.015  # the smaller is the guess before any residuals

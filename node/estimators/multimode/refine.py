@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from node.estimators.multimode.modes import apply, identity, inverse, square
+from node.estimators.multimode.algebra import apply, identity, inverse, square
 from node.estimators.multimode.view import KNEE, View
 from protocol.arrays import Floats
 

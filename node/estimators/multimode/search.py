@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from node.estimators.multimode.modes import MODES, Modes, precision, square
+from node.estimators.multimode.algebra import precision, square
+from node.estimators.multimode.modes import MODES, Modes
 from node.estimators.multimode.refine import Fit, Misfit, cost, fit_bias, misfit, refine, step
 from node.estimators.multimode.view import View
 from node.settings import Settings
@@ -84,9 +85,8 @@ def _ring_points(view: View, settings: Settings, turn: int) -> tuple[Floats, Flo
         # With the bias unknown there is no ring, so the points surround the neighbours instead.
         links = view.valid.sum(axis=0)
         middle_m = (view.peer_m[0] * view.valid).sum(axis=1) / links
-        spread_m2 = ((view.peer_m[0] - middle_m[:, None]) ** 2 * view.valid).sum(
-            axis=(0, 1)
-        ) / links
+        apart_m = view.peer_m[0] - middle_m[:, None]
+        spread_m2 = (apart_m**2 * view.valid).sum(axis=(0, 1)) / links
         reach_m = settings.radio_range_m or 2 * np.sqrt(spread_m2 + view.variance_m2[0])
         blind = view.gain[link, 0] ** 2 * view.prior_bias_variance_m2 > (reach_m / 10) ** 2
         centre_m = np.where(blind, middle_m, centre_m)

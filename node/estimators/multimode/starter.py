@@ -13,7 +13,7 @@ from node.estimators.multimode.flood import QUIET_ROUNDS, Flood
 from node.estimators.multimode.locator import Locator
 from node.estimators.multimode.modes import SURVEYED_M2, Modes
 from node.estimators.multimode.view import Evidence, Prior
-from node.links import Links
+from node.links.measured import Links
 from protocol.arrays import Bools, Floats
 
 STUCK_ROUNDS = 3  # a node without a single mode by then joins the flood

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from node.estimators.multimode.modes import Modes, Peers, precision
+from node.estimators.multimode.algebra import precision
+from node.estimators.multimode.modes import Modes, Peers
 from protocol.arrays import Bools, Floats, Ints
 
 KNEE = 2.5  # in sigmas: where the loss of a link turns from quadratic to logarithmic

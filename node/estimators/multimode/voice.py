@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from node.estimators.multimode.algebra import precision, square
 from node.estimators.multimode.locator import Locator
-from node.estimators.multimode.modes import Modes, precision, square
+from node.estimators.multimode.modes import Modes
 from node.settings import Settings
 from protocol.arrays import Bools, Floats, Ints
 

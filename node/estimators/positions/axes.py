@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from node.estimates import Status
-from node.links import Links
-from node.settings import Nodes, Settings
+from node.links.measured import Links
+from node.settings import Nodes, Settings, prior_positions_m
 from protocol.arrays import Bools, Floats, Records
 
 
@@ -54,7 +54,7 @@ class Beliefs:
 
 
 def position_prior(nodes: Nodes, settings: Settings) -> Gaussians:
-    mean_m = np.where(nodes.known, nodes.position_m, settings.prior_mean_m)
+    mean_m = prior_positions_m(nodes, settings)
     return Gaussians(mean_m, np.where(nodes.known, 0.0, settings.prior_sigma_m**2))
 
 

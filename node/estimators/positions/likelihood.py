@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from node import uwb
-from node.links import Links
+from node.channel import uwb
+from node.channel.walls import crosses
+from node.links.measured import Links
 from node.settings import Option, Settings
-from node.walls import crosses
 from protocol.arrays import Bools, Floats
 from protocol.errors import InputError
 

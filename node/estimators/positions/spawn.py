@@ -10,7 +10,7 @@ from node.estimators.base import Estimator, Mail
 from node.estimators.positions.kernels import Kernels, cluster, moments, resample
 from node.estimators.positions.likelihood import OPTIONS, check_likelihood, rings_of
 from node.estimators.positions.product import Messages, Prior, multiply
-from node.linkfit import DEFAULT_SIGMA_M
+from node.links.fit import DEFAULT_SIGMA_M
 from node.settings import Option, Settings
 from protocol.arrays import Floats, Records
 from protocol.errors import InputError

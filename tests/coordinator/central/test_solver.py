@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import syncloc
-from coordinator.central.oracle import oracle
 from coordinator.central.solver import solve_centrally
+from coordinator.engines.simulation import simulate
 from coordinator.network import both_ways
-from coordinator.scenario_file import load_scenario
-from coordinator.scoring import errors_of
-from coordinator.simulation import simulate
-from coordinator.world import build_network
+from coordinator.referee.oracle import oracle
+from coordinator.referee.scoring import errors_of
+from coordinator.scenarios.files import load_scenario
+from coordinator.scenarios.world import build_network
 from node.estimates import Status
 from node.plan import Plan, Schedule
 from node.settings import Nodes, Settings

@@ -8,11 +8,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coordinator.recordings import reader, text
-from coordinator.recordings.cells import Notes
-from coordinator.recordings.header import parse_renames
+from coordinator.recordings import reader
 from coordinator.recordings.places import read_nodes, read_truth
 from coordinator.recordings.reader import Reader
+from coordinator.tables import lines as text
+from coordinator.tables.header import parse_renames
+from coordinator.tables.notes import Notes
 from protocol.errors import InputError
 
 CLEAN = "time,from,to,range\n1738324800.25,Küche,007,8.246\n1738324801.5,=tag,007,1250.5\n"

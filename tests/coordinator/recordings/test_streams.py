@@ -10,8 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coordinator.recordings import screening, table
+from coordinator.recordings import screening
 from coordinator.recordings.reader import Reader
+from coordinator.tables import memory
 
 LES = "0A1F[0.00,0.00,2.20]=3.41 12C4[6.00,0.00,2.20]=4.87 le_us=2410 est[2.10,2.35,0.95,88]"
 LEC = "DIST,2,AN0,0A1F,0.00,0.00,2.20,3.41,AN1,12C4,6.00,0.00,2.20,4.87,POS,2.10,2.35,0.95,88"
@@ -70,7 +71,7 @@ def test_a_live_row_waits_for_no_more_input(monkeypatch, first, second, set_asid
 
 def test_only_the_latest_rows_are_remembered(monkeypatch):
     monkeypatch.setattr(screening, "REMEMBERED_ROWS", 10)
-    monkeypatch.setattr(table, "MEMORY_BLOCK_ROWS", 5)
+    monkeypatch.setattr(memory, "MEMORY_BLOCK_ROWS", 5)
     times = [*range(50), 45, 0]
     reader = Reader({"time": times, "from": "a" * 52, "to": "b" * 52, "range": [1] * 52})
     assert [row.time_ps // 10**12 for row in reader.rows()] == [*range(50), 0]

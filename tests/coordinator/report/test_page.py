@@ -14,7 +14,7 @@ from coordinator.report.maps import ellipses_m
 from coordinator.report.page import render_report
 from coordinator.report.view import views_of
 from coordinator.result import LinkResult, NodeResult, Result, Traffic
-from coordinator.run_folder import save_run
+from coordinator.storage.run_folder import save_run
 from protocol.errors import InputError
 from syncloc.cli import app
 

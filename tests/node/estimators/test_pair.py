@@ -12,7 +12,7 @@ from protocol.errors import InputError
 # A localiser that reports the mean and the number of its ranges as its position.
 PROBE = """
 import numpy as np
-from syncloc import Estimator
+from syncloc.estimator import Estimator
 
 class Probe(Estimator):
     default_rounds = 3

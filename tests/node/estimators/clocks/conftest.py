@@ -3,10 +3,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 
+from coordinator.engines.simulation import simulate
 from coordinator.network import Network
-from coordinator.scenario_file import load_scenario
-from coordinator.simulation import simulate
-from coordinator.world import build_network
+from coordinator.scenarios.files import load_scenario
+from coordinator.scenarios.world import build_network
 
 
 @dataclass

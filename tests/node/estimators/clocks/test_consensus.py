@@ -3,7 +3,7 @@ import pytest
 
 from node.estimators.clocks.lines import relations
 from node.estimators.clocks.loop_ls import recent_relations
-from node.links import links_from
+from node.links.measured import links_from
 from protocol.errors import InputError
 
 

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 from node.estimators.base import Mail
-from node.estimators.multimode import modes
+from node.estimators.multimode import message
+from node.estimators.multimode.algebra import inverse
 from node.estimators.multimode.locator import cold_prior
-from node.estimators.multimode.modes import Modes, inverse
+from node.estimators.multimode.modes import Modes
 from node.estimators.multimode.refine import loss, misfit, refine, trust
 from node.estimators.multimode.view import Evidence, views
 from node.settings import Nodes, Settings
@@ -43,11 +44,11 @@ def test_modes_survive_the_air(seed, dimensions, biased, sigma_m):
     random, size = np.random.default_rng(seed), dimensions + biased
     covariance = np.stack([spd(random, size, 3) for _ in range(2)]) * sigma_m**2
     sent = Modes(random.normal(0, 100, (2, size, 3)), covariance, np.full(3, 2))
-    mail = Mail.empty(modes.layout(dimensions, biased), 3)
+    mail = Mail.empty(message.layout(dimensions, biased), 3)
     mail.count[:] = 2
-    for name, values in modes.to_fields(sent, dimensions, np.ones(3)).items():
+    for name, values in message.to_fields(sent, dimensions, np.ones(3)).items():
         mail.records[name] = values
-    heard = modes.from_mail(mail)[0]
+    heard = message.from_mail(mail)[0]
     np.testing.assert_allclose(heard.mean, sent.mean, atol=1e-4)
     np.testing.assert_allclose(heard.covariance, covariance, atol=0.03 * sigma_m**2)
 

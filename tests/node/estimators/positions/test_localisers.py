@@ -3,12 +3,12 @@ import pytest
 from scipy.optimize import least_squares
 
 import syncloc
-from coordinator.scenario_file import load_scenario
-from coordinator.simulation import simulate
-from coordinator.world import build_network
-from node import uwb
+from coordinator.engines.simulation import simulate
+from coordinator.scenarios.files import load_scenario
+from coordinator.scenarios.world import build_network
+from node.channel import uwb
 from node.estimators.positions.descent import CoopMl
-from node.links import links_from
+from node.links.measured import links_from
 from protocol.errors import InputError
 
 RANGES = {"exchange.kind": "range"}

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from coordinator.central.oracle import oracle
-from coordinator.scenario_file import load_scenario
-from coordinator.scoring import errors_of, rms
-from coordinator.simulation import simulate
-from coordinator.world import build_network
+from coordinator.engines.simulation import simulate
+from coordinator.referee.oracle import oracle
+from coordinator.referee.scoring import errors_of, rms
+from coordinator.scenarios.files import load_scenario
+from coordinator.scenarios.world import build_network
 
 pytestmark = pytest.mark.slow
 RANGES = {"exchange.kind": "range"}

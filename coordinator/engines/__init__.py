@@ -1,0 +1,1 @@
+"""The two ways to play a network's rounds: in one batch of arrays, or as processes."""

@@ -1,0 +1,145 @@
+"""A compose file for a scenario: one coordinator, and one container for each node."""
+
+import re
+from pathlib import Path
+
+import tomli_w
+
+from coordinator.network import Network
+from coordinator.scenarios.keys import Scenario
+from node.estimators.registry import files_in, split_stages
+from protocol.errors import InputError
+
+MAX_CONTAINERS = 1000  # a Linux bridge has 1,023 ports
+MAX_SCENARIO_BYTES = 120_000  # Linux allows 128 KiB for one environment variable
+USUAL_NEIGHBOUR_ENTRIES = 1024  # Linux's default, shared by all the containers of a host
+
+_TEMPLATE = """\
+# Made by `syncloc compose`. Keep it beside the Dockerfile, and start it with `docker compose up`.
+{advice}
+x-node: &node
+  image: &image ${{SYNCLOC_IMAGE:-syncloc:local}}
+  pull_policy: never
+  entrypoint: {node_entry}
+  depends_on: [coordinator]
+  volumes:
+    - node-key:/keys/node:ro{mounts}
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+services:
+  coordinator:
+    image: *image
+    pull_policy: build
+    build:
+      context: .
+      args:
+        BASE: ${{SYNCLOC_BASE:-python:3.11-slim}}
+    entrypoint: {coordinator_entry}
+    environment:
+      SYNCLOC_SCENARIO: |
+{scenario}
+    volumes:
+      - ./runs:/runs
+      - coordinator-key:/keys/coordinator
+      - node-key:/keys/node{coordinator_mounts}
+    tmpfs: [/tmp]
+    read_only: true
+    # Root only for long enough to become a user who may write in ./runs.
+    user: root
+    cap_drop: [ALL]
+    cap_add: [SETUID, SETGID]
+    security_opt: ["no-new-privileges:true"]
+{nodes}
+
+networks:
+  default:
+    internal: true
+
+volumes:
+  coordinator-key:
+  node-key:
+"""
+_ENTRY = ["python", "-m", "syncloc._container"]
+
+
+def compose_file(scenario: Scenario, network: Network) -> str:
+    """ASCII only, so that no console's code page can change an id."""
+    if len(network.ids) > MAX_CONTAINERS:
+        raise InputError(
+            f"{scenario.name}: {len(network.ids):,} nodes are over the limit of "
+            f"{MAX_CONTAINERS:,} containers on one network"
+        )
+    algorithm = scenario.run.algorithm
+    inside = {path: f"/estimators/stage{k}.py" for k, path in enumerate(files_in(algorithm), 1)}
+    mounts = [
+        f"- {{type: bind, source: {_quoted(str(Path(path).resolve()))}, target: {target}, "
+        "read_only: true}"
+        for path, target in inside.items()
+    ]
+    stages = "+".join(inside.get(stage, stage) for stage in split_stages(algorithm))
+    keys = scenario.model_dump(exclude_unset=True, exclude_none=True)
+    if inside:  # only an option may name a Python file
+        del keys["run"]["algorithm"]
+    text = "\n".join(map(_literal, tomli_w.dumps(keys).split("\n"))).strip()
+    if len(text) > MAX_SCENARIO_BYTES:
+        raise InputError(
+            f"{scenario.name}: {len(text):,} bytes of TOML are over a compose file's limit of "
+            f"{MAX_SCENARIO_BYTES:,}"
+        )
+    return _TEMPLATE.format(
+        advice=_advice(network),
+        node_entry=_listed([*_ENTRY, "node", *inside.values()]),
+        coordinator_entry=_listed(
+            [*_ENTRY, "coordinator", *[f"--algorithm={stages}"] * bool(inside)]
+        ),
+        mounts="".join(f"\n    {mount}" for mount in mounts),
+        coordinator_mounts="".join(f"\n      {mount}" for mount in mounts),
+        scenario="\n".join(f"        {line}" for line in text.split("\n") if line),
+        nodes="\n".join(
+            f"  {name}: {{<<: *node, command: {_listed([id_])}}}"
+            for name, id_ in _services(network).items()
+        ),
+    )
+
+
+def _services(network: Network) -> dict[str, str]:
+    """Each id by its service's name. Names are host names too, so few characters will do."""
+    services: dict[str, str] = {}
+    for number, (id_, anchor) in enumerate(
+        zip(network.ids, network.plan.nodes.anchor, strict=True), 1
+    ):
+        role = "anchor" if anchor else "agent"
+        name = f"{role}-{id_.lower()}"
+        if name in services or not re.fullmatch("[A-Za-z0-9]{1,32}", id_):
+            name = f"{role}-no-{number}"
+        services[name] = id_
+    return services
+
+
+def _advice(network: Network) -> str:
+    entries = len(network.plan.peer) + 2 * len(network.ids)
+    if entries < 0.8 * USUAL_NEIGHBOUR_ENTRIES:
+        return ""
+    return (
+        f"# These containers need {entries:,} entries in the host's neighbour table, so first:\n"
+        f"#   sudo sysctl net.ipv4.neigh.default.gc_thresh2={2 * entries}"
+        f" net.ipv4.neigh.default.gc_thresh3={4 * entries}\n"
+    )
+
+
+def _listed(texts: list[str]) -> str:
+    return f"[{', '.join(map(_quoted, texts))}]"
+
+
+def _quoted(text: str) -> str:
+    return '"' + _literal(text.replace("\\", "\\\\").replace('"', '\\"')) + '"'
+
+
+def _literal(text: str) -> str:
+    """For the inside of double quotes, where TOML and YAML share these escapes.
+
+    Compose itself would read a single `$` as the start of a variable.
+    """
+    return re.sub("[^ -~]", lambda found: f"\\U{ord(found[0]):08x}", text).replace("$", "$$")

@@ -1,0 +1,96 @@
+"""Start a network's nodes as processes on this machine, and leave none of them behind."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import IO
+
+import node
+from coordinator.engines.outcome import Outcome, Watcher
+from coordinator.engines.processes.conductor import POLL_S, Conductor
+from coordinator.engines.processes.switchboard import Switchboard
+from coordinator.network import Network
+from node.estimators.registry import files_in
+from protocol.addresses import LOOPBACK, Address
+from protocol.errors import InputError, RunError
+from protocol.keys import make_keys
+
+MAX_PROCESSES = 400  # each takes about 35 MB, and two of the launcher's usual 1,024 open files
+START_S, START_EACH_S = 60.0, 1.0
+
+
+def run_locally(network: Network, watch: Watcher) -> Outcome:
+    count = len(network.ids)
+    if count > MAX_PROCESSES:
+        raise InputError(
+            f"{count:,} nodes are over the limit of {MAX_PROCESSES} processes; "
+            "use --engine simulation"
+        )
+    our_keys, their_keys = make_keys()
+    with (
+        contextlib.closing(Switchboard(Address(LOOPBACK, 0), our_keys)) as board,
+        tempfile.TemporaryFile() as errors,
+        contextlib.closing(_Children(network.ids, errors)) as children,
+    ):
+        for id_ in network.ids:
+            arguments = [id_, str(board.address), *files_in(network.plan.algorithm)]
+            children.start(arguments, their_keys.to_json())
+        return Conductor(network, board, START_S + START_EACH_S * count, children.exited).run(watch)
+
+
+def node_environment() -> dict[str, str]:
+    root = str(Path(node.__file__).parent.parent)
+    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), root]))
+    return os.environ | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+
+
+class _Children:
+    def __init__(self, ids: tuple[str, ...], errors: IO[bytes]) -> None:
+        self._ids, self._errors = ids, errors
+        self._environment = node_environment()
+        self._processes: list[subprocess.Popen[bytes]] = []
+        self._exited: set[int] = set()
+        self._checked_s = 0.0
+
+    def start(self, arguments: list[str], key: str) -> None:
+        try:
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "node", *arguments],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=self._errors,
+                bufsize=0,
+                env=self._environment,
+                start_new_session=True,  # Ctrl-C is for the launcher, which then stops the nodes
+            )
+            self._processes.append(process)
+            assert process.stdin
+            process.stdin.write(key.encode())
+        except OSError as error:
+            raise RunError(f"cannot start node {arguments[0]}: {error.strerror}") from error
+
+    def exited(self) -> set[int]:
+        """Nodes that were killed, which the run survives. One that failed ends the run."""
+        if time.monotonic() > self._checked_s + POLL_S:
+            self._checked_s = time.monotonic()
+            for number, process in enumerate(self._processes):
+                status = process.poll() or 0
+                if status > 0:
+                    self._errors.seek(0)
+                    lines = self._errors.read(2**20).decode(errors="replace").splitlines()
+                    raise RunError(f"node {self._ids[number]} failed: {''.join(lines[-1:])}")
+                if status < 0:
+                    self._exited.add(number)
+        return self._exited
+
+    def close(self) -> None:
+        for process in self._processes:
+            process.kill()
+        for process in self._processes:
+            process.wait()
+            if process.stdin:
+                process.stdin.close()

@@ -1,0 +1,33 @@
+"""Coordinate nodes that someone else starts: by hand, on other hosts, or in containers."""
+
+import contextlib
+from collections.abc import Callable
+from pathlib import Path
+
+from coordinator.engines.outcome import Outcome, Watcher
+from coordinator.engines.processes.conductor import Conductor
+from coordinator.engines.processes.switchboard import Switchboard
+from coordinator.network import Network
+from protocol.addresses import DEFAULT_PORT, bind_address, check_exposure
+from protocol.keys import read_keys
+
+LISTED_IDS = 60
+
+
+def run_remotely(
+    network: Network,
+    watch: Watcher,
+    *,
+    bind: str,
+    key_path: Path | None,
+    insecure: bool,
+    wait_s: float,
+    announce: Callable[[str], None],
+) -> Outcome:
+    keys = read_keys(key_path, "coordinator") if key_path else None
+    address = bind_address(bind, DEFAULT_PORT)
+    check_exposure(address, keys is not None, insecure)
+    with contextlib.closing(Switchboard(address, keys)) as board:
+        ids = " ".join(network.ids[:LISTED_IDS]) + " …" * (len(network.ids) > LISTED_IDS)
+        announce(f"waiting at {board.address} for {len(network.ids)} nodes: {ids}")
+        return Conductor(network, board, wait_s).run(watch)

@@ -1,0 +1,1 @@
+"""The results of the source papers, as studies on top of sweeps."""

@@ -1,0 +1,45 @@
+"""The Cramér-Rao bound on positions and clocks, for the measurements that were really taken."""
+
+import numpy as np
+from scipy import sparse
+
+from coordinator.central.descent import whitened
+from coordinator.central.equations import LEAD, RATE, Model
+from coordinator.central.inverse import Inverse
+from coordinator.network import Network
+from coordinator.referee.oracle import true_noise_m
+from node.settings import VAGUE_OFFSET_S
+from protocol.arrays import Records
+from protocol.instants import LIGHT_M_PER_S, PPM
+
+
+def bounds(network: Network, rows: Records, step: int) -> dict[str, float | None]:
+    """Root mean bounds, by the names in `Score`; none unless all positions and the noise are known.
+
+    The run's priors enter too. They matter only for a node that the measurements do not fix.
+    """
+    plan, truth, settings = network.plan, network.truth, network.plan.settings
+    sigma_m = true_noise_m(network, rows)
+    if truth is None or sigma_m is None or network.wall:
+        return {}
+    model = Model(plan, rows)
+    state, free = model.state_at(truth.position_m[step]), model.free
+    if np.isnan(state).any():
+        return {}
+    # With its epoch at reference time 0, a clock's lead and rate are its offset and skew.
+    model.epoch_s[:] = 0 if truth.offset_s is None else truth.offset_s[step]
+    jacobian = whitened(model.raw(rows, sigma_m), state, free, np.ones(len(rows)))
+    prior_sigma_m = np.full(free.shape, settings.prior_sigma_m)
+    prior_sigma_m[:, LEAD] = (settings.offset_sigma_s or VAGUE_OFFSET_S) * LIGHT_M_PER_S
+    prior_sigma_m[:, RATE] = settings.skew_sigma * LIGHT_M_PER_S
+    inverse = Inverse(jacobian.T @ jacobian + sparse.diags_array(prior_sigma_m[free] ** -2), free)
+    parts = {
+        "position_bound_m": (model.mask(slice(LEAD)), 1.0),
+        "clock_bound_s": (model.mask(LEAD), LIGHT_M_PER_S),
+        "skew_bound_ppm": (model.mask(RATE), LIGHT_M_PER_S * PPM),
+    }
+    figures: dict[str, float | None] = {}
+    for name, (columns, unit) in parts.items():
+        trace, count = inverse.trace(columns), (columns & free).any(axis=1).sum()
+        figures[name] = float(np.sqrt(trace / count) / unit) if trace > 0 else None
+    return figures

@@ -1,0 +1,103 @@
+"""Follow a run round by round, and turn what the engine collected into a result."""
+
+from collections import Counter
+
+import numpy as np
+
+from coordinator.engines.outcome import Outcome, Snapshot
+from coordinator.network import Network
+from coordinator.referee.bounds import bounds
+from coordinator.referee.diagnosis import diagnose
+from coordinator.referee.nodes import node_results, track_points
+from coordinator.referee.scoring import Errors, errors_of, rms
+from coordinator.result import Engine, Progress, ProgressHook, Result, Score, Traffic
+from node.estimates import Status, blank_estimates
+from protocol.arrays import Records
+
+
+class Referee:
+    def __init__(self, network: Network, on_progress: ProgressHook | None = None) -> None:
+        self._network = network
+        self._on_progress = on_progress
+        self._air_bytes: Counter[str] = Counter()
+        self._air_packets = 0
+        self._history: list[Progress] = []
+        self._by_step = {0: blank_estimates(network.plan.nodes)}
+        self._step = self._rounds = 0
+
+    @property
+    def estimates(self) -> Records:
+        return self._by_step[self._step]
+
+    def watch(self, snapshot: Snapshot) -> None:
+        schedule = self._network.plan.schedule
+        self._air_bytes += snapshot.air_bytes
+        self._air_packets += snapshot.air_packets
+        step, round_ = schedule.locate(snapshot.sequence)
+        round_ -= schedule.timing_rounds
+        if round_ > 0 or (round_, step) == (0, 0):
+            self._rounds = round_ if snapshot.active else min(self._rounds, round_)
+            self._record(step, round_, snapshot.estimates)
+
+    def amend(self, estimates: Records) -> None:
+        """Put a central solution in place of the nodes' own estimates in the latest round."""
+        self._record(self._step, self._history[-1].round if self._history else 0, estimates)
+
+    def _record(self, step: int, round_: int, estimates: Records) -> None:
+        self._step, self._by_step[step] = step, estimates
+        located = (estimates["status"] == Status.LOCATED) & ~self._network.plan.nodes.anchor
+        progress = Progress(
+            step=step,
+            round=round_,
+            located=int(located.sum()),
+            air_bytes=self._air_bytes.total(),
+            air_packets=self._air_packets,
+            **errors_of(self._network, estimates, step).summary(),
+        )
+        if self._history and (self._history[-1].step, self._history[-1].round) == (step, round_):
+            self._history.pop()
+        self._history.append(progress)
+        if self._on_progress:
+            self._on_progress(progress)
+
+    def result(self, engine: Engine, outcome: Outcome) -> Result:
+        network, plan = self._network, self._network.plan
+        errors = errors_of(network, self.estimates, self._step)
+        diagnosis = diagnose(network, outcome.measurements, self.estimates)
+        traffic = Traffic(
+            air_bytes=self._air_bytes.total(),
+            air_packets=self._air_packets,
+            air_bytes_by_kind=dict(sorted(self._air_bytes.items())),
+            rejected=dict(sorted(outcome.rejected.items())),
+            **outcome.sockets,
+        )
+        return Result(
+            name=network.name,
+            algorithm=plan.algorithm,
+            engine=engine,
+            seed=plan.settings.seed,
+            rounds=self._rounds,
+            timing_rounds=plan.schedule.timing_rounds,
+            steps=self._step + 1,
+            partial=outcome.partial,
+            nodes=node_results(
+                network, self.estimates, self._step, diagnosis.reasons, outcome.start_ps
+            ),
+            traffic=traffic,
+            score=self._score(errors, outcome.measurements),
+            set_aside=dict(Counter(network.set_aside) + Counter(diagnosis.set_aside)),
+            warnings=[*network.warnings, *diagnosis.warnings],
+            history=self._history,
+            links=diagnosis.links,
+            tracks=track_points(network, self._by_step) if plan.schedule.steps > 1 else [],
+        )
+
+    def _score(self, errors: Errors, measurements: Records) -> Score | None:
+        if self._network.truth is None:
+            return None
+        figures = errors.summary()
+        figures["horizontal_rmse_m"] = rms(np.linalg.norm(errors.position_m[:, :2], axis=1))
+        for name, bound in bounds(self._network, measurements, self._step).items():
+            if figures[name.replace("bound", "rmse")] is not None:
+                figures[name] = bound
+        return Score(**figures)

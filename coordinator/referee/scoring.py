@@ -1,0 +1,70 @@
+"""Errors against the truth. Every agent that has truth counts, whatever its status."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coordinator.network import Network
+from node.estimators.registry import load
+from node.settings import prior_positions_m
+from protocol.arrays import Floats, Records
+from protocol.instants import PPM
+from protocol.records import is_stamped
+
+OUTAGE_M = 1.0
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Estimate minus truth for each of N nodes, and NaN where a node is not scored."""
+
+    position_m: Floats  # (N, D)
+    offset_s: Floats
+    skew: Floats
+
+    @property
+    def distance_m(self) -> Floats:
+        """Over the coordinates that have truth."""
+        squares = np.nansum(self.position_m**2, axis=1)
+        return np.where(np.isnan(self.position_m[:, 0]), np.nan, np.sqrt(squares))
+
+    def summary(self) -> dict[str, float | None]:
+        distance_m = self.distance_m
+        scored = distance_m[~np.isnan(distance_m)]
+        return {
+            "position_rmse_m": rms(distance_m),
+            "outage_1m": float(np.mean(scored > OUTAGE_M)) if len(scored) else None,
+            "clock_rmse_s": rms(self.offset_s),
+            "skew_rmse_ppm": rms(self.skew / PPM),
+        }
+
+
+def errors_of(network: Network, estimates: Records, step: int) -> Errors:
+    """A node without an estimate is scored at the prior's mean."""
+    plan, truth, kind = network.plan, network.truth, load(network.plan.algorithm)
+    nodes, settings = plan.nodes, plan.settings
+    position_m = np.full(nodes.position_m.shape, np.nan)
+    offset_s, skew = np.full((2, len(nodes)), np.nan)
+    if truth and kind.locates and not network.wall:
+        prior_m = prior_positions_m(nodes, settings)
+        guess_m = np.where(np.isnan(estimates["position_m"]), prior_m, estimates["position_m"])
+        position_m[~nodes.anchor] = (guess_m - truth.position_m[step])[~nodes.anchor]
+    stamped = is_stamped(plan.recorded)
+    if truth and truth.offset_s is not None and truth.skew is not None:
+        if kind.synchronises and stamped:
+            offset_s = np.nan_to_num(estimates["offset_s"]) - truth.offset_s[step]
+            if settings.skew_sigma or truth.skew.any():
+                skew = np.nan_to_num(estimates["skew"]) - truth.skew[step]
+        if kind.masterless:
+            # Measure both on the common time, which may start seconds away from the reference.
+            rate = 1 + np.nan_to_num(estimates["skew"])
+            offset_s, skew = offset_s / rate, skew / rate
+            offset_s, skew = offset_s - offset_s.mean(), skew - skew.mean()
+        else:
+            offset_s[nodes.master] = skew[nodes.master] = np.nan
+    return Errors(position_m, offset_s, skew)
+
+
+def rms(values: Floats) -> float | None:
+    values = values[~np.isnan(values)]
+    return float(np.sqrt(np.mean(values**2))) if len(values) else None

@@ -1,0 +1,127 @@
+"""Draw a scenario's true clocks, paths and faults: the medium that the radios emulate."""
+
+import numpy as np
+
+from coordinator.scenarios.geometry import Geometry
+from coordinator.scenarios.keys import Scenario
+from node.channel.uwb import GAUSSIAN
+from node.channel.walls import crosses
+from node.plan import Schedule
+from node.radio.clock import Clocks
+from node.radio.draws import Stream, uniform
+from node.radio.faults import Fault
+from node.radio.medium import PATH, Medium
+from protocol.arrays import Bools, Ints, Records
+from protocol.errors import InputError
+from protocol.frames import MAX_SEQUENCE
+from protocol.instants import PPM, PS_PER_S, to_ps
+
+MAX_KNOTS = 2000
+_PATH_KEYS = ("sigma_m", "delay_s", "jitter_s", "loss")
+
+
+def build_medium(
+    scenario: Scenario, geometry: Geometry, schedule: Schedule, random: np.random.Generator
+) -> Medium:
+    round_ps = to_ps(scenario.exchange.spacing_s)
+    ranging_model, nlos_model = scenario.channel.model_names
+    medium = Medium(
+        seed=scenario.run.seed,
+        schedule=schedule,
+        clocks=_clocks(scenario, geometry, schedule, random),
+        node=geometry.node,
+        paths=_paths(scenario, geometry),
+        distance_m=geometry.distance_m,
+        blocked=_blocked(scenario, geometry),
+        round_ps=round_ps,
+        slot_ps=round_ps // len(geometry.ids),
+        ranging=scenario.exchange.kind == "range",
+        ranging_model=ranging_model,
+        nlos_model=nlos_model,
+        miss=scenario.channel.miss,
+        faults=_faults(scenario, geometry),
+    )
+    # The bound reads each path's sigma. A path that is Gaussian in some step must keep its own.
+    modelled = medium.blocked.all(axis=0) | (ranging_model != GAUSSIAN)
+    for model, chosen in medium.models(-1, np.arange(len(medium.node))):
+        chosen &= modelled
+        medium.paths["sigma_m"][chosen] = model.sigma_m(medium.distance_m[-1, chosen])
+    return medium
+
+
+def _blocked(scenario: Scenario, geometry: Geometry) -> Bools:
+    """(S, E), alike in both directions. Chance blocks a link for the whole run."""
+    channel, node, peer = scenario.channel, geometry.node, geometry.peer
+    low, high = np.minimum(node, peer), np.maximum(node, peer)
+    # No frame has the sequence number 0, so these draws are independent of the outliers.
+    by_chance = uniform(Stream.OUTLIER, scenario.run.seed, 0, low, high) < channel.nlos_share
+    walls_m = np.array(channel.walls_m).reshape(-1, 4)
+    return np.array([by_chance | crosses(walls_m, at[low], at[high]) for at in geometry.position_m])
+
+
+def _clocks(
+    scenario: Scenario, geometry: Geometry, schedule: Schedule, random: np.random.Generator
+) -> Clocks:
+    keys, free, count = scenario.clocks, ~geometry.master, len(geometry.ids)
+    round_ps = to_ps(scenario.exchange.spacing_s)
+    offset_ps = np.rint(random.uniform(-1, 1, count) * keys.offset_s * PS_PER_S).astype(np.int64)
+    skew_ppm = random.normal(0, keys.skew_sigma_ppm, count)
+    low_ppm, high_ppm = sorted(keys.skew_range_ppm or (0.0, 0.0))
+    skew_ppm += random.uniform(low_ppm, high_ppm, count)
+    # The skew takes a random walk, of `drift_ppm` after one second; the offset sums it up.
+    duration_ps = schedule.steps * schedule.step_ps
+    knots = min(duration_ps // round_ps + 2, MAX_KNOTS) if keys.drift_ppm else 2
+    knot_ps = duration_ps // (knots - 1)
+    kicks = random.normal(0, keys.drift_ppm * PPM * (knot_ps / PS_PER_S) ** 0.5, (count, knots))
+    kicks[:, :2] = 0
+    wander_ps = kicks.cumsum(axis=1).cumsum(axis=1) * knot_ps * free[:, None]
+    jumps = [(k, fault) for k, fault in enumerate(scenario.faults) if fault.kind == "clock-step"]
+    jump_at_ps, jump_ps = np.zeros(len(jumps), np.int64), np.zeros((count, len(jumps)), np.int64)
+    for column, (place, fault) in enumerate(jumps):
+        stepped = _numbers(geometry, fault.nodes, f"faults[{place + 1}].nodes")
+        if geometry.master[stepped].any():
+            raise InputError(f"faults[{place + 1}].nodes: a master's clock is the reference")
+        step, round_ = schedule.locate(fault.at)
+        jump_at_ps[column] = min(step * schedule.step_ps + (round_ - 1) * round_ps, 2**62)
+        jump_ps[stepped, column] = to_ps(fault.step_s)
+    skew, tick_ps = skew_ppm * PPM * free, keys.tick_s * PS_PER_S
+    return Clocks(offset_ps * free, skew, wander_ps, knot_ps, jump_at_ps, jump_ps, tick_ps)
+
+
+def _paths(scenario: Scenario, geometry: Geometry) -> Records:
+    paths = np.zeros(len(geometry.node), PATH)
+    paths["sender"], paths["receiver"] = geometry.peer, geometry.node
+    for key in _PATH_KEYS:
+        paths[key] = getattr(scenario.channel, key) or 0.0
+    for place, link in enumerate(scenario.links, 1):
+        first, second = _numbers(geometry, link.between, f"links[{place}].between")
+        chosen = (geometry.peer == first) & (geometry.node == second)
+        if not chosen.any():
+            raise InputError(f"links[{place}].between: these two nodes have no link")
+        if not link.one_way:
+            chosen |= (geometry.peer == second) & (geometry.node == first)
+        for key in _PATH_KEYS:
+            if (value := getattr(link, key)) is not None:
+                paths[key][chosen] = value
+        paths["plain"][chosen] |= link.sigma_m is not None
+    return paths
+
+
+def _faults(scenario: Scenario, geometry: Geometry) -> tuple[Fault, ...]:
+    faults = []
+    for place, keys in enumerate(scenario.faults, 1):
+        kind, first, last = keys.kind, keys.at, keys.until - 1 if keys.until else MAX_SEQUENCE
+        if kind == "late-join":
+            kind, first, last = "crash", 1, keys.at - 1
+        nodes = _numbers(geometry, keys.nodes, f"faults[{place}].nodes")
+        peers = _numbers(geometry, keys.peers, f"faults[{place}].peers")
+        if kind != "clock-step":
+            faults.append(Fault(kind, first, last, nodes, peers, keys.probability, keys.rounds))
+    return tuple(faults)
+
+
+def _numbers(geometry: Geometry, ids: list[str], key: str) -> Ints:
+    for id_ in ids:
+        if id_ not in geometry.ids:
+            raise InputError(f"{key}: there is no node {id_!r}")
+    return np.array([geometry.ids.index(id_) for id_ in ids], np.int64)

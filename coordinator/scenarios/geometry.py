@@ -1,0 +1,147 @@
+"""Where a scenario's nodes are, how they move, and which of them are in range of each other."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from coordinator.network import MAX_LINKS, both_ways
+from coordinator.scenarios.keys import Scenario
+from protocol.arrays import Bools, Floats, Ints
+from protocol.errors import InputError
+from protocol.frames import MAX_NODES
+
+MAX_DRAWS = 1000
+MAX_LINK_STEPS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Geometry:
+    ids: tuple[str, ...]
+    anchor: Bools  # (N,)
+    master: Bools  # (N,)
+    position_m: Floats  # (S, N, D)
+    node: Ints  # (E,) with `peer`, each pair that is in range in some step, both ways
+    peer: Ints
+    distance_m: Floats  # (S, E); infinite while out of range
+
+
+def lay_out(scenario: Scenario, random: np.random.Generator) -> Geometry:
+    """Nodes are numbered: the listed ones, then anchors A1…, then agents a1…."""
+    network, listed = scenario.network, scenario.nodes
+    fixed_m = _points([node.position_m for node in listed], scenario, "nodes")
+    fixed_m = np.concatenate([fixed_m, _anchors(scenario)])
+    anchors = len(fixed_m) - len(listed) + network.random_anchors
+    ids = [node.id for node in listed] + [f"A{k + 1}" for k in range(anchors)]
+    ids += [f"a{k + 1}" for k in range(network.agents)]
+    _check_ids(ids)
+    anchor = np.array(
+        [node.anchor for node in listed] + [True] * anchors + [False] * network.agents
+    )
+    master = _masters(scenario, anchor)
+    for _ in range(MAX_DRAWS):
+        drawn_m = random.uniform(0, network.size_m, (len(ids) - len(fixed_m), fixed_m.shape[1]))
+        position_m = _walk(scenario, np.concatenate([fixed_m, drawn_m]), anchor, random)
+        node, peer = _neighbours(scenario, position_m, anchor, master)
+        graph = coo_array((np.ones(len(node)), (node, peer)), (len(ids), len(ids)))
+        if not network.connected or connected_components(graph)[0] == 1:
+            distance_m = np.linalg.norm(position_m[:, node] - position_m[:, peer], axis=-1)
+            too_far = distance_m > network.range_m
+            if scenario.mobility.surveyed_start:
+                too_far[0] &= anchor[node] == anchor[peer]
+            distance_m[too_far] = np.inf
+            return Geometry(tuple(ids), anchor, master, position_m, node, peer, distance_m)
+    raise InputError(f"network.connected: no connected network in {MAX_DRAWS} draws; raise range_m")
+
+
+def _points(points: list[list[float]], scenario: Scenario, key: str) -> Floats:
+    dimensions = len(scenario.network.size_m)
+    for place, point in enumerate(points, 1):
+        if len(point) != dimensions:
+            raise InputError(
+                f"{key}[{place}]: has {len(point)} coordinates, but network.size_m has {dimensions}"
+            )
+    return np.array(points, float).reshape(-1, dimensions)
+
+
+def _anchors(scenario: Scenario) -> Floats:
+    network = scenario.network
+    listed_m = _points(network.anchors_m, scenario, "network.anchors_m")
+    if network.anchor_spacing_m is None:
+        return listed_m
+    counts = [int(side / network.anchor_spacing_m + 1e-9) + 1 for side in network.size_m]
+    if np.prod(counts, dtype=float) > MAX_NODES:
+        raise InputError(f"network.anchor_spacing_m: gives more than {MAX_NODES:,} anchors")
+    grid = np.indices(counts[::-1]).reshape(len(counts), -1).T[:, ::-1]
+    return np.concatenate([listed_m, grid * network.anchor_spacing_m])
+
+
+def _check_ids(ids: list[str]) -> None:
+    if not 2 <= len(ids) <= MAX_NODES:
+        raise InputError(f"network: has {len(ids):,} nodes, but needs 2 to {MAX_NODES:,}")
+    seen: set[str] = set()
+    for id_ in ids:
+        if id_ in seen:
+            raise InputError(f"nodes: the id {id_!r} is used twice")
+        seen.add(id_)
+
+
+def _masters(scenario: Scenario, anchor: Bools) -> Bools:
+    master = anchor & (scenario.clocks.masters == "anchors")
+    for number, node in enumerate(scenario.nodes):
+        if node.master is not None:
+            master[number] = node.master
+    if not master.any():
+        master[np.argmax(anchor)] = True
+    return master
+
+
+def _walk(
+    scenario: Scenario, start_m: Floats, anchor: Bools, random: np.random.Generator
+) -> Floats:
+    """Each step has a Gaussian length and a uniform heading, and is mirrored at the area's edge."""
+    mobility, size_m = scenario.mobility, np.array(scenario.network.size_m[:2])
+    position_m = np.repeat(start_m[None], mobility.steps, axis=0)
+    for step in range(1, mobility.steps if mobility.step_sigma_m else 0):
+        length_m = random.normal(0, mobility.step_sigma_m, (len(start_m), 1))
+        heading = random.uniform(0, 2 * np.pi, len(start_m))
+        moved_m = position_m[step - 1, :, :2] + length_m * np.c_[np.cos(heading), np.sin(heading)]
+        position_m[step, ~anchor, :2] = (size_m - abs(moved_m % (2 * size_m) - size_m))[~anchor]
+    return position_m
+
+
+def _neighbours(
+    scenario: Scenario, position_m: Floats, anchor: Bools, master: Bools
+) -> tuple[Ints, Ints]:
+    range_m, found = scenario.network.range_m, []
+    for at_m in position_m:
+        tree = KDTree(at_m)
+        links = (tree.count_neighbors(tree, range_m) - len(at_m)) // 2
+        if links > MAX_LINKS or links * len(position_m) > MAX_LINK_STEPS:
+            raise InputError(
+                f"network.range_m: gives {links:,} links; the limit is {MAX_LINKS:,}, "
+                f"and {MAX_LINK_STEPS:,} over all steps"
+            )
+        found.append(tree.query_pairs(range_m, output_type="ndarray"))
+    if scenario.mobility.surveyed_start:
+        found.append(_survey(anchor, len(position_m)))
+    first, second = np.concatenate(found).T
+    # Two anchors have nothing to learn from each other, unless one needs the time.
+    idle = anchor & (master | (scenario.exchange.kind == "range"))
+    wanted = ~(idle[first] & idle[second]) | scenario.prior.calibrate
+    if scenario.network.links == "anchors":
+        wanted &= anchor[first] | anchor[second]
+    return both_ways(first[wanted], second[wanted])
+
+
+def _survey(anchor: Bools, steps: int) -> Ints:
+    """Every pair of an anchor and an agent."""
+    links = int(anchor.sum()) * int((~anchor).sum())
+    if links > MAX_LINKS or links * steps > MAX_LINK_STEPS:
+        raise InputError(
+            f"mobility.surveyed_start: gives {links:,} links; the limit is {MAX_LINKS:,}, "
+            f"and {MAX_LINK_STEPS:,} over all steps"
+        )
+    return np.stack(np.meshgrid(np.flatnonzero(anchor), np.flatnonzero(~anchor)), -1).reshape(-1, 2)

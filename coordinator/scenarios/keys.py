@@ -1,0 +1,206 @@
+"""The keys of a scenario. `docs/scenarios.md` describes them for users."""
+
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import Field, StrictBool, StrictInt, model_validator
+
+from coordinator.validation import (
+    MAX_METRES,
+    Length,
+    Number,
+    OptionKeys,
+    Ppm,
+    Round,
+    Section,
+    Seed,
+)
+from node.channel import uwb
+from node.estimators.registry import DEFAULT
+from node.radio.faults import MAX_DELAY_ROUNDS
+from protocol.frames import MAX_NODES
+
+MAX_SECONDS = 1e5
+MAX_WALLS = 1000
+
+Coordinate = Annotated[Number, Field(ge=-MAX_METRES, le=MAX_METRES)]
+Duration = Annotated[Number, Field(ge=0, le=MAX_SECONDS)]
+Share = Annotated[Number, Field(ge=0, le=1)]
+SignedPpm = Annotated[Number, Field(ge=-1e4, le=1e4)]
+Count = Annotated[StrictInt, Field(ge=0, le=MAX_NODES)]
+Point = Annotated[list[Coordinate], Field(min_length=2, max_length=3)]
+Wall = Annotated[list[Coordinate], Field(min_length=4, max_length=4)]
+UwbModel = Literal["lids-los", "lids-nlos", "csail-los", "csail-nlos", "hangar"]
+NodeId = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f\x7f]+$")]
+
+
+class RunKeys(Section):
+    algorithm: str = DEFAULT
+    rounds: Round | None = None
+    seed: Seed = 1
+    round_s: Annotated[Duration, Field(le=60)] = 0.0
+    deadline_s: Annotated[Duration, Field(gt=0, le=600)] | None = None
+
+
+class NetworkKeys(Section):
+    size_m: Annotated[list[Length], Field(min_length=2, max_length=3)] = [50.0, 50.0]
+    agents: Count = 0
+    anchors_m: list[Point] = []
+    anchor_spacing_m: Length | None = None
+    random_anchors: Count = 0
+    range_m: Length = 20.0
+    links: Literal["all", "anchors"] = "all"
+    known_heights: StrictBool = False
+    connected: StrictBool = False
+
+
+class NodeKeys(Section):
+    id: NodeId
+    position_m: Point
+    anchor: StrictBool = False
+    master: StrictBool | None = None
+
+
+class ChannelKeys(Section):
+    sigma_m: Length | None = 1.0  # None under a UWB model
+    model: Literal["gaussian", UwbModel] = "gaussian"
+    outliers: StrictBool = False
+    nlos_model: UwbModel = "lids-nlos"
+    nlos_share: Share = 0.0
+    walls_m: Annotated[list[Wall], Field(max_length=MAX_WALLS)] = []
+    delay_s: Annotated[Duration, Field(le=10)] = 0.0
+    jitter_s: Annotated[Duration, Field(le=10)] = 0.0
+    loss: Share = 0.0
+    miss: Share = 0.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_kind_of_noise(cls, keys: Any) -> Any:
+        """Of `sigma_m` and a UWB `model` the later one holds, so `--set` can switch either way."""
+        if not isinstance(keys, dict) or keys.get("model") not in get_args(UwbModel):
+            return keys
+        given = [key for key in keys if key in ("sigma_m", "model") and keys[key] is not None]
+        return keys | ({"sigma_m": None} if given[-1] == "model" else {"model": uwb.GAUSSIAN})
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.model == uwb.GAUSSIAN and self.sigma_m is None:
+            raise ValueError("Gaussian noise needs `sigma_m`")
+        if self.outliers and self.model == uwb.GAUSSIAN and not self.obstructed:
+            raise ValueError("`outliers` belong to the UWB models; choose a `model`")
+        return self
+
+    @property
+    def obstructed(self) -> bool:
+        return bool(self.nlos_share or self.walls_m)
+
+    @property
+    def typical_sigma_m(self) -> float:
+        """The noise in line of sight."""
+        return self.sigma_m or uwb.model(self.model).typical_sigma_m
+
+    @property
+    def model_names(self) -> tuple[str, str | None]:
+        """For clear links and for blocked ones, as `uwb.model` takes them."""
+        ending = uwb.WITH_OUTLIERS * self.outliers
+        clear = self.model if self.model == uwb.GAUSSIAN else self.model + ending
+        return clear, self.nlos_model + ending if self.obstructed else None
+
+
+class LinkKeys(Section):
+    between: Annotated[list[NodeId], Field(min_length=2, max_length=2)]
+    one_way: StrictBool = False
+    sigma_m: Length | None = None
+    delay_s: Annotated[Duration, Field(le=10)] | None = None
+    jitter_s: Annotated[Duration, Field(le=10)] | None = None
+    loss: Share | None = None
+
+
+class ExchangeKeys(Section):
+    kind: Literal["two-way", "one-way", "range"] = "two-way"
+    count: Annotated[StrictInt, Field(ge=1, le=1000)] = 1
+    spacing_s: Annotated[Duration, Field(ge=1e-6, le=60)] = 0.02
+    retries: Annotated[StrictInt, Field(ge=0, le=1000)] = 30
+    piggyback_after: Round | None = None
+
+
+class ClockKeys(Section):
+    masters: Literal["anchors", "first"] = "anchors"
+    offset_s: Annotated[Duration, Field(le=1000)] = 0.0
+    skew_sigma_ppm: Ppm = 0.0
+    skew_range_ppm: Annotated[list[SignedPpm], Field(min_length=2, max_length=2)] | None = None
+    drift_ppm: Ppm = 0.0
+    tick_s: Annotated[Duration, Field(le=1)] = 0.0
+    start_s: Annotated[StrictInt, Field(ge=0, le=10**10)] = 0
+
+
+class MobilityKeys(Section):
+    steps: Annotated[StrictInt, Field(ge=1, le=1000)] = 1
+    step_s: Annotated[Duration, Field(gt=0, le=60)] = 1.0
+    step_sigma_m: Annotated[Number, Field(ge=0, le=MAX_METRES)] = 0.0
+    odometry: StrictBool = True
+    surveyed_start: StrictBool = False  # in the first step, every anchor is in range
+
+
+class PriorKeys(Section):
+    mean_m: Point | None = None
+    sigma_m: Length | None = None
+    offset_sigma_s: Annotated[Duration, Field(gt=0)] | None = None
+    skew_sigma_ppm: Ppm | None = None
+    know_area: StrictBool = True
+    know_range: StrictBool = True
+    know_noise: StrictBool = True
+    calibrate: StrictBool = False
+
+
+class FaultKeys(Section):
+    kind: Literal[
+        "loss", "delay", "duplicate", "one-way", "partition", "crash", "late-join", "clock-step"
+    ]
+    at: Round = 1
+    until: Round | None = None
+    nodes: list[NodeId] = []
+    peers: list[NodeId] = []
+    probability: Share = 1.0
+    rounds: Round = 1
+    step_s: Annotated[Number, Field(ge=-1000, le=1000)] = 0.0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.kind not in ("loss", "delay", "duplicate") and not self.nodes:
+            raise ValueError(f"a {self.kind} fault needs `nodes`")
+        if self.until is not None and self.until <= self.at:
+            raise ValueError("`until` must come after `at`")
+        if self.kind == "delay" and self.rounds > MAX_DELAY_ROUNDS:
+            raise ValueError(f"a delay may last at most {MAX_DELAY_ROUNDS} `rounds`")
+        if self.kind == "clock-step" and not self.step_s:
+            raise ValueError("a clock-step fault needs `step_s`")
+        takes = {
+            "loss": {"until", "peers", "probability", "rounds"},
+            "delay": {"until", "peers", "probability", "rounds"},
+            "duplicate": {"until", "peers", "probability"},
+            "one-way": {"until", "peers"},
+            "late-join": set(),
+            "clock-step": {"step_s"},
+        }.get(self.kind, {"until"})
+        given = set(self.model_dump(exclude_defaults=True)) - {"kind", "at", "nodes"}
+        if unused := sorted(given - takes):
+            raise ValueError(f"a {self.kind} fault takes no `{unused[0]}`")
+        return self
+
+
+class Scenario(Section):
+    format: Literal[1] = 1
+    name: Annotated[str, Field(max_length=200)] = "scenario"
+    description: Annotated[str, Field(max_length=1000)] = ""
+    timing: Literal["modelled", "wall"] = "modelled"
+    run: RunKeys = RunKeys()
+    network: NetworkKeys = NetworkKeys()
+    channel: ChannelKeys = ChannelKeys()
+    exchange: ExchangeKeys = ExchangeKeys()
+    clocks: ClockKeys = ClockKeys()
+    mobility: MobilityKeys = MobilityKeys()
+    prior: PriorKeys = PriorKeys()
+    options: OptionKeys = {}
+    nodes: Annotated[list[NodeKeys], Field(max_length=MAX_NODES)] = []
+    links: list[LinkKeys] = []
+    faults: Annotated[list[FaultKeys], Field(max_length=1000)] = []

@@ -1,0 +1,1 @@
+"""Monte Carlo sweeps: scenario keys × algorithms × seeds, on local cores or a cluster."""

@@ -1,0 +1,168 @@
+"""One trial: a scenario with a seed, and the rows that its run adds to a sweep's tables."""
+
+from dataclasses import dataclass, field
+from importlib import metadata
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
+
+from coordinator.engines.outcome import Outcome, Watcher
+from coordinator.engines.simulation import simulate
+from coordinator.execute import execute, play
+from coordinator.network import Network
+from coordinator.referee import clock_theory
+from coordinator.result import Result
+from coordinator.scenarios.keys import Scenario
+from coordinator.scenarios.world import build_network
+from node.estimators.registry import load
+from node.settings import prior_positions_m
+from protocol.errors import InputError, RunError
+
+Row = dict[str, object]
+
+MAX_ERROR_CHARACTERS = 500
+THEORY_ALGORITHMS, MAX_THEORY_NODES = ("bp-sync", "mf-sync"), 200
+# These columns are the stored format, so they do not follow `Result` by themselves.
+TRAFFIC = (
+    *("air_bytes", "air_packets", "socket_bytes", "socket_datagrams"),
+    *("emulation_bytes", "control_bytes"),
+)
+FIGURES = (
+    *("nodes", "agents", "links", "hops", "located", "timing_rounds", "rounds"),
+    *("position_rmse_m", "horizontal_rmse_m", "position_bound_m", "outage_1m"),
+    *("clock_rmse_s", "clock_bound_s", "skew_rmse_ppm", "skew_bound_ppm"),
+    *("spectral_radius", "bayesian_clock_bound_s", "bayesian_skew_bound_ppm"),
+    *TRAFFIC,
+)
+_PLACES = ("x", "y", "z", "true_x", "true_y", "true_z")
+DETAILS = {
+    "history": (
+        *("step", "round", "located", "air_bytes", "air_packets"),
+        *("position_rmse_m", "outage_1m", "clock_rmse_s", "skew_rmse_ppm"),
+    ),
+    "agents": ("step", "id", "status", *_PLACES, "error_m", "neighbours"),
+}
+
+
+@dataclass(frozen=True)
+class Trial:
+    id: str  # the same wherever the work is the same
+    scenario: Scenario  # shared between seeds, so its own seed is not used
+    seed: int
+    engine: str
+    details: bool
+    labels: Row  # the cells that tell a reader which trial this is
+
+    def network(self) -> Network:
+        run = self.scenario.run.model_copy(update={"seed": self.seed})
+        return build_network(self.scenario.model_copy(update={"run": run}))
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a trial gave: its figures, or an `error`."""
+
+    cells: Row
+    details: dict[str, list[Row]] = field(default_factory=dict)
+
+    @classmethod
+    def failure(cls, cause: str) -> "Record":
+        return cls({"error": cause[:MAX_ERROR_CHARACTERS]})
+
+
+def run_trial(trial: Trial) -> Record:
+    try:
+        return _measure(trial)
+    except (InputError, RunError) as error:
+        return Record.failure(str(error))
+    except Exception as error:
+        return Record.failure(f"{type(error).__name__}: {error}")
+
+
+def _measure(trial: Trial) -> Record:
+    network = trial.network()
+    plan = network.plan
+    small = len(plan.nodes) <= MAX_THEORY_NODES and not network.wall
+    if trial.engine == "simulation" and plan.algorithm in THEORY_ALGORITHMS and small:
+        result, cells = _run_with_theory(network)
+    else:
+        result, cells = execute(network, trial.engine), {}
+    if result.partial:
+        raise RunError("the run was cut short")
+    agents = [node for node in result.nodes if node.role == "agent"]
+    cells |= {
+        "version": metadata.version("syncloc"),
+        "nodes": len(result.nodes),
+        "agents": len(agents),
+        "links": len(plan.node) // 2,
+        "hops": _most_hops(network),
+        "located": sum(node.status == "located" for node in agents),
+        "timing_rounds": result.timing_rounds,
+        "rounds": result.rounds,
+        **(vars(result.score) if result.score else {}),
+        **{name: getattr(result.traffic, name) for name in TRAFFIC},
+    }
+    if not trial.details:
+        return Record(cells)
+    history = [progress.model_dump() for progress in result.history]
+    return Record(cells, {"history": history, "agents": _agent_rows(network, result)})
+
+
+def _run_with_theory(network: Network) -> tuple[Result, Row]:
+    """The theory needs the packets, which a result does not keep."""
+    outcomes = []
+
+    def run(network: Network, watch: Watcher) -> Outcome:
+        outcomes.append(simulate(network, watch))
+        return outcomes[0]
+
+    result, packets = play(network, run, "simulation", None), outcomes[0].measurements
+    try:
+        bound = clock_theory.bayesian_bound(network, packets)
+        radius = clock_theory.spectral_radius(network, packets)
+    except (InputError, np.linalg.LinAlgError):  # it does not cover this network
+        return result, {}
+    return result, {
+        "spectral_radius": radius,
+        "bayesian_clock_bound_s": bound.offset_s,
+        "bayesian_skew_bound_ppm": bound.skew_ppm,
+    }
+
+
+def _most_hops(network: Network) -> int:
+    """From a node to its nearest master, among the nodes that reach one."""
+    plan, count = network.plan, len(network.ids)
+    graph = coo_array((np.ones(len(plan.node)), (plan.node, plan.peer)), (count, count))
+    hops = dijkstra(graph, indices=np.flatnonzero(plan.nodes.master), min_only=True)
+    return int(hops[np.isfinite(hops)].max())
+
+
+def _agent_rows(network: Network, result: Result) -> list[Row]:
+    """Each agent in each step. As in the score, one without a position is at the prior's mean."""
+    plan = network.plan
+    places = [
+        (point.step, point.id, point.status, [point.x, point.y, point.z]) for point in result.tracks
+    ] or [
+        (0, node.id, node.status, [*(node.position or [])])
+        for node in result.nodes
+        if node.role == "agent"
+    ]
+    assert network.truth
+    true_m = network.truth.position_m + network.origin_m
+    prior_m = prior_positions_m(plan.nodes, plan.settings)
+    prior_m += network.origin_m
+    numbers = {id_: number for number, id_ in enumerate(network.ids)}
+    neighbours = np.bincount(plan.node, minlength=len(numbers)).tolist()
+    locates = load(plan.algorithm).locates and not network.wall
+    rows = []
+    for step, id_, status, position in places:
+        number, guess_m = numbers[id_], [value for value in position if value is not None]
+        row: Row = {"step": step, "id": id_, "status": status, "neighbours": neighbours[number]}
+        row |= zip(_PLACES[:3], guess_m, strict=False)
+        row |= zip(_PLACES[3:], true_m[step, number].tolist(), strict=False)
+        if locates:
+            miss_m = true_m[step, number] - (guess_m or prior_m[number])
+            row["error_m"] = float(np.linalg.norm(miss_m))
+        rows.append(row)
+    return rows

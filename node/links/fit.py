@@ -1,0 +1,180 @@
+"""Reduce each link's raw rows to a range and a relation between its two clocks.
+
+On clean rows this is least squares. Outliers are left out. Where a clock drifts or steps, the range
+comes from packets that are close in time, and the relation from those after the last step.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from node.links.cleaning import WINDOW, in_order, screen, since_last
+from node.links.packets import Lines, Noise, Packets
+from node.links.queueing import least_delayed
+from node.links.statistics import (
+    GATE_SIGMAS,
+    LEAST_SHARE,
+    inliers,
+    median,
+    ratio,
+    total,
+    variance_factor,
+)
+from node.links.triples import fit_triples
+from node.settings import Settings
+from protocol.arrays import Bools, Floats, Records
+from protocol.instants import LIGHT_M_PER_S
+from protocol.records import is_stamped
+
+# Guesses at the noise, which a link's own rows soon outweigh.
+DEFAULT_SIGMA_M = 0.1
+QUEUED_SIGMA_S = 5e-6
+LEAST_MISFIT_M = 0.15  # real radios are off by less than this for many harmless reasons
+RATE_MISMATCH = 1e-6  # more than a radio's stamps can bias the slope within an exchange
+
+
+@dataclass(frozen=True)
+class LinkFit:
+    """Arrays of shape (E,). What a link cannot tell has the value 0 and an infinite variance."""
+
+    # From ranges, or from packets in both directions.
+    range_m: Floats
+    range_variance_m2: Floats
+    # From packets in both directions: this end's clock minus the peer's, at `at_s`.
+    offset_s: Floats
+    offset_variance_s2: Floats
+    # The slope of that difference against this end's clock, from two or more packets one way.
+    rate: Floats
+    rate_variance: Floats
+    at_s: Floats  # the middle of the link's packets, on this end's clock
+    # From packets in one direction only: range + direction × c × (the difference at `at_s`).
+    pseudorange_m: Floats
+    pseudorange_variance_m2: Floats
+    direction: Floats  # +1 if this end received them, −1 if it sent them, else 0
+    outliers: Floats  # how many rows were left out as such
+
+
+def fit_links(links: int, heard: Records, told: Records, settings: Settings) -> LinkFit:
+    if is_stamped(heard):
+        return _fit_packets(Packets.of(links, heard, told), settings)
+    return _fit_ranges(links, heard, told, settings.sigma_m)
+
+
+def _fit_ranges(links: int, heard: Records, told: Records, common_m: float | None) -> LinkFit:
+    link = np.concatenate([heard["link"], told["link"]], dtype=np.int64)
+    range_m = np.concatenate([heard["range_m"], told["range_m"]], dtype=np.float64)
+    sigma_m = np.concatenate([heard["sigma_m"], told["sigma_m"]], dtype=np.float64)
+    way = 2 * link + (np.arange(len(link)) >= len(heard))
+
+    def summed(values: Floats | Bools) -> Floats:
+        """Each direction first, so that both ends add in the same order."""
+        halves = total(2 * links, way, values)
+        return halves[0::2] + halves[1::2]
+
+    known = (sigma_m > 0) | (common_m is not None)
+    sigma_m = np.where(sigma_m > 0, sigma_m, common_m or DEFAULT_SIGMA_M)
+    kept = np.ones(len(link), bool)
+    if (many := np.bincount(link, minlength=links)[link] > 2).any():
+        least_m = np.where(known, sigma_m, LEAST_SHARE * sigma_m)
+        kept[many] = inliers(links, link[many], range_m[many], least_m[many], known[many])
+    weight = kept / sigma_m**2
+    precision = summed(weight)
+    mean_m = ratio(summed(weight * range_m), precision, 0.0)
+    chi2 = summed(weight * (range_m - mean_m[link]) ** 2)
+    factor = variance_factor(chi2, summed(kept) - 1, summed(~known) == 0)
+    zero, never = np.zeros(links), np.full(links, np.inf)
+    unstamped = (zero, never, zero, never, zero, zero, never, zero)
+    return LinkFit(mean_m, ratio(factor, precision, np.inf), *unstamped, summed(~kept))
+
+
+def _fit_packets(packets: Packets, settings: Settings) -> LinkFit:
+    guess_s = QUEUED_SIGMA_S if settings.queued else DEFAULT_SIGMA_M / LIGHT_M_PER_S
+    known = settings.sigma_m is not None
+    noise = Noise(settings.sigma_m / LIGHT_M_PER_S if settings.sigma_m else guess_s, known)
+    lines = Lines(packets, settings.skew_sigma > 0)
+    fit = _from_lines(lines, noise, settings.skew_sigma)
+    doubtful = packets.count >= WINDOW
+    if known and not settings.queued:
+        stray = np.abs(lines.residual_s) > (GATE_SIGMAS - 1) * noise.sigma_s
+        doubtful &= total(packets.links, packets.link, stray) > 0
+    if not doubtful.any():
+        return fit
+    ordered = in_order(packets[doubtful[packets.link]])
+    careful = (_fit_queued if settings.queued else _fit_rough)(ordered, noise, settings.skew_sigma)
+    names = [field.name for field in fields(LinkFit)]
+    return LinkFit(*(np.where(doubtful, getattr(careful, it), getattr(fit, it)) for it in names))
+
+
+def _fit_queued(packets: Packets, noise: Noise, skew_sigma: float) -> LinkFit:
+    skewed = skew_sigma > 0
+    quickest = least_delayed(packets, screen(packets, skewed, noise).step_s, skewed)
+    return _from_lines(Lines(quickest, skewed), noise, skew_sigma)
+
+
+def _fit_rough(packets: Packets, noise: Noise, skew_sigma: float) -> LinkFit:
+    screened = screen(packets, skew_sigma > 0, noise)
+    steps, good = screened.step_s > 0, ~screened.outlier
+    latest = since_last(packets, steps)
+    used = packets[good & latest]
+    # The lines see what a running median cannot: several outliers side by side.
+    residual_s = Lines(used, skew_sigma > 0).residual_s
+    residual_s -= median(2 * used.links, used.way, residual_s)[used.way]
+    near = inliers(used.links, used.link, residual_s, noise.least_s, noise.known)
+    good[good & latest] = near
+    lines = Lines(used[near], skew_sigma > 0)
+    fit = _from_lines(lines, noise, skew_sigma)
+    local = fit_triples(packets[good], np.cumsum(steps, dtype=np.int64)[good], latest[good], noise)
+
+    # Residuals far above the local noise are the clocks' wander, which does not average out.
+    paired, freedom = np.isfinite(local.delay_variance_s2), np.maximum(lines.freedom, 1)
+    usual_s2 = np.maximum(local.noise_s2, noise.least_s**2) * (1.3 + 4 / np.sqrt(freedom)) ** 2
+    wanders = paired & (lines.squares_s2 / freedom > usual_s2)
+    repeats = np.where(wanders, np.add(*lines.count), 1.0)
+    # If whole wraps of a counter went unseen between exchanges, only the slope within them holds.
+    mismatch = np.abs(local.slope - lines.slope) * (skew_sigma > 0)
+    aliased = mismatch > RATE_MISMATCH + 6 * np.sqrt(local.slope_variance)
+    aliased &= mismatch > 6 * np.sqrt(fit.rate_variance)
+    missed_s2 = aliased * mismatch**2 * lines.spread_s2
+    use_local = wanders | aliased | (paired & (total(packets.links, packets.link, steps) > 0))
+    return replace(
+        fit,
+        range_m=np.where(use_local, local.delay_s * LIGHT_M_PER_S, fit.range_m),
+        range_variance_m2=np.where(
+            use_local, local.delay_variance_s2 * LIGHT_M_PER_S**2, fit.range_variance_m2
+        ),
+        offset_variance_s2=fit.offset_variance_s2 * repeats + missed_s2,
+        rate=np.where(aliased, _on_own_clock(local.slope), fit.rate),
+        rate_variance=np.where(aliased, local.slope_variance, fit.rate_variance * repeats),
+        outliers=total(packets.links, packets.link, ~good) + use_local * local.outliers,
+    )
+
+
+def _from_lines(lines: Lines, noise: Noise, skew_sigma: float) -> LinkFit:
+    # Inward: lag = difference + delay. Outward: lag = difference − delay.
+    count, both, lag_s = lines.count, lines.both, np.add(*lines.lag_s)
+    packet_s2 = noise.variance_s2(lines.squares_s2, lines.freedom)
+    rate_variance = ratio(packet_s2, lines.spread_s2, np.inf)
+    direction = np.sign(count[0]) - np.sign(count[1])
+    gap_s = lines.at_s[0] - lines.at_s[1]
+    mean_s2 = packet_s2 * np.add(*(1 / np.maximum(count, 1))) / 4
+    unknown_rate_s2 = np.minimum(rate_variance, 2 * skew_sigma**2) * gap_s**2 / 4
+    delay_s = (lines.lag_s[0] - lines.lag_s[1] - lines.slope * gap_s) / 2
+    one_way_s2 = packet_s2 / np.maximum(np.add(*count), 1)
+    return LinkFit(
+        range_m=np.where(both, delay_s * LIGHT_M_PER_S, 0.0),
+        range_variance_m2=np.where(both, (mean_s2 + unknown_rate_s2) * LIGHT_M_PER_S**2, np.inf),
+        offset_s=np.where(both, lag_s / 2, 0.0),
+        offset_variance_s2=np.where(both, mean_s2, np.inf),
+        rate=_on_own_clock(lines.slope),
+        rate_variance=rate_variance,
+        at_s=(np.add(*lines.at_s) + lag_s / 2) / np.where(both, 2, 1),
+        pseudorange_m=direction * lag_s * LIGHT_M_PER_S,
+        pseudorange_variance_m2=np.where(direction != 0, one_way_s2 * LIGHT_M_PER_S**2, np.inf),
+        direction=direction,
+        outliers=np.zeros(len(both)),
+    )
+
+
+def _on_own_clock(slope: Floats) -> Floats:
+    """This end's clock is the mean of the two plus half their difference."""
+    return slope / np.maximum(1 + slope / 2, 0.5)

@@ -1,0 +1,1 @@
+"""The radio, which alone holds the truth: clocks, paths, noise and faults."""

@@ -1,0 +1,107 @@
+"""The truth about the air, known to the emulated radio and never to an estimator."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from node.channel import uwb
+from node.plan import Schedule
+from node.radio.clock import Clocks
+from node.radio.draws import Stream, normal, uniform
+from node.radio.faults import Fate, Fault
+from protocol.arrays import Bools, Floats, Ints, Records
+from protocol.instants import M_PER_PS, PS_PER_S
+from protocol.records import LINK, PACKET_FIELDS, RANGE_FIELDS
+
+# The true properties of one direction of a link.
+PATH = np.dtype(
+    [
+        ("sender", "<i8"),
+        ("receiver", "<i8"),
+        ("sigma_m", "<f8"),  # under a UWB model, that of its main component in the last step
+        ("plain", "u1"),  # the noise is Gaussian, whatever the medium's models
+        ("delay_s", "<f8"),
+        ("jitter_s", "<f8"),  # the mean of an exponential wait
+        ("loss", "<f8"),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Medium:
+    """For a batch's N nodes and E incoming links, in the order of its `Plan`, over S steps."""
+
+    seed: int
+    schedule: Schedule
+    clocks: Clocks
+    node: Ints  # (E,) the receiver's row in `clocks`
+    paths: Records  # (E,) of PATH
+    distance_m: Floats  # (S, E); infinite while out of range
+    blocked: Bools  # (S, E) no line of sight
+    round_ps: int  # modelled time from one round to the next
+    slot_ps: int  # and from one node's turn to the next
+    ranging: bool = False  # the radio reports ranges, not stamps
+    ranging_model: str = uwb.GAUSSIAN  # or a name for `uwb.model`
+    nlos_model: str | None = None  # the same for blocked links
+    miss: float = 0.0
+    faults: tuple[Fault, ...] = ()
+
+    def emission_ps(self, numbers: Ints, sequence: int) -> Ints:
+        step, round_ = self.schedule.locate(sequence)
+        return step * self.schedule.step_ps + (round_ - 1) * self.round_ps + numbers * self.slot_ps
+
+    def fate(self, sequence: int) -> Fate:
+        ends = self.paths["sender"], self.paths["receiver"]
+        fate = Fate.clear(len(self.paths))
+        fate.lost[:] = np.isinf(self.distance_m[self.schedule.locate(sequence)[0]])
+        if self.paths["loss"].any():
+            fate.lost[uniform(Stream.LOSS, self.seed, sequence, *ends) < self.paths["loss"]] = True
+        if self.miss:
+            fate.missed[:] = uniform(Stream.MISS, self.seed, sequence, *ends) < self.miss
+        for place, fault in enumerate(self.faults):
+            if fault.covers(sequence):
+                fate.suffer(fault, (self.seed, place), ends, sequence)
+        return fate
+
+    def measure(self, links: Ints, sequence: int, emission_ps: Ints, tx_ps: Ints) -> Records:
+        """What the receivers make of stamped frames: a row for each of `links`."""
+        paths = self.paths[links]
+        keys = (self.seed, sequence, paths["sender"], paths["receiver"])
+        step = self.schedule.locate(sequence)[0]
+        distance_m = self.distance_m[step, links]
+        delay_s = paths["delay_s"] - paths["jitter_s"] * np.log(uniform(Stream.JITTER, *keys))
+        noise = normal(*keys)
+        error_m = paths["sigma_m"] * noise
+        for model, chosen in self.models(step, links):
+            pick = uniform(Stream.OUTLIER, *keys)[chosen]
+            error_m[chosen] = model.draw_error_m(distance_m[chosen], pick, noise[chosen])
+        path_m = distance_m + error_m + delay_s * PS_PER_S * M_PER_PS
+        fields = RANGE_FIELDS if self.ranging else PACKET_FIELDS
+        rows = np.zeros(len(links), [LINK, *fields])
+        rows["link"] = links
+        if self.ranging:
+            rows["serial"], rows["range_m"] = sequence, path_m
+        else:
+            arrival_ps = emission_ps + np.rint(path_m / M_PER_PS).astype(np.int64)
+            rows["tx_ps"], rows["rx_ps"] = tx_ps, self.clocks.stamp(self.node[links], arrival_ps)
+        return rows
+
+    def models(self, step: int, links: Ints) -> list[tuple[uwb.Model, Bools]]:
+        """The UWB models in use, each with those of `links` that follow it in this step."""
+        blocked = self.blocked[step, links]
+        return [
+            (uwb.model(name), chosen & (self.paths["plain"][links] == 0))
+            for name, chosen in ((self.ranging_model, ~blocked), (self.nlos_model, blocked))
+            if name and name != uwb.GAUSSIAN
+        ]
+
+    def select(self, rows: Ints) -> "Medium":
+        links = np.flatnonzero(np.isin(self.node, rows))
+        return replace(
+            self,
+            clocks=self.clocks.select(rows),
+            node=np.searchsorted(rows, self.node[links]),
+            paths=self.paths[links],
+            distance_m=self.distance_m[:, links],
+            blocked=self.blocked[:, links],
+        )

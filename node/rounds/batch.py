@@ -1,0 +1,143 @@
+"""Everything that a batch of nodes does in a round, as arrays. Both engines drive this class."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from node.estimators.base import Mail
+from node.estimators.registry import load
+from node.links.measured import Links
+from node.plan import Plan
+from node.rounds.timing import Timing
+from protocol.arrays import Bools, Ints, Records
+from protocol.instants import PS_PER_S
+from protocol.records import finite, measurement_fields
+
+# Where frames get lost, a message is repeated in each of the next few rounds, then now and then.
+REPEATS = 3
+REFRESH_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Outgoing:
+    stamped: Bools  # (N,)
+    asks: Ints  # links
+    echoes: Records  # keyed by link
+    mail: dict[str, Mail]  # valid until the next `send`
+
+
+@dataclass(frozen=True)
+class Incoming:
+    """What came of the frames that neighbours sent in round `sequence`."""
+
+    sequence: int
+    measured: Records  # keyed by link
+    asked: Ints  # links
+    echoes: Records  # keyed by link
+    mail: dict[str, tuple[Ints, Mail]]  # links, and a message for each
+
+
+class Batch:
+    """Call `send`, then `receive` for whatever arrives, then `update`."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        kind = load(plan.algorithm)
+        self.layouts = kind.layouts(plan.settings)
+        self._echo = kind.needs_echo
+        self._lossy = np.full(len(plan.nodes), plan.schedule.expect_loss)
+        self._begin_step(0)
+        self._estimator = kind(plan.nodes, self._timing.links, plan.settings)
+        self.active = np.ones(len(plan.nodes), bool)  # had, or will have, something to do
+
+    @property
+    def links(self) -> Links:
+        return self._timing.links
+
+    def send(self, sequence: int) -> Outgoing:
+        plan, schedule = self.plan, self.plan.schedule
+        step, round_ = schedule.locate(sequence)
+        if step != self._step:
+            elapsed_s = (step - self._step) * schedule.step_ps / PS_PER_S
+            self._begin_step(step)
+            self._estimator.links = self.links
+            self._estimator.advance(elapsed_s, plan.travelled_m[step])
+        stamped, asks, echoes = self._timing.send(round_)
+        self._lossy[plan.node[asks]] = True
+        self._estimator.round = max(round_ - schedule.timing_rounds, 0)
+        self.active = stamped | (not self._estimator.round or step < schedule.steps - 1)
+        self.active[plan.node[asks]] = self.active[plan.node[echoes["link"]]] = True
+        mail = {}
+        if self._estimator.round:
+            self._estimator.links = self.links
+            offered = self._estimator.send()
+            mail = {name: self._post(name, offered.get(name), sequence) for name in self.layouts}
+            self._prompted[:] = False
+        return Outgoing(stamped, asks, echoes, mail)
+
+    def receive(self, incoming: Incoming) -> None:
+        if self.plan.schedule.locate(incoming.sequence)[0] != self._step:
+            return
+        self._timing.receive(incoming.measured, incoming.asked, incoming.echoes)
+        asked = self.plan.node[incoming.asked]
+        # Whoever asks may have restarted, and so have missed our messages too.
+        self._lossy[asked] = self._prompted[asked] = True
+        for name, (links, mail) in incoming.mail.items():
+            newer = self._inbox_sequence[name][links] < incoming.sequence
+            if not newer.all():
+                links, mail = links[newer], mail.select(np.flatnonzero(newer))
+            self._inbox_sequence[name][links] = incoming.sequence
+            self._inbox[name].put(links, mail)
+
+    def update(self) -> Records:
+        """End the round, and return the estimates."""
+        if not self._estimator.round:
+            return self._estimator.blank()
+        self._estimator.links = self.links
+        self.active |= self._estimator.busy()
+        self._estimator.update(self._inbox)
+        return self._estimator.estimates()
+
+    def expect_loss(self) -> None:
+        self._lossy[:] = True
+
+    def measurements(self) -> Records:
+        """What these nodes measured in this step, as rows of `PACKET` or `RANGE`."""
+        plan, heard = self.plan, self.links.heard
+        rows = np.zeros(len(heard), plan.recorded.dtype)
+        rows["sender"] = plan.peer[heard["link"]]
+        rows["receiver"] = plan.nodes.number[plan.node[heard["link"]]]
+        for name, _ in measurement_fields(rows):
+            rows[name] = heard[name]
+        return rows
+
+    def _begin_step(self, step: int) -> None:
+        nodes, links = len(self.plan.nodes), len(self.plan.node)
+        self._step = step
+        self._timing = Timing(self.plan, step, self._echo)
+        self._prompted = np.zeros(nodes, bool)
+        layouts = self.layouts.items()
+        self._inbox = {name: Mail.empty(layout, links) for name, layout in layouts}
+        self._inbox_sequence = {name: np.zeros(links, np.int64) for name in self.layouts}
+        self._sent = {
+            name: Mail.empty(layout, links if layout.per_neighbour else nodes)
+            for name, layout in layouts
+        }
+        self._changed_at = {name: np.zeros_like(sent.count) for name, sent in self._sent.items()}
+
+    def _post(self, name: str, offered: Mail | None, sequence: int) -> Mail:
+        """The offered messages that are new, and the old ones that are due to be repeated."""
+        sent, changed_at = self._sent[name], self._changed_at[name]
+        owner = self.plan.node if self.layouts[name].per_neighbour else np.arange(len(sent.count))
+        if offered is not None and offered.count.any():
+            rows = np.flatnonzero(offered.count)
+            mail = offered.select(rows)
+            mail.records[np.arange(mail.records.shape[1]) >= mail.count[:, None]] = 0
+            new = np.flatnonzero(mail.differs(sent.select(rows)) & finite(mail.records).all(axis=1))
+            sent.put(rows[new], mail.select(new))
+            changed_at[rows[new]] = sequence
+        age, lossy = sequence - changed_at, self._lossy[owner]
+        due = (sent.count > 0) & ((age <= REPEATS * lossy) | self._prompted[owner])
+        self.active[owner[due]] = True
+        due |= lossy & (age % REFRESH_ROUNDS == 0)
+        return Mail(sent.records, np.where(due, sent.count, 0))

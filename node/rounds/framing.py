@@ -1,0 +1,125 @@
+"""Between a batch's arrays and the parts of air frames."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from node.estimators.base import Mail
+from node.rounds.batch import Batch, Incoming, Outgoing
+from protocol.arrays import Ints, Records
+from protocol.frames import (
+    ASK,
+    ECHO,
+    EVERYONE,
+    EVERYONE_THEN_EACH,
+    FIRST_MESSAGE,
+    STAMP,
+    STAMP_BYTES,
+    Frame,
+    air_size,
+)
+from protocol.records import Layout, by_link, measurement_fields, with_key
+
+PEER = np.dtype("<u2")
+HEADERS = "headers"  # the kind under which everything but the parts is counted
+
+
+class Arrival(NamedTuple):
+    """A frame as the radio hands it over."""
+
+    link: int
+    frame: Frame
+    measured: Records | None  # one row, if the frame was stamped
+    due: int  # the round in which it is heard; later than its own if it was held up
+
+
+def part_names(layouts: Mapping[str, Layout]) -> list[str]:
+    """The name of each part, by its code."""
+    return ["stamps", "retries", "echoes", *layouts]
+
+
+def to_frames(batch: Batch, outgoing: Outgoing, sequence: int) -> list[Frame]:
+    """A single node's frames. The radio fills in the stamp.
+
+    Every neighbour learns when the round's last frame has come, so some frames may be empty.
+    """
+    number, peers = int(batch.plan.nodes.number[0]), batch.plan.peer
+    parts = {
+        STAMP: bytes(STAMP_BYTES * int(outgoing.stamped[0])),
+        ASK: peers[outgoing.asks].astype(PEER).tobytes(),
+    }
+    if len(outgoing.echoes):
+        echoed = with_key(outgoing.echoes, "peer", PEER.str, peers[outgoing.echoes["link"]])
+        parts[ECHO] = echoed.tobytes()
+    addressed: list[dict[int, bytes]] = [{} for _ in peers]
+    for code, (name, mail) in enumerate(outgoing.mail.items(), FIRST_MESSAGE):
+        data, size = mail.records.tobytes(), mail.records.itemsize
+        stride = size * mail.records.shape[1]
+        for row, count in enumerate(mail.count.tolist()):
+            if count:
+                target = addressed[row] if batch.layouts[name].per_neighbour else parts
+                target[code] = data[row * stride : row * stride + count * size]
+    parts = {code: data for code, data in parts.items() if data}
+    if not any(addressed):
+        return [Frame(number, EVERYONE, sequence, parts)]
+    frames = [Frame(number, EVERYONE_THEN_EACH, sequence, parts)] if parts else []
+    pairs = zip(peers.tolist(), addressed, strict=True)
+    return frames + [Frame(number, peer, sequence, own) for peer, own in pairs]
+
+
+def to_incoming(batch: Batch, sequence: int, arrivals: list[Arrival]) -> Incoming:
+    """What a single node takes from checked frames that were sent in one round."""
+    number, nothing = batch.plan.nodes.number[0], batch.links.heard[:0]
+    by_code: dict[int, dict[int, bytes]] = {}
+    for link, frame, _, _ in arrivals:
+        for code, data in frame.parts.items():
+            by_code.setdefault(code, {})[link] = data
+    asks = by_code.get(ASK, {}).items()
+    asked = [link for link, data in asks if number in np.frombuffer(data, PEER)]
+    echoes = []
+    for link, data in by_code.get(ECHO, {}).items():
+        rows = np.frombuffer(data, [("peer", PEER), *measurement_fields(nothing)])
+        echoes.append(by_link(rows[rows["peer"] == number], link))
+    mail = {}
+    for code, (name, layout) in enumerate(batch.layouts.items(), FIRST_MESSAGE):
+        if parts := by_code.get(code):
+            size = layout.dtype.itemsize
+            padded = b"".join(data.ljust(layout.limit * size, b"\0") for data in parts.values())
+            records = np.frombuffer(padded, layout.dtype).reshape(len(parts), -1)
+            count = np.array([len(data) // size for data in parts.values()])
+            mail[name] = np.array(list(parts)), Mail(records, count)
+    measured = [arrival.measured for arrival in arrivals if arrival.measured is not None]
+    return Incoming(
+        sequence,
+        np.concatenate(measured) if measured else nothing,
+        np.array(asked, np.int64),
+        np.concatenate(echoes) if echoes else nothing,
+        mail,
+    )
+
+
+def air_cost(batch: Batch, outgoing: Outgoing, sequence: int) -> tuple[Counter[str], int]:
+    """The bytes, by kind, and the packets that `to_frames` would put on the air for each node."""
+    plan, echoes = batch.plan, outgoing.echoes
+    echo_bytes = with_key(echoes[:0], "peer", PEER.str, 0).itemsize
+    nodes = len(plan.nodes)
+    timing = (
+        STAMP_BYTES * outgoing.stamped.astype(np.int64),
+        PEER.itemsize * np.bincount(plan.node[outgoing.asks], minlength=nodes),
+        echo_bytes * np.bincount(plan.node[echoes["link"]], minlength=nodes),
+    )
+    broadcast = dict(zip(part_names({}), timing, strict=True))
+    addressed: dict[str, Ints] = {}
+    for name, mail in outgoing.mail.items():
+        target = addressed if batch.layouts[name].per_neighbour else broadcast
+        target[name] = mail.count * mail.records.itemsize
+    numbers = plan.nodes.number
+    total, packets = air_size(numbers, np.full(nodes, EVERYONE), sequence, [*broadcast.values()])
+    if addressed:
+        more = air_size(numbers[plan.node], plan.peer, sequence, [*addressed.values()])
+        total, packets = total + more[0], packets + more[1]
+    by_kind = Counter({name: int(size.sum()) for name, size in (broadcast | addressed).items()})
+    by_kind[HEADERS] = total - by_kind.total()
+    return +by_kind, packets

@@ -1,0 +1,96 @@
+"""The timing exchange, for a batch: beacons, echoes of what was measured, and retries."""
+
+import numpy as np
+
+from node.links.measured import Links, merged
+from node.plan import Plan
+from protocol.arrays import Bools, Ints, Records
+from protocol.records import by_link, is_stamped
+
+
+class Timing:
+    """One time step's measurements.
+
+    Every node broadcasts stamped beacons, then echoes what it measured, so that both ends of a
+    link hold the same rows. A node that still lacks a row asks for it in a stamped frame, and the
+    neighbour answers with a new beacon and all its rows of that link.
+    """
+
+    def __init__(self, plan: Plan, step: int, echo: bool) -> None:
+        self._plan, self._step, self._echo = plan, step, echo
+        self._to_hear = plan.to_hear[step]
+        self._to_be_told = plan.to_be_told[step] if echo else np.zeros_like(self._to_hear)
+        link = plan.find_links(plan.recorded["receiver"], plan.recorded["sender"])
+        recorded = by_link(plan.recorded, link)
+        self._heard, self._told, self._unechoed = [recorded], [recorded[:0]], [recorded]
+        self._heard_count = self._per_link(link)
+        self._asks_left = np.full(len(plan.node), plan.schedule.retries + plan.schedule.beacons)
+        self._asked = np.zeros(len(plan.node), bool)
+        self._links: Links | None = None
+        self._complete = False
+
+    def send(self, round_: int) -> tuple[Bools, Ints, Records]:
+        """Which nodes stamp their frame, which links they ask on, and the rows that they echo."""
+        plan, schedule = self._plan, self._plan.schedule
+        if self._complete and not self._unechoed and not self._asked.any():
+            return np.zeros(len(plan.nodes), bool), np.zeros(0, np.int64), self._heard[0][:0]
+        asks = np.zeros(0, np.int64)
+        if round_ > schedule.beacons + self._echo and not self._complete:
+            lacking = self._heard_count < self._to_hear
+            lacking |= self._per_link(self.links.told["link"]) < self._to_be_told
+            asks = np.flatnonzero(lacking & (self._asks_left > 0))
+            self._asks_left[asks] -= 1
+            self._complete = not len(asks)
+        wanted = self._asked | (round_ <= schedule.beacons)
+        wanted[asks] = True
+        stamped = np.zeros(len(plan.nodes), bool)
+        if schedule.beacons:
+            stamped[plan.node[wanted & (plan.to_be_told[self._step] > 0)]] = True
+        echoes = self._heard[0][:0]
+        if self._echo and round_ >= min(schedule.beacons + 1, schedule.timing_rounds):
+            echoes = self._take_echoes()
+        self._asked[:] = False
+        return stamped, asks, echoes
+
+    def receive(self, measured: Records, asked: Ints, echoes: Records) -> None:
+        """Rows are keyed by link; `measured` has at most one for each."""
+        self._asked[asked] = True
+        measured = measured[(self._heard_count < self._to_hear)[measured["link"]]]
+        if len(measured):
+            self._heard_count[measured["link"]] += 1
+            self._heard.append(measured)
+            self._unechoed.append(measured)
+            self._links = None
+        if len(echoes):
+            self._told.append(echoes)
+            self._links = None
+
+    @property
+    def links(self) -> Links:
+        if self._links is None:
+            plan = self._plan
+            self._heard, self._told = [merged(self._heard)], [merged(self._told)]
+            start_ps = self._step * plan.schedule.step_ps
+            heard, told = (_since(rows[0], start_ps) for rows in (self._heard, self._told))
+            blocked = plan.blocked[self._step]
+            self._links = Links(
+                len(plan.nodes), plan.node, plan.peer, heard, told, blocked, plan.settings
+            )
+        return self._links
+
+    def _take_echoes(self) -> Records:
+        pieces, self._unechoed = self._unechoed, []
+        if self._asked.any():
+            pieces += [rows[self._asked[rows["link"]]] for rows in self._heard]
+        return merged(pieces) if pieces else self._heard[0][:0]
+
+    def _per_link(self, link: Ints) -> Ints:
+        return np.bincount(link, minlength=len(self._plan.node))
+
+
+def _since(rows: Records, start_ps: int) -> Records:
+    if start_ps and is_stamped(rows):
+        rows = rows.copy()
+        rows["tx_ps"] -= start_ps
+        rows["rx_ps"] -= start_ps
+    return rows

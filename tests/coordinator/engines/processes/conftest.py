@@ -1,0 +1,77 @@
+import socket
+import subprocess
+import sys
+from functools import partial
+
+import pytest
+
+from coordinator.engines.processes.remote import run_remotely
+from coordinator.execute import play
+from coordinator.scenarios.files import load_scenario
+from coordinator.scenarios.world import build_network
+from protocol.keys import write_keys
+
+# Everyone hears everyone, and any three anchors fix an agent.
+SCENARIO = """
+[run]
+algorithm = "clbp"
+rounds = 30
+deadline_s = 20
+
+[network]
+size_m = [20, 20]
+anchors_m = [[0, 0], [20, 0], [0, 20], [20, 20]]
+agents = 2
+range_m = 30
+
+[channel]
+sigma_m = 0.05
+
+[exchange]
+kind = "range"
+"""
+
+
+class Rig:
+    """Commands as processes of their own, and a coordinator inside the test, all on loopback."""
+
+    def __init__(self, folder):
+        self.scenario, self.keys = folder / "square.toml", folder / "keys"
+        self.scenario.write_text(SCENARIO)
+        write_keys(self.keys)
+        self.address = f"127.0.0.1:{self.free_port(socket.SOCK_STREAM)}"
+        self.processes = []
+
+    @staticmethod
+    def free_port(kind):
+        with socket.socket(type=kind) as probe:
+            probe.bind(("127.0.0.1", 0))
+            return probe.getsockname()[1]
+
+    def start(self, *arguments):
+        command = [sys.executable, "-m", "syncloc", *map(str, arguments)]
+        pipe = subprocess.PIPE
+        self.processes.append(subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True))
+        return self.processes[-1]
+
+    def node(self, id_, *more):
+        return self.start(
+            "node", f"--id={id_}", f"--coordinator={self.address}", f"--keys={self.keys}", *more
+        )
+
+    def coordinate(self, overrides=None, on_progress=None):
+        network = build_network(load_scenario(self.scenario, overrides))
+        how = {"bind": self.address, "key_path": self.keys, "insecure": False, "wait_s": 60}
+        runner = partial(run_remotely, **how, announce=print)
+        return play(network, runner, "processes", on_progress)
+
+
+@pytest.fixture
+def rig(tmp_path):
+    rig = Rig(tmp_path)
+    yield rig
+    for process in rig.processes:
+        process.kill()
+        process.wait()
+        process.stdout.close()
+        process.stderr.close()
