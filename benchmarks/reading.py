@@ -13,6 +13,7 @@ from coordinator.recordings.replay import build_replay
 from protocol.instants import LIGHT_M_PER_S
 
 ROWS, NODES = 1_000_000, 40
+UNIX_S = 1_790_000_000
 TICKS_PER_S = 499_200_000 * 128
 
 
@@ -36,7 +37,13 @@ def write_recordings(folder: Path) -> dict[Path, str | None]:
     ) % 2**40
     header = "from,to,t1,t2,t3,t4,t5,t6"
     np.savetxt(exchanges, np.c_[first, second, ticks], "%d", ",", header=header, comments="")
-    return {ranges: None, exchanges: "dw1000"}
+    # Single packets, in Unix seconds to the picosecond: too long for a float or for int64.
+    packets = folder / "packets.csv"
+    sent, received = (np.divmod(np.rint(true_s[:, k] * 1e12).astype(int), 10**12) for k in (0, 1))
+    rows = np.c_[first, second, *sent, *received]
+    rows[:, [2, 4]] += UNIX_S
+    np.savetxt(packets, rows, "%d,%d,%d.%012d,%d.%012d", header="from,to,tx,rx", comments="")
+    return {ranges: None, packets: None, exchanges: "dw1000"}
 
 
 def main() -> None:

@@ -19,7 +19,7 @@ def find_origins(
     ends: Ints, stamps_ps: Floats, roster: Roster, near_ps: int, notes: Notes
 ) -> tuple[int, ...]:
     """What each clock read in the middle of the recording, roughly, had it never stepped."""
-    measured = np.isin(np.arange(len(roster.ids)), ends)
+    measured = np.bincount(ends.ravel(), minlength=len(roster.ids)) > 0
     reference = int(np.argmax(roster.master & measured))
     neighbours = _neighbours(ends, stamps_ps, len(roster.ids))
     origin_ps: dict[int, float] = {}
@@ -53,7 +53,7 @@ def _middle(stamps_ps: Floats) -> float:
 def _neighbours(ends: Ints, stamps_ps: Floats, nodes: int) -> list[list[tuple[int, float]]]:
     """Each node's peers, and how far ahead their clocks are. The latest links come first."""
     lag_ps = (stamps_ps[:, 1] - stamps_ps[:, 0]) * np.sign(ends[:, 1] - ends[:, 0])
-    link = link_key(ends.min(axis=1), ends.max(axis=1))
+    link = link_key(np.minimum(*ends.T), np.maximum(*ends.T))
     order = np.argsort(link, kind="stable")
     links, start, count = np.unique(link[order], return_index=True, return_counts=True)
     latest = start[:, None] + (count[:, None] - 1 - np.arange(LATEST)) % count[:, None]

@@ -74,7 +74,9 @@ def read_truth(
     for cells in Cells(table, notes):
         ids, position_m = cells.ids("id"), _positions(cells)
         times = (
-            cells.integers("time", table.columns["time"].picoseconds) if timed else [0] * len(ids)
+            cells.integers("time", table.columns["time"].picoseconds).tolist()
+            if timed
+            else [0] * len(ids)
         )
         count += len(ids)
         if count > MAX_TRUTH_ROWS:

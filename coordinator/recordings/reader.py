@@ -19,15 +19,15 @@ from coordinator.recordings.screening import (
     RANGE_LIMITS_M,
     Seen,
     Sieve,
-    is_none,
     screen_ranges,
     screen_stamps,
     stamp_keys,
 )
-from coordinator.recordings.ticks import Exact, TickCounter, compact
+from coordinator.recordings.ticks import TickCounter
 from coordinator.recordings.timeline import Timeline
 from coordinator.tables.cells import Cells
 from coordinator.tables.delimited import MAX_TITLE_LINES, from_lines, header_in
+from coordinator.tables.exact import Exact, compact, is_none
 from coordinator.tables.header import STAMPS, TICKS, check_renames
 from coordinator.tables.lines import STANDARD_INPUT, name_of, read_lines
 from coordinator.tables.memory import from_iterator
@@ -175,7 +175,7 @@ class Reader:
         stamps, missing = self._read_stamps(cells)
         time_ps = None
         if "time" in columns:
-            time_ps = np.array(cells.integers("time", columns["time"].picoseconds), object)
+            time_ps = cells.integers("time", columns["time"].picoseconds).astype(object)
             self._check_days(time_ps)
         for at in np.flatnonzero((sigma_m < 0) | (sigma_m > RANGE_LIMITS_M[1])).tolist():
             cells.fail(at, f"sigma: must be from 0 to {RANGE_LIMITS_M[1]:,.0f} m")
@@ -227,16 +227,13 @@ class Reader:
 
     def _read_stamps(self, cells: Cells) -> tuple[Exact, Bools]:
         """The stamps as counts or picoseconds, and which are missing. Those become 0."""
-        stamps = np.empty((len(cells.lines), len(self._stamps)), object)
-        missing = np.zeros(stamps.shape, bool)
-        for at, name in enumerate(self._stamps):
-            unit = 1 if self.counter.tick_ps else self._table.columns[name].picoseconds
-            stamps[:, at] = values = cells.integers(name, unit)
-            if not all(values):
-                missing[:, at] = is_none(stamps[:, at])
+        known, ticks = self._table.columns, self.counter.tick_ps
+        columns = [cells.integers(it, 1 if ticks else known[it].picoseconds) for it in self._stamps]
+        stamps = np.column_stack(columns) if columns else np.zeros((len(cells.lines), 0), np.int64)
+        missing = is_none(stamps)
         stamps[missing] = 0
         if self._stamps and not (self.counter.tick_ps or self._table.columns[self._stamps[0]].unit):
-            first = stamps[:FIRST_ROWS]
+            first = stamps[:FIRST_ROWS].astype(object)
             if abs(first).max() > LARGE_COUNT * PS_PER_S and not (first % PS_PER_S).any():
                 cells.fail(
                     0, "stamps are whole numbers, so hardly seconds; give their unit with --tick"

@@ -4,8 +4,9 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from coordinator.recordings.ticks import Exact, TickCounter
+from coordinator.recordings.ticks import TickCounter
 from coordinator.recordings.timeline import SAME_CLOCK
+from coordinator.tables.exact import Exact
 from coordinator.tables.notes import Notes
 from protocol.arrays import Bools, Floats
 
@@ -48,11 +49,6 @@ class Seen:
         self._recent |= fresh
         if len(self._recent) >= REMEMBERED_ROWS:
             self._older, self._recent = self._recent, set()
-
-
-def is_none(values: Exact) -> Bools:
-    found: Bools = values == np.array(None)
-    return found
 
 
 def screen_ranges(sieve: Sieve, range_m: Floats) -> None:

@@ -2,19 +2,15 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from coordinator.tables.exact import COMPACT_LIMIT, Exact, compact
 from protocol.errors import InputError
 from protocol.instants import PS_PER_S
 
 DW1000_TICK_PS = Fraction(PS_PER_S, 499_200_000 * 128)
 DW1000_BITS = 40
-COMPACT_LIMIT = 2**60
-# Python integers where int64 would overflow, as picoseconds of Unix time do.
-Exact = NDArray[Any]
 
 
 @dataclass(frozen=True)
@@ -54,12 +50,3 @@ class TickCounter:
     def to_counts(self, instants_ps: Exact) -> Exact:
         top, bottom = (self.tick_ps or Fraction(1)).as_integer_ratio()
         return np.asarray(instants_ps * bottom // top)
-
-
-def compact(values: Exact, limit: float = COMPACT_LIMIT) -> Exact:
-    """As int64, which is far faster, if all are below the limit; else as Python integers."""
-    try:
-        narrow = values.astype(np.int64)
-    except OverflowError:
-        return values
-    return narrow if (np.abs(narrow / limit) < 1).all() else values.astype(object)

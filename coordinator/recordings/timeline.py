@@ -5,12 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.recordings.ticks import (
-    COMPACT_LIMIT,
-    Exact,
-    TickCounter,
-    compact,
-)
+from coordinator.recordings.ticks import TickCounter
+from coordinator.tables.exact import COMPACT_LIMIT, Exact, compact
 
 BACKWARD_SHARE = 8  # without times, a row may be earlier than the last by 1/8 of a wrap
 # Of t1 to t6, by place: each later stamp, and the one before it on the same clock.
@@ -36,7 +32,7 @@ class Timeline:
         counter = self._counter
         nows = [None] * len(ends) if time_ps is None else counter.to_counts(time_ps).tolist()
         firsts = self._follow(zip(*ends.T, *stamps.T[:2].tolist(), nows, strict=True))
-        tx, rx, now = (compact(np.array(firsts[at::3], object)) for at in range(3))
+        tx, rx, now = compact(np.array(firsts, object)).reshape(-1, 3).T
         if period := counter.period:
             raw = stamps if period < COMPACT_LIMIT else stamps.astype(object)
             columns = [tx, rx, *raw.T[2:]]

@@ -9,6 +9,7 @@ from coordinator.recordings.origins import MAX_REACH_DAYS, find_origins
 from coordinator.recordings.reader import Block, Reader
 from coordinator.recordings.roster import Roster
 from coordinator.tables.notes import Notes
+from node.links.measured import each_once
 from node.plan import link_key
 from protocol.arrays import Records
 from protocol.errors import InputError
@@ -47,26 +48,23 @@ def place(rows: Records, roster: Roster, near_ps: int, notes: Notes) -> Placed:
         rows["sender"], rows["receiver"] = (roster.number[rows[e]] for e in ("sender", "receiver"))
         link = link_key(rows["sender"], rows["receiver"])
         order = np.argsort(link, kind="stable")
-        rows, link = rows[order], link[order]
+        rows, link = rows.take(order), link[order]
         rows["serial"] = np.arange(len(rows)) - np.searchsorted(link, link)
         return Placed(rows, (0,) * len(roster.ids))
-    rows["ends"] = roster.number[rows["ends"]]
+    ends = roster.number[rows["ends"]]
     rough_ps = rows["high"] * 2.0**_LOW_BITS + rows["low"]
-    origins_ps = find_origins(rows["ends"].astype(np.int64), rough_ps, roster, near_ps, notes)
-    high = rows["high"] - np.array([it >> _LOW_BITS for it in origins_ps])[rows["ends"]]
-    low = rows["low"] - np.array([it % 2**_LOW_BITS for it in origins_ps])[rows["ends"]]
-    far = (np.abs(high) > MAX_REACH_DAYS * 86_400 * PS_PER_S >> _LOW_BITS).any(axis=1)
+    origins_ps = find_origins(ends, rough_ps, roster, near_ps, notes)
+    high = rows["high"] - np.array([it >> _LOW_BITS for it in origins_ps])[ends]
+    low = rows["low"] - np.array([it % 2**_LOW_BITS for it in origins_ps])[ends]
+    far = np.logical_or(*(np.abs(high) > MAX_REACH_DAYS * 86_400 * PS_PER_S >> _LOW_BITS).T)
     notes.count(f"over {MAX_REACH_DAYS} days from the rest", len(np.unique(rows["row"][far])))
-    packets = np.zeros(int((~far).sum()), PACKET)
-    packets["sender"], packets["receiver"] = rows["ends"][~far].T
-    packets["tx_ps"], packets["rx_ps"] = ((high[~far] << _LOW_BITS) + low[~far]).T
+    packets = np.zeros(len(rows), PACKET)
+    packets["sender"], packets["receiver"] = ends.T
+    packets["tx_ps"], packets["rx_ps"] = ((high << _LOW_BITS) + low).T
+    packets = packets.compress(~far)
     # One exchange's final packet may be the next one's poll.
     link = link_key(packets["sender"], packets["receiver"])
-    order = np.lexsort((packets["tx_ps"], link))
-    first = (np.diff(link[order], prepend=-1) != 0) | (
-        np.diff(packets["tx_ps"][order], prepend=0) != 0
-    )
-    return Placed(packets[order[first]], origins_ps)
+    return Placed(packets.take(each_once(link, packets["tx_ps"])), origins_ps)
 
 
 def _ranges(block: Block) -> Records:

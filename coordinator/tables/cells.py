@@ -12,6 +12,7 @@ import numpy as np
 
 from coordinator.tables import numbers
 from coordinator.tables.csv_text import unprotect
+from coordinator.tables.exact import Exact, scaled_column
 from coordinator.tables.header import LENGTHS, STAMPS
 from coordinator.tables.lines import is_legacy, tidy
 from coordinator.tables.notes import Notes
@@ -20,7 +21,6 @@ from protocol.arrays import Floats
 from protocol.errors import InputError
 
 MAX_ID_CHARACTERS = 64
-_DECIMALS = re.compile(r"(?:-?\d{1,24}(?:\.\d*)?\n)*+", re.ASCII)
 _FLAGS = dict.fromkeys(["true", "t", "yes", "y", "1", "x", "on", "wahr", "vrai"], True)
 _FLAGS |= dict.fromkeys(["false", "f", "no", "n", "0", "off", "falsch", "faux"], False)
 _FLAGS |= dict.fromkeys(numbers.MISSING, False)
@@ -79,28 +79,13 @@ class Cells:
         # Dividing makes 8246 mm the very same float as 8.246 m.
         return np.asarray(np.array(values) / (1 / column.metres))
 
-    def integers(self, name: str, factor: int) -> list[int | None]:
+    def integers(self, name: str, factor: int) -> Exact:
         """The cells times `factor`, exactly. A factor of 1 is for counters."""
-        cells, digits = self._text[name], len(str(factor)) - 1
-        text = "\n".join(cells) + "\n"
-        if text.count("\n") != len(cells):
-            text = ""
-        elif self._mark == "," and "." not in text:
-            text = text.replace(",", ".")
-        elif self._mark == ",":
-            text = ""
-        places = len(text[: text.index("\n")].partition(".")[2]) if text else 0
-        alike = rf"(?:-?\d{{1,24}}{r'[.]' * bool(places)}\d{{{places}}}\n)*+"
-        if text and factor % 10**places == 0 and re.fullmatch(alike, text, re.ASCII):
-            values = list(map(int, text.replace(".", "").split()))
-            factor //= 10**places
-            return [value * factor for value in values] if factor > 1 else [*values]
-        if text and factor == 10**digits and _DECIMALS.fullmatch(text):
-            parts = (cell.partition(".") for cell in text.split())
-            zeros = "0" * digits
-            return [int(whole + (fraction + zeros)[:digits]) for whole, _, fraction in parts]
-        unit = self.table.columns[name].unit or "s"
-        return self._each(name, lambda cell: self._integer(cell, factor, unit), None)
+        cells, unit = self._text[name], self.table.columns[name].unit or "s"
+        if (values := scaled_column(cells, factor, self._mark)) is not None:
+            return values
+        each = self._each(name, lambda cell: self._integer(cell, factor, unit), None)
+        return np.array(each, object)
 
     def fail(self, at: int, cause: str) -> None:
         if not self._lenient:

@@ -70,9 +70,17 @@ def links_from(plan: Plan, rows: Records) -> Links:
 def merged(pieces: list[Records]) -> Records:
     """Sorted by link and time, with each row once."""
     rows = np.concatenate(pieces)
-    key = rows["tx_ps" if is_stamped(rows) else "serial"]
-    order = np.lexsort((key, rows["link"]))
-    key, link = key[order], rows["link"][order]
-    first = np.ones(len(rows), bool)
-    first[1:] = (key[1:] != key[:-1]) | (link[1:] != link[:-1])
-    return rows.take(order[first])
+    return rows.take(each_once(rows["link"], rows["tx_ps" if is_stamped(rows) else "serial"]))
+
+
+def each_once(link: Ints, time: Ints) -> Ints:
+    """The order that sorts rows by link and time, and leaves out repeats."""
+    order = np.argsort(link, kind="stable")
+    link, time = link[order], time[order]
+    same = link[1:] == link[:-1]
+    if (same & (time[1:] < time[:-1])).any():  # seldom, and a second key costs three times as much
+        later = np.lexsort((time, link))
+        order, time = order[later], time[later]
+    first = np.ones(len(order), bool)
+    first[1:] = ~same | (time[1:] != time[:-1])
+    return order[first]
