@@ -1,5 +1,6 @@
 """The interface of an algorithm: array code over a batch of nodes and their links."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -38,12 +39,15 @@ class Mail:
 
     def differs(self, other: "Mail") -> Bools:
         """Which rows hold another message than `other`'s."""
-        changed: Bools = (self.count != other.count) | (self._whole != other._whole)
+        word = f"u{math.gcd(self._whole.itemsize, 8)}"
+        unlike = self.records.view(word) != other.records.view(word)
+        # A product of booleans is `any`, and several times faster along a short axis.
+        changed: Bools = (self.count != other.count) | (unlike @ np.ones(unlike.shape[1], bool))
         return changed
 
     @property
     def _whole(self) -> Any:
-        """Each row as one string of bytes: far faster to compare and copy than records."""
+        """Each row as one string of bytes: far faster to copy than records."""
         return self.records.view(f"S{self.records.itemsize * self.records.shape[1]}")[:, 0]
 
 

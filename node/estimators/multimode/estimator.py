@@ -128,7 +128,9 @@ class Multimode(Estimator):
             evidence, prior = biases.with_delays(evidence, prior, links)
         if not settings.sigma_m:
             evidence = self._noise.added_to(evidence, links, self._hearing)
-        return self._starter.heed_anchors(evidence, self._voice.depth, self._rounds), prior
+        return self._starter.heed_anchors(
+            evidence, self._locator, self._voice.depth, self._rounds
+        ), prior
 
     def _speak(self, stirred: Bools) -> None:
         rows = self._voice.update(self._locator, stirred, self._noise.biased, self._rounds)

@@ -16,7 +16,7 @@ from protocol.records import Layout
 LANDMARKS = 6
 QUIET_ROUNDS = 2  # a table that has not grown for this long is taken to be complete
 PATH_ERROR = 0.1  # of a path's length, since it zigzags
-FENCE_SIGMAS = 4.0
+FENCE_SIGMAS = 8.0  # a shortest path adds up the noise of several links, and seeks out short ones
 _WORTH_SENDING = 0.98  # a path must be shorter by this factor to replace a known one
 
 

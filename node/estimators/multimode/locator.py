@@ -12,7 +12,7 @@ from node.estimators.multimode.modes import SURVEYED_M2, Modes
 from node.estimators.multimode.refine import typical
 from node.estimators.multimode.search import FINALISTS, Found, follow, recheck, search
 from node.estimators.multimode.spread import GRID, centre_of_mass
-from node.estimators.multimode.view import Evidence, Prior, View, views
+from node.estimators.multimode.view import KNEE, Evidence, Prior, View, views
 from node.settings import Nodes, Settings, prior_positions_m
 from protocol.arrays import Bools, Floats, Ints
 
@@ -37,6 +37,7 @@ class Locator:
         self.outward = np.zeros(count, bool)  # the second mode fits as well, and is further out
         self._wide = np.zeros(count, bool)
         self.sure = np.zeros(count, bool)
+        self.defies_anchor = np.zeros(count, bool)  # a link to one misses by more than the knee
         self.neighbours = np.zeros(count, np.int64)  # that the belief rests on
         self.residual_m = np.full(count, np.nan)  # the typical size of its links' residuals
         self.share = np.ones(count)  # their variance, over that of the noise
@@ -115,7 +116,9 @@ class Locator:
         prior_precision = np.einsum("ii...->i...", view.prior_precision[0])[:, 0].min(axis=0)
         placed &= (links >= unknowns) | (prior_precision * widest_m2 >= 1)
         spatial += ~placed * identity(dimensions, 3) * view.free[:dimensions, 0] * reach_m**2
-        outliers = ((now.residual_m**2 > 9 * now.variance_m2) * valid).sum(axis=0)
+        squared = now.residual_m**2 / now.variance_m2 * valid
+        outliers, surveyed = (squared > 9).sum(axis=0), view.blur_m2[0, :, 0] <= SURVEYED_M2
+        self.defies_anchor[rows] = ((squared > KNEE**2) & surveyed).any(axis=0)
         backed = (links >= unknowns + SPARE_LINKS) & (outliers <= MAX_OUTLIERS * links)
         self.belief.put(rows, modes)
         self._wide[rows] = spatial[0, 0, 0] + spatial[0, 1, 1] > (WIDE * reach_m) ** 2
@@ -126,7 +129,7 @@ class Locator:
         self.sure[rows] = placed & backed & (found.margin > SURE_MARGIN)
         if not self._settings.sigma_m:
             # Both ends of a link adapt to it, which makes residuals smaller than the noise.
-            moving = ((view.blur_m2[0, :, 0] > SURVEYED_M2) * valid).sum(axis=0) / links
+            moving = (~surveyed * valid).sum(axis=0) / links
             self.share[rows] = np.maximum(1 - unknowns * (1 + moving) / links, LEAST_SHARE)
             scatter_m = np.sqrt(typical(now.residual_m**2, valid))
             self.residual_m[rows] = np.where(links > unknowns + 1, scatter_m, np.nan)

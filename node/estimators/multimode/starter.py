@@ -41,7 +41,9 @@ class Starter:
     def started(self) -> Bools:
         return self._rounds_left >= 0
 
-    def heed_anchors(self, evidence: Evidence, depth: Floats, round_: int) -> Evidence:
+    def heed_anchors(
+        self, evidence: Evidence, locator: Locator, depth: Floats, round_: int
+    ) -> Evidence:
         """Far from anchors, a whole region can start so turned that its few links to them look
         like outliers. Only those can turn it back, so for a while their loss is convex.
         """
@@ -50,7 +52,8 @@ class Starter:
         if not far.any():
             return evidence
         heeded = far[evidence.node] & (evidence.peers.variance(0) < SURVEYED_M2) & evidence.usable
-        self._heeding[evidence.node[heeded]] = True
+        # Only a node that disagrees with an anchor has to stay awake until the knee has fallen.
+        self._heeding = far & locator.defies_anchor
         knee = np.interp(round_, HEED_ROUNDS, (HEED_KNEE, 0))
         return replace(evidence, long_knee=np.maximum(evidence.long_knee, heeded * knee))
 

@@ -56,7 +56,7 @@ def test_spawn_is_near_central_least_squares(record_property):
 def test_outage_on_floor100(algorithm, networks, rounds, least, most, record_property):
     """Published: under 1%, 40% and about 90%. Local minima make coop-ls vary most by network."""
     outage = np.mean(distances_m("floor100", algorithm, networks, {"run.rounds": rounds}) > 1)
-    record_property("outage", outage)
+    record_property("outage", float(outage))
     assert least <= outage <= most
 
 
@@ -66,5 +66,5 @@ def test_cooperation_keeps_moving_agents_located(record_property):
         np.mean(distances_m("floor100-mobile", algorithm, 1, paper) > 1)
         for algorithm in ("spawn", "noncoop-mmse")
     )
-    record_property("outages", (together, alone))
+    record_property("outages", (float(together), float(alone)))
     assert together < 0.1 and alone > 0.3
