@@ -9,7 +9,7 @@ from coordinator.engines.outcome import Outcome, Snapshot, Watcher, is_last
 from coordinator.network import Network
 from node.estimates import Status, blank_estimates
 from node.plan import Plan
-from node.radio.faults import Fate, down
+from node.radio.faults import Fate, Fault, down
 from node.rounds.batch import Batch, Incoming, Outgoing
 from node.rounds.framing import air_cost
 from protocol.arrays import Bools, Ints, Records
@@ -37,8 +37,26 @@ class _Group:
     """Nodes that are up and down together. A crash loses their batch."""
 
     plan: Plan
-    links: Ints  # their links, among the whole network's
+    far: Ints  # each of their links as its other end sees it, among the whole network's
+    landings: list[Ints]  # the same among each group's links; −1 where it is not that group's
     batch: Batch | None = None
+
+
+def _groups_of(plan: Plan, faults: tuple[Fault, ...]) -> list[_Group]:
+    reverse = plan.find_links(plan.peer, plan.node)
+    crashes = [np.isin(plan.nodes.number, it.nodes) for it in faults if it.kind == "crash"]
+    if not crashes:
+        return [_Group(plan, reverse, [reverse])]
+    label = np.unique(np.array(crashes).T, axis=0, return_inverse=True)[1].ravel()
+    members = [np.flatnonzero(label == value) for value in range(label.max() + 1)]
+    links = [plan.links_of(rows) for rows in members]
+    places = np.full((len(links), len(reverse)), -1)
+    for place, own in zip(places, links, strict=True):
+        place[own] = np.arange(len(own))
+    return [
+        _Group(plan.select(rows), reverse[own], list(places[:, reverse[own]]))
+        for rows, own in zip(members, links, strict=True)
+    ]
 
 
 class _Simulation:
@@ -46,19 +64,13 @@ class _Simulation:
         plan = self._plan = network.plan
         self._medium = network.medium
         self._faults = network.medium.faults if network.medium else ()
-        self._reverse = plan.find_links(plan.peer, plan.node)
-        crashes = [np.isin(plan.nodes.number, f.nodes) for f in self._faults if f.kind == "crash"]
-        self._groups = [_Group(plan, np.arange(len(plan.node)))]
-        if crashes:
-            label = np.unique(np.array(crashes).T, axis=0, return_inverse=True)[1].ravel()
-            members = [np.flatnonzero(label == value) for value in range(label.max() + 1)]
-            self._groups = [_Group(plan.select(rows), plan.links_of(rows)) for rows in members]
+        self._groups = _groups_of(plan, self._faults)
         self._in_flight: dict[int, list[tuple[_Group, Incoming]]] = defaultdict(list)
 
     def play(self, sequence: int) -> Snapshot:
         air_bytes: Counter[str] = Counter()
         air_packets = 0
-        fate = self._medium.fate(sequence) if self._medium else Fate.clear(len(self._reverse))
+        fate = self._medium.fate(sequence) if self._medium else Fate.clear(len(self._plan.node))
         for group in self._groups:
             if down(self._faults, group.plan.nodes.number[:1], sequence)[0]:
                 group.batch = None
@@ -86,22 +98,23 @@ class _Simulation:
         return np.concatenate([self._plan.recorded[:0], *taken])
 
     def _launch(self, source: _Group, outgoing: Outgoing, sequence: int, fate: Fate) -> None:
-        far = self._reverse[source.links]  # each of the source's links, seen from its other end
+        far = source.far
         measured = self._measure(source, outgoing.stamped, sequence, fate)
-        for target in self._groups:
-            landing = np.full(len(self._reverse), -1)
-            landing[target.links] = np.arange(len(target.links))
-            landing = landing[far]
-            reaches = (landing >= 0) & ~fate.lost[far]
-            for delay in np.flatnonzero(np.bincount(fate.delay_rounds[far][reaches])).tolist():
-                arrives = reaches & (fate.delay_rounds[far] == delay)
+        lost, missed, delay_rounds = fate.lost[far], fate.missed[far], fate.delay_rounds[far]
+        for target, landing in zip(self._groups, source.landings, strict=True):
+            reaches = (landing >= 0) & ~lost
+            for delay in range(delay_rounds.max(initial=0) + 1):
+                arrives = reaches & (delay_rounds == delay)
+                if not arrives.any():
+                    continue
                 mail = {}
                 for name, sent in outgoing.mail.items():
-                    assert source.batch
-                    own = source.batch.layouts[name].per_neighbour
-                    row = np.arange(len(far)) if own else source.plan.node
-                    links = np.flatnonzero(arrives & ~fate.missed[far] & (sent.count[row] > 0))
-                    mail[name] = landing[links], sent.select(row[links])
+                    if sent.count.any():
+                        assert source.batch
+                        own = source.batch.layouts[name].per_neighbour
+                        row = np.arange(len(far)) if own else source.plan.node
+                        links = np.flatnonzero(arrives & ~missed & (sent.count > 0)[row])
+                        mail[name] = landing[links], sent.select(row[links])
                 incoming = Incoming(
                     sequence,
                     _land(measured, arrives, landing),
@@ -115,7 +128,7 @@ class _Simulation:
         """What neighbours measure of the source's beacons, keyed by the source's links."""
         if self._medium is None or not stamped.any():
             return by_link(self._plan.recorded[:0], 0)
-        far = self._reverse[source.links]
+        far = source.far
         links = np.flatnonzero(stamped[source.plan.node] & fate.on_time[far])
         senders = source.plan.nodes.number[source.plan.node[links]]
         emission_ps = self._medium.emission_ps(senders, sequence)

@@ -58,6 +58,8 @@ def match_ids(
     listed: Collection[str], measured: Collection[str], name: str, notes: Notes
 ) -> dict[str, str]:
     """Listed ids that a spreadsheet or a typist has changed, and how they were measured."""
+    if set(listed) <= set(measured):
+        return {}
     alike: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
     for side, (ids, others) in enumerate(((listed, set(measured)), (measured, set(listed)))):
         for id_ in ids:

@@ -1,6 +1,7 @@
 """A table's text cells as ids, lengths and instants, a whole column at a time where it is plain."""
 
 import math
+import operator
 import re
 import unicodedata
 from collections import Counter
@@ -61,7 +62,8 @@ class Cells:
             known = {cell: self._id(cell) for cell in set(cells)}
         except ValueError:
             return self._each(name, self._id, "")
-        return list(map(known.__getitem__, cells))
+        unchanged = all(map(operator.is_, known, known.values()))
+        return list(cells if unchanged else map(known.__getitem__, cells))
 
     def flags(self, name: str) -> list[bool]:
         return self._each(name, _flag, False) if name in self._text else [False] * len(self.lines)
@@ -133,6 +135,8 @@ class Cells:
         return values
 
     def _id(self, cell: str) -> str:
+        if cell.isascii() and cell.isalnum() and len(cell) <= MAX_ID_CHARACTERS:
+            return cell
         id_ = unicodedata.normalize("NFC", unprotect(tidy(cell)))
         if len(id_) > MAX_ID_CHARACTERS:
             raise ValueError(f"is longer than the limit of {MAX_ID_CHARACTERS} characters")

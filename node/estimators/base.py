@@ -40,7 +40,7 @@ class Mail:
     def differs(self, other: "Mail") -> Bools:
         """Which rows hold another message than `other`'s."""
         word = f"u{math.gcd(self._whole.itemsize, 8)}"
-        unlike = self.records.view(word) != other.records.view(word)
+        unlike = self._whole[:, None].view(word) != other._whole[:, None].view(word)
         # A product of booleans is `any`, and several times faster along a short axis.
         changed: Bools = (self.count != other.count) | (unlike @ np.ones(unlike.shape[1], bool))
         return changed

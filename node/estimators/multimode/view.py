@@ -91,6 +91,8 @@ def views(
     evidence: Evidence, prior: Prior, chosen: Bools, candidates: int = 1
 ) -> Iterator[tuple[Ints, View]]:
     """The chosen nodes' rows and views, in chunks of about equal degree."""
+    if not chosen.any():
+        return
     links = np.flatnonzero(chosen[evidence.node] & evidence.usable)
     dimensions, peers = prior.position.mean.shape[1], evidence.peers
     width_m2 = np.einsum("ii...->...", peers.table.covariance[0, :dimensions, :dimensions])

@@ -8,7 +8,7 @@ import pytest
 
 import syncloc
 from coordinator.recordings import screening
-from coordinator.tracking import belief, fleet
+from coordinator.tracking import belief, fleet, sketch
 from coordinator.tracking.belief import robust_update
 
 
@@ -204,6 +204,7 @@ def test_nodes_beyond_the_limit_are_counted(world, monkeypatch):
 
 @pytest.mark.slow
 def test_an_endless_iterator_takes_bounded_memory(world, monkeypatch):
+    monkeypatch.setattr(sketch, "MAX_POINTS", 20)
     monkeypatch.setattr(screening, "REMEMBERED_ROWS", 20)
     used = []
 
