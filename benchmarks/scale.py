@@ -19,7 +19,7 @@ from benchmarks.targets import Targets
 from protocol.arrays import Floats, Ints
 
 AGENTS_PER_M2, ANCHOR_SPACING_M, RANGE_M, SIGMA_M = 0.02, 25.0, 20.0, 1.0
-REPEATS = 3  # the quickest counts, on both sides
+REPEATS = 5  # the quickest counts, on both sides
 
 
 class Site(NamedTuple):

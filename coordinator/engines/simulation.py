@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,6 +41,11 @@ class _Group:
     far: Ints  # each of their links as its other end sees it, among the whole network's
     landings: list[Ints]  # the same among each group's links; −1 where it is not that group's
     batch: Batch | None = None
+
+    @cached_property
+    def order(self) -> Ints:
+        """Its links as their other ends list them. An inbox fills far faster in its own order."""
+        return np.argsort(self.far)
 
 
 def _groups_of(plan: Plan, faults: tuple[Fault, ...]) -> list[_Group]:
@@ -101,6 +107,7 @@ class _Simulation:
         far = source.far
         measured = self._measure(source, outgoing.stamped, sequence, fate)
         lost, missed, delay_rounds = fate.lost[far], fate.missed[far], fate.delay_rounds[far]
+        order = source.order
         for target, landing in zip(self._groups, source.landings, strict=True):
             reaches = (landing >= 0) & ~lost
             for delay in range(delay_rounds.max(initial=0) + 1):
@@ -113,7 +120,7 @@ class _Simulation:
                         assert source.batch
                         own = source.batch.layouts[name].per_neighbour
                         row = np.arange(len(far)) if own else source.plan.node
-                        links = np.flatnonzero(arrives & ~missed & (sent.count > 0)[row])
+                        links = order[(arrives & ~missed & (sent.count > 0)[row])[order]]
                         mail[name] = landing[links], sent.select(row[links])
                 incoming = Incoming(
                     sequence,

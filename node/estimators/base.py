@@ -34,7 +34,7 @@ class Mail:
         return Mail(records.reshape(len(rows), self.records.shape[1]), self.count.take(rows))
 
     def put(self, rows: Ints, other: "Mail") -> None:
-        self._whole.put(rows, other._whole)
+        self._whole[rows] = other._whole
         self.count[rows] = other.count
 
     def differs(self, other: "Mail") -> Bools:

@@ -24,13 +24,13 @@ def inverse(matrix: Floats) -> Floats:
 
 def apply(matrix: Floats, vector: Floats) -> Floats:
     """(P, P, ...) times (P, ...)."""
-    product: Floats = (matrix * vector).sum(axis=1)
+    product: Floats = np.einsum("ij...,j...->i...", matrix, vector)
     return product
 
 
 def square(matrix: Floats, vector: Floats) -> Floats:
     """vᵀ M v."""
-    product: Floats = (apply(matrix, vector) * vector).sum(axis=0)
+    product: Floats = np.einsum("ij...,i...,j...->...", matrix, vector, vector)
     return product
 
 

@@ -53,9 +53,10 @@ class Prior:
 
 @dataclass(frozen=True)
 class View:
-    """For n nodes and up to L links each, the best known first; padding has `valid` 0.
+    """For n nodes and up to L links each; for a search, the best known first.
 
-    The axis of length 1 broadcasts against a node's candidates. M is 1 if no peer has two modes.
+    Padding has `valid` 0. The axis of length 1 broadcasts against a node's candidates. M is 1 if
+    no peer has two modes.
     """
 
     valid: Floats  # (L, 1, n)
@@ -94,13 +95,9 @@ def views(
     if not chosen.any():
         return
     links = np.flatnonzero(chosen[evidence.node] & evidence.usable)
-    dimensions, peers = prior.position.mean.shape[1], evidence.peers
-    width_m2 = np.einsum("ii...->...", peers.table.covariance[0, :dimensions, :dimensions])
-    doubt_m2 = evidence.variance_m2[links] * peers.count[links] + width_m2[peers.row[links]]
-    # One integer key sorts faster than two; the bits of a positive float32 keep its order.
-    rank = doubt_m2.astype(np.float32).view(np.int32)
-    links = links[np.argsort((evidence.node[links] << 32) + rank, kind="stable")]
     degree = np.bincount(evidence.node[links], minlength=len(chosen))
+    if candidates > 1 or degree.max() > MAX_LINKS:  # else the order of the links does not matter
+        links = _best_first(evidence, links, prior.position.mean.shape[1])
     first, degree = np.cumsum(degree) - degree, np.minimum(degree, MAX_LINKS)
     rows = np.flatnonzero(degree)
     rows = rows[np.argsort(-degree[rows], kind="stable")]
@@ -110,6 +107,15 @@ def views(
         slot = np.arange(width)[:, None, None]
         index = links[first[chunk] + np.minimum(slot, degree[chunk] - 1)]
         yield chunk, _view(evidence, prior, chunk, index, slot < degree[chunk])
+
+
+def _best_first(evidence: Evidence, links: Ints, dimensions: int) -> Ints:
+    peers = evidence.peers
+    width_m2 = np.einsum("ii...->...", peers.table.covariance[0, :dimensions, :dimensions])
+    doubt_m2 = evidence.variance_m2[links] * peers.count[links] + width_m2[peers.row[links]]
+    # One integer key sorts faster than two; the bits of a positive float32 keep its order.
+    rank = doubt_m2.astype(np.float32).view(np.int32)
+    return links[np.argsort((evidence.node[links] << 32) + rank, kind="stable")]
 
 
 def _view(evidence: Evidence, prior: Prior, rows: Ints, index: Ints, valid: Bools) -> View:
