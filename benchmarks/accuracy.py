@@ -1,4 +1,4 @@
-"""The default estimator's accuracy, rounds and bytes, pooled over networks with seeds 1 to N.
+"""Accuracy, rounds and bytes of the default and of `central`, pooled over seeds 1 to N.
 
 python -m benchmarks.accuracy [N] [CASE ...]
 """
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.targets import Targets
+from coordinator.central.solver import solve_centrally
 from coordinator.engines.outcome import Snapshot
 from coordinator.engines.simulation import simulate
 from coordinator.referee.bounds import bounds
@@ -69,6 +70,13 @@ CASES = {
         {},
     ),
 }
+CASES |= {
+    f"central-{name}": CASES[name]._replace(
+        overrides=CASES[name].overrides | {"run.algorithm": "central"},
+        limits={"RMSE over the oracle's": 1.1},
+    )
+    for name in ("ranges", "two-way", "one-way", "free-running", "sparse")
+}
 
 
 def trial(name: str, seed: int) -> dict[str, float]:
@@ -76,8 +84,10 @@ def trial(name: str, seed: int) -> dict[str, float]:
     case, snapshots = CASES[name], list[Snapshot]()
     network = build_network(load_scenario(case.scenario, case.overrides | {"run.seed": seed}))
     rows, agents = simulate(network, snapshots.append).measurements, ~network.plan.nodes.anchor
-    errors = errors_of(network, snapshots[-1].estimates, 0)
-    estimates, error_m = snapshots[-1].estimates[agents], errors.position_m[agents]
+    central = network.plan.algorithm == "central"
+    estimates = solve_centrally(network.plan, rows) if central else snapshots[-1].estimates
+    errors = errors_of(network, estimates, 0)
+    estimates, error_m = estimates[agents], errors.position_m[agents]
     precision = np.linalg.pinv(np.nan_to_num(estimates["covariance_m2"]))
     squared = np.einsum("ni,nij,nj->n", error_m, precision, error_m)
     located = estimates["status"] == Status.LOCATED
@@ -116,7 +126,7 @@ def pooled(trials: list[dict[str, float]]) -> dict[str, float]:
 
 def main() -> None:
     networks = int(sys.argv[1]) if sys.argv[1:] else 100
-    targets = Targets(f"multimode over {networks} networks")
+    targets = Targets(f"Accuracy over {networks} networks")
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for name in sys.argv[2:] or CASES:
             figures = pooled(list(pool.map(trial, [name] * networks, range(1, networks + 1))))

@@ -1,4 +1,4 @@
-"""`solve` on recordings of a million rows, against a bare pass of Python's csv module over them."""
+"""Reading a million rows into a network, against a bare pass of Python's csv module over them."""
 
 import csv
 import tempfile
@@ -56,7 +56,8 @@ def main() -> None:
             middle_s = time.perf_counter()
             build_replay(path, None, None, check_options(None, tick=tick))
             ours_s, bare_s = time.perf_counter() - middle_s, middle_s - start_s
-            targets.note(path.stem, f"{ours_s:.1f} s, {ours_s / bare_s:.0f} times the bare pass")
+            targets.note(path.stem, f"{ours_s:.1f} s; the bare pass takes {bare_s:.1f} s")
+            targets.at_most(f"{path.stem}: time, over the bare pass", ours_s / bare_s, 10)
     targets.finish()
 
 

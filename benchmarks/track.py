@@ -1,6 +1,6 @@
 """How many times faster than its recording `syncloc track` runs, start-up included, and how well.
 
-SYNCLOC_FIELD_DATA=FOLDER python benchmarks/track.py
+SYNCLOC_FIELD_DATA=FOLDER python -m benchmarks.track
 """
 
 import os
@@ -10,12 +10,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+from benchmarks.targets import Targets
+
 RUNS = 3  # the fastest counts: other work on the machine only ever adds time
+QUALITIES = {"RMSE": "horizontal RMSE (m)", "median of": "miss of the next stamp (ns)"}
 RECORDINGS = {
-    "outdoor-los": ["ranges.csv"],
-    "outdoor-nlos": ["ranges.csv"],
-    "wifi-office": ["ranges.csv"],
-    "lab-ticks": ["exchanges.csv", "--tick", "dw1000", "--calibrate"],
+    "outdoor-los": (["ranges.csv"], "RMSE", 0.85),
+    "outdoor-nlos": (["ranges.csv"], "RMSE", 0.45),
+    "wifi-office": (["ranges.csv"], "RMSE", 3.0),
+    "lab-ticks": (["exchanges.csv", "--tick", "dw1000", "--calibrate"], "median of", 0.7),
 }
 
 
@@ -33,21 +36,24 @@ def run(folder: Path, arguments: list[str]) -> tuple[float, str]:
     return used_s() - before_s, done.stderr
 
 
-def figure(pattern: str, summary: str) -> str:
-    found = re.search(pattern + r" +([\d,.]+)", summary)
-    return found[1].replace(",", "") if found else "-"
+def figure(pattern: str, summary: str) -> float:
+    return float(re.findall(pattern + r" +([\d,.]+)", summary)[0].replace(",", ""))
 
 
 def main() -> None:
+    targets = Targets("Tracking field recordings")
     data = os.environ.get("SYNCLOC_FIELD_DATA")
     if not data:
-        sys.exit("SYNCLOC_FIELD_DATA must name the folder of field recordings")
-    print("recording     duration s   CPU s   ratio   RMSE m   stamp miss ns")
-    for name, arguments in RECORDINGS.items():
+        targets.note("skipped", "SYNCLOC_FIELD_DATA does not name the folder of field recordings")
+        return
+    for name, (arguments, pattern, limit) in RECORDINGS.items():
         cpu_s, summary = min(run(Path(data) / name, arguments) for _ in range(RUNS))
-        duration_s = float(figure("tracked", summary))
-        quality = f"{figure('RMSE', summary):>9}{figure('median of', summary):>16}"
-        print(f"{name:<14}{duration_s:10.1f}{cpu_s:8.2f}{duration_s / cpu_s:8.1f}{quality}")
+        duration_s = figure("tracked", summary)
+        rmse = f"RMSE {figure('RMSE', summary):.3f} m"
+        targets.note(name, f"{duration_s / cpu_s:.0f} times as fast as it was recorded, {rmse}")
+        targets.at_most(f"{name}: CPU time, over the duration", cpu_s / duration_s, 1 / 20)
+        targets.at_most(f"{name}: {QUALITIES[pattern]}", figure(pattern, summary), limit)
+    targets.finish()
 
 
 if __name__ == "__main__":

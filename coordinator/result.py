@@ -1,5 +1,6 @@
 """The result of a run, as users get it. `docs/formats.md` describes its stored form."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -7,6 +8,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 
 from protocol.instants import PS_PER_S
+from protocol.release import VERSION
 
 Engine = Literal["processes", "simulation"]
 Role = Literal["anchor", "agent"]
@@ -105,9 +107,17 @@ class TrackPoint(_Record):
     true_y: float | None = None
     true_z: float | None = None
 
+    @property
+    def error_m(self) -> float | None:
+        """Over the coordinates that have both an estimate and a truth."""
+        pairs = (self.x, self.true_x), (self.y, self.true_y), (self.z, self.true_z)
+        misses_m = [ours - true for ours, true in pairs if ours is not None and true is not None]
+        return math.hypot(*misses_m) if misses_m else None
+
 
 class Result(_Record):
     format: Literal[1] = 1
+    version: str = VERSION  # of the syncloc that gave it
     name: str
     algorithm: str
     engine: Engine

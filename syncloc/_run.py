@@ -6,14 +6,14 @@ from pathlib import Path
 from coordinator.execute import execute
 from coordinator.network import Network
 from coordinator.result import ProgressHook, Result
-from coordinator.scenarios.files import dump_scenario, load_scenario
+from coordinator.scenarios.files import ScenarioSource, dump_scenario, load_scenario
 from coordinator.scenarios.keys import Scenario
 from coordinator.scenarios.world import build_network
 from coordinator.storage.run_folder import check_target, store
 
 
 def run(
-    scenario: str | Path,
+    scenario: ScenarioSource,
     *,
     algorithm: str | None = None,
     engine: str = "processes",
@@ -23,7 +23,7 @@ def run(
     out: str | Path | None = None,
     on_progress: ProgressHook | None = None,
 ) -> Result:
-    """Start the network of a built-in scenario or a TOML file, and score it.
+    """Start the network of a built-in scenario, a TOML file or a dict of its keys, and score it.
 
     `overrides` maps keys such as "channel.loss" to values. `out` is a new folder to store the run
     in. Ctrl-C ends the run early, with a result marked `partial`.
@@ -45,7 +45,7 @@ def run_scenario(
 
 
 def resolve(
-    scenario: str | Path,
+    scenario: ScenarioSource,
     algorithm: str | None,
     rounds: int | None,
     seed: int | None,

@@ -34,8 +34,8 @@ def error_curves(
     for k in drawn:
         view, error = views[k], np.where(errors[k] > 0, errors[k] / size, np.nan)
         along = _sent(view) if by_bytes else _rounds(view)
-        dots = "o" if len(error) < 30 else ""
-        line = axes.plot(along, error, color=COLOURS[k], lw=1.8, marker=dots, ms=3)[0]
+        dots, width = "o" if len(error) < 30 else "", 0.8 if view.tracked else 1.8
+        line = axes.plot(along, error, color=COLOURS[k], lw=width, marker=dots, ms=3)[0]
         axes.plot(along[-1], error[-1], "o", color=COLOURS[k], ms=7, mec="white")
         entries.append((line, view.label))
     # Runs of the same network share one bound.
@@ -76,12 +76,9 @@ def located_curves(axes: Axes, views: Sequence[View]) -> bool:
 
 
 def outage_curves(axes: Axes, views: Sequence[View]) -> bool:
-    """An agent with truth and no position is beyond every distance."""
-    samples = [
-        np.nan_to_num(view.error_m[view.agent & np.isfinite(view.true_m[:, 0])], nan=np.inf)
-        for view in views
-    ]
-    return _exceedance(axes, views, samples, "position error (m)", "agents with more")
+    upward = "track points" if all(view.tracked for view in views) else "agents"
+    samples = [view.scored_errors_m() for view in views]
+    return _exceedance(axes, views, samples, "position error (m)", f"{upward} with more")
 
 
 def sigma_curves(axes: Axes, views: Sequence[View]) -> bool:

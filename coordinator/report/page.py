@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from coordinator.report import charts, maps, tables
 from coordinator.report.style import COLOURS, data_uri, new_axes, styled
 from coordinator.report.view import View, views_of
-from coordinator.result import Result
+from coordinator.result import Result, TrackResult
 from protocol.errors import InputError
 
 MAX_RUNS = len(COLOURS)
@@ -54,9 +54,11 @@ def _single(view: View) -> dict[str, Any]:
     counts = {"anchor": np.sum(~view.agent), "agent": view.agent.sum(), "link": len(view.poor)}
     facts = [
         ", ".join(f"{count:,} {name}{'s' * int(count != 1)}" for name, count in counts.items()),
-        f"{result.engine} engine",
-        f"seed {result.seed}",
     ]
+    if isinstance(result, TrackResult):
+        facts.append(f"{result.duration_s:,.1f} s tracked")
+    else:
+        facts += [f"{result.engine} engine", f"seed {result.seed}"]
     if result.score is None:
         facts.append("no truth was given, so errors are not known")
     residuals = _panel(
@@ -120,9 +122,10 @@ def _panel(
 
 
 def _charts(views: Sequence[View]) -> list[Panel]:
+    bounded = any(view.result.score and view.result.score.position_bound_m for view in views)
     position = _panel(
         "Position error",
-        "Over all agents that have truth, located or not." + _BOUND,
+        "Over all agents that have truth, located or not." + _BOUND * bounded,
         lambda axes: charts.error_curves(axes, views, "position"),
     ) or _panel(
         "Agents located",

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from coordinator.result import Progress, Result
+from coordinator.result import Progress, Result, TrackResult
 from protocol.arrays import Bools, Floats
 
 LARGEST = 1e15  # a diverged estimate is drawn no farther out, so that its square stays finite
@@ -15,6 +15,7 @@ LABEL_LENGTH = 28
 class View:
     def __init__(self, result: Result, label: str) -> None:
         self.result, self.label = result, label
+        self.tracked = isinstance(result, TrackResult)
         nodes = result.nodes
         self.axes = 3 if any(len(node.position or ()) > 2 for node in nodes) else 2
         self.status = np.array([node.status for node in nodes], str)
@@ -49,6 +50,13 @@ class View:
         if self.result.steps == 1:
             return self.result.history
         return list({row.step: row for row in self.result.history}.values())
+
+    def scored_errors_m(self) -> Floats:
+        """Of agents with truth, infinite without a position; after `track`, of its points."""
+        if self.tracked:
+            return floats(it.error_m for it in self.result.tracks if it.error_m is not None)
+        error_m = self.error_m[self.agent & np.isfinite(self.true_m[:, 0])]
+        return np.where(np.isnan(error_m), np.inf, error_m)
 
     def series(self, name: str) -> Floats:
         return floats(getattr(row, name) for row in self.history)

@@ -1,5 +1,6 @@
 """Read a scenario from TOML or by built-in name, apply overrides, and write it back."""
 
+import copy
 import difflib
 import tomllib
 from collections.abc import Mapping
@@ -15,6 +16,8 @@ from coordinator.validation import cause_of, toml_value
 from node.estimators.registry import files_in
 from protocol.errors import InputError
 
+ScenarioSource = str | Path | Mapping[str, Any]  # a built-in name, a file, or its keys
+
 MAX_FILE_BYTES = 16 * 2**20
 _FOLDER = resources.files("coordinator.scenarios") / "built_in"
 
@@ -27,15 +30,15 @@ def built_in() -> dict[str, str]:
     )
 
 
-def load_scenario(source: str | Path, overrides: Mapping[str, object] | None = None) -> Scenario:
+def load_scenario(
+    source: ScenarioSource, overrides: Mapping[str, object] | None = None
+) -> Scenario:
     """`overrides` maps dotted keys, such as `channel.loss`, to values."""
     overrides = overrides or {}
-    try:
-        data = tomllib.loads(_read(source))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{source}: not valid TOML: {error}") from None
-    except RecursionError:
-        raise InputError(f"{source}: not valid TOML: nested too deeply") from None
+    if isinstance(source, Mapping):
+        data, source = copy.deepcopy(dict(source)), "scenario"
+    else:
+        data = _parse(source)
     data.setdefault("name", Path(source).stem)
     for key, value in overrides.items():
         _override(data, key, value)
@@ -61,6 +64,15 @@ def parse_assignment(text: str) -> tuple[str, object]:
     if not equals or not key.strip():
         raise InputError(f"--set {text!r}: expected section.key=value")
     return key.strip(), toml_value(value)
+
+
+def _parse(source: str | Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(_read(source))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{source}: not valid TOML: {error}") from None
+    except RecursionError:
+        raise InputError(f"{source}: not valid TOML: nested too deeply") from None
 
 
 def _read(source: str | Path) -> str:

@@ -27,6 +27,17 @@ class Summary:
     clock_rmse_s: float | None
     air_bytes_per_node: float | None
 
+    def plain(self) -> dict[str, object]:
+        return {
+            "algorithm": self.case.algorithm,
+            "keys": self.case.point,
+            "trials": len(self.case.trials),
+            "failed": len(self.errors),
+            "position_rmse_m": self.position_rmse_m,
+            "clock_rmse_s": self.clock_rmse_s,
+            "air_bytes_per_node": self.air_bytes_per_node,
+        }
+
 
 def sweep(grid: Grid, folder: Path, machines: Machines, tally: Tally) -> list[Summary]:
     cases = grid.cases()

@@ -1,7 +1,6 @@
 """One trial: a scenario with a seed, and the rows that its run adds to a sweep's tables."""
 
 from dataclasses import dataclass, field
-from importlib import metadata
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -92,7 +91,7 @@ def _measure(trial: Trial) -> Record:
         raise RunError("the run was cut short")
     agents = [node for node in result.nodes if node.role == "agent"]
     cells |= {
-        "version": metadata.version("syncloc"),
+        "version": result.version,
         "nodes": len(result.nodes),
         "agents": len(agents),
         "links": len(plan.node) // 2,

@@ -89,7 +89,7 @@ class Session:
             score=score,
             set_aside=dict(notes.set_aside),
             warnings=notes.warnings,
-            history=[],
+            history=self._sketch.history(),
             links=links,
             tracks=self._sketch.points,
             duration_s=max(self._now_ps - self._start_ps, 0) / PS_PER_S,

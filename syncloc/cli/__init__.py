@@ -1,10 +1,12 @@
 """The `syncloc` command. Commands import their work only when they run, to start fast."""
 
 import os
+from typing import Annotated
 
 import typer
 
 from protocol.exits import exit_cleanly
+from protocol.release import VERSION
 from syncloc.cli import catalogue, recordings, report, studies, testbed
 
 app = typer.Typer(
@@ -15,6 +17,21 @@ app = typer.Typer(
 )
 for module in (testbed, recordings, studies, report, catalogue):
     app.add_typer(module.app)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"syncloc {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -20,7 +20,8 @@ def algorithms() -> None:
         finds = ["clocks"] * kind.synchronises + ["positions"] * kind.locates
         print(f"{name:13} {'both' if len(finds) > 1 else finds[0]:10} {kind.summary}")
         if kind.options:
-            print(" " * 25 + ", ".join(f"options.{k}={v}" for k, v in kind.options.items()))
+            defaults = [f"options.{key}={str(it).lower()}" for key, it in kind.options.items()]
+            print(" " * 25 + ", ".join(defaults))
 
 
 @app.command()

@@ -1,5 +1,6 @@
 """The commands for Monte Carlo sweeps and for the papers' results."""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
@@ -7,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from protocol.errors import RunError
-from syncloc.cli.options import Assignments, Engine, Rounds, ScenarioName, overrides_of
+from syncloc.cli.options import AsJson, Assignments, Engine, Rounds, ScenarioName, overrides_of
 
 app = typer.Typer()
 
@@ -44,6 +45,7 @@ def sweep(
     ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    as_json: AsJson = False,
 ) -> None:
     """Run scenario keys × algorithms × seeds, to a CSV file with a row for each trial."""
     from coordinator.sweeps import sweep as sweeps
@@ -62,7 +64,10 @@ def sweep(
     machines = Machines(workers, scheduler)
     with trial_progress() as tally:
         summaries = sweeps.sweep(grid, out, machines, tally)
-    show_summaries(summaries, list(grid.vary), out)
+    if as_json:
+        print(json.dumps({"format": 1, "cases": [it.plain() for it in summaries]}, default=str))
+    else:
+        show_summaries(summaries, list(grid.vary), out)
     if errors := [error for summary in summaries for error in summary.errors]:
         raise RunError(f"{len(errors):,} trials failed and are recorded; the first: {errors[0]}")
 

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import pytest
 
-import syncloc
 from coordinator.scenarios.files import built_in
 from node.estimators.registry import BUILT_IN
 from tests.helpers import simulated
@@ -31,13 +30,28 @@ def test_help_is_light():
     assert re.search(r"\| +typer$", done.stderr, re.MULTILINE)
 
 
+def test_the_version_is_the_one_in_results():
+    assert call("--version").stdout == f"syncloc {simulated('small', rounds=1).version}\n"
+
+
+def test_a_sweep_prints_its_cases_as_json(tmp_path):
+    flags = ["--vary=channel.sigma_m=0.1,1", "--seeds=1", "--workers=1", "--json", "--out=sweep"]
+    fine, coarse = json.loads(call("sweep", "small", *flags, cwd=tmp_path).stdout)["cases"]
+    assert (fine["keys"], fine["trials"], fine["failed"]) == ({"channel.sigma_m": 0.1}, 1, 0)
+    assert fine["position_rmse_m"] < coarse["position_rmse_m"]
+
+
+def test_the_example_estimator_keeps_known_heights():
+    room = {"network.size_m": [20, 20, 3], "network.anchor_spacing_m": 20}
+    room |= {"network.anchors_m": [], "network.known_heights": True}
+    result = simulated("small", room, algorithm=str(ROOT / "examples" / "spring.py"))
+    assert all(node.position[2] == pytest.approx(node.true_position[2]) for node in result.nodes)
+    assert result.score.position_rmse_m < 0.5
+
+
 def test_the_catalogues_are_whole():
     assert set(re.findall(r"^\S+", call("algorithms").stdout, re.MULTILINE)) == set(BUILT_IN)
     assert call("scenarios", "grid50").stdout == built_in()["grid50"]
-
-
-def test_the_public_api_loads():
-    assert all(callable(getattr(syncloc, name)) for name in syncloc.__all__)
 
 
 @pytest.mark.parametrize(

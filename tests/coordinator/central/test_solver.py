@@ -68,9 +68,10 @@ def test_matches_the_oracle(case):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", [case for case in CASES if case != "free clocks, one exchange"])
 def test_matches_the_oracle_with_honest_ellipses(case):
-    ratios, sigmas = against_oracle(case, range(20))
-    # Now and then a mode other than the truth's fits as well, and only the oracle can tell.
-    assert max(ratios.values()) < 1.2
+    # A few networks in a hundred have another mode that fits as well, so it takes many seeds.
+    networks = 100 if case in ("two-way", "ranges", "unknown noise") else 20
+    ratios, sigmas = against_oracle(case, range(networks))
+    assert max(ratios.values()) < 1.1
     if len(sigmas):
         assert 0.91 < np.mean(sigmas < 5.99) < 0.98
 

@@ -1,3 +1,6 @@
+import copy
+import tomllib
+
 import numpy as np
 import pytest
 
@@ -94,3 +97,10 @@ def test_a_link_has_its_own_delay_noise_and_jitter():
     slow = (rows["sender"] == 0) & (rows["receiver"] == 6)
     assert [error_m[slow].mean(), error_m[slow].std()] == pytest.approx([302.8, 3.0], abs=0.5)
     assert [error_m[~slow].mean(), error_m[~slow].std()] == pytest.approx([0, 0.1], abs=0.003)
+
+
+def test_a_dict_is_a_scenario_too_and_is_left_unchanged():
+    keys = tomllib.loads(built_in()["small"]) | {"name": "small"}
+    before, changes = copy.deepcopy(keys), {"network.agents": 3}
+    assert simulated(keys, changes) == simulated("small", changes)
+    assert keys == before

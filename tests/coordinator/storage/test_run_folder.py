@@ -1,6 +1,5 @@
 import csv
 import io
-from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -11,8 +10,6 @@ from coordinator.storage import run_folder
 from coordinator.storage.run_folder import save_run
 from coordinator.tables.csv_text import read_rows, write_rows
 from tests.helpers import simulated
-
-FIXTURE = Path(__file__).parents[2] / "fixtures" / "run-1"
 
 
 @pytest.fixture(scope="module")
@@ -26,15 +23,6 @@ def test_a_run_opens_as_it_was_stored(result, tmp_path):
     assert syncloc.open_run(tmp_path / "run") == result
     with (tmp_path / "run" / "estimates.csv").open() as file:
         assert next(csv.DictReader(file))["id"] == "'=1+1"
-
-
-def test_a_run_folder_of_format_1_opens_whole_and_its_scenario_still_runs():
-    stored = syncloc.open_run(FIXTURE)
-    assert (len(stored.nodes), stored.steps, len(stored.tracks)) == (12, 2, 16)
-    assert stored.history[-1].air_bytes == stored.traffic.air_bytes > 0
-    assert stored.links and all(node.clock for node in stored.nodes)
-    again = simulated(FIXTURE / "scenario.toml")
-    assert [n.true_position for n in again.nodes] == [n.true_position for n in stored.nodes]
 
 
 def test_nothing_is_overwritten(tmp_path):

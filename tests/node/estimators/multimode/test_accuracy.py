@@ -5,7 +5,7 @@ import syncloc
 from benchmarks.accuracy import CASES, pooled, trial
 from tests.helpers import distance, ranges_between, simulated, survey_of
 
-LIMITED = [name for name, case in CASES.items() if case.limits]
+LIMITED = [name for name, case in CASES.items() if case.limits and "central" not in name]
 
 
 @pytest.mark.slow
