@@ -99,6 +99,15 @@ def test_the_readmes_tour_runs(tmp_path):
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=os.path.basename
 )
-def test_links_between_pages_lead_somewhere(page):
+def test_links_and_paths_in_the_docs_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
         assert (page.parent / target).exists()
+    folders = "protocol|node|coordinator|syncloc|tests|benchmarks|examples"
+    for path in re.findall(rf"`((?:{folders})/[\w/.]*)`", page.read_text("utf-8")):
+        assert (ROOT / path).exists()
+
+
+def test_the_api_pages_example_runs():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names := {})
+    assert [*names["tag"].position, *names["row"].position] == pytest.approx([4, 3] * 2, abs=0.01)
