@@ -32,9 +32,7 @@ def build_roster(
     ids = list(dict.fromkeys([*(spelling.get(id_, id_) for id_ in listed), *measured]))
     if len(ids) > MAX_NODES:
         raise InputError(f"{len(ids):,} nodes are more than the limit of {MAX_NODES:,}")
-    spellings = Counter(map(str.casefold, measured))
-    if twins := [id_ for id_ in measured if spellings[id_.casefold()] > 1]:
-        notes.warn(f"ids that differ only in letter case are different nodes: {named(twins)}")
+    warn_of_twins(measured, notes)
     number = {id_: at for at, id_ in enumerate(ids)}
     dimensions = survey.position_m.shape[1] if survey else 3 if reported else 2
     position_m, master = np.full((len(ids), dimensions), np.nan), np.zeros(len(ids), bool)
@@ -52,6 +50,12 @@ def build_roster(
         master[:] = False
         master[np.argmax(heard * (1 + anchor))] = True
     return Roster(tuple(ids), position_m, master, numbers)
+
+
+def warn_of_twins(measured: list[str], notes: Notes) -> None:
+    spellings = Counter(map(str.casefold, measured))
+    if twins := [id_ for id_ in measured if spellings[id_.casefold()] > 1]:
+        notes.warn(f"ids that differ only in letter case are different nodes: {named(twins)}")
 
 
 def match_ids(

@@ -1,5 +1,6 @@
 """Run folders: written whole or not at all, and opened again."""
 
+import codecs
 import csv
 import json
 import os
@@ -92,12 +93,10 @@ def open_run(folder: str | Path) -> Result:
             raise InputError(f"{path}: not a syncloc result")
         if data["format"] != 1:
             raise InputError(f"{path}: format {data['format']!r} needs a later version of syncloc")
-        for name in _TABLES:
+        for name, kind in _TABLES.items():
             path = Path(folder) / f"{name}.csv"
             if path.exists():
-                _check_size(path)
-                with path.open(encoding="utf-8-sig", newline="") as file:
-                    data[name] = list(read_rows(file))
+                data[name] = _read_table(path, kind)
         return (TrackResult if "duration_s" in data else Result).model_validate(data)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; is {folder} a run folder?") from None
@@ -110,6 +109,19 @@ def open_run(folder: str | Path) -> Result:
         raise InputError(f"{where}: {cause}") from None
     except (json.JSONDecodeError, UnicodeDecodeError, csv.Error, RecursionError) as error:
         raise InputError(f"{path}: damaged: {error}") from None
+
+
+def _read_table(path: Path, kind: type) -> list[dict[str, str | None]]:
+    _check_size(path)
+    with path.open("rb") as raw:
+        start = raw.readline(100).removeprefix(codecs.BOM_UTF8).replace(b'"', b"")
+    if not any(name.encode() in start.split(b",") for name in kind.__annotations__):
+        raise InputError(
+            f"{path}: line 1: not the header that syncloc wrote; "
+            "a spreadsheet must save it with commas and in UTF-8"
+        )
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(read_rows(file))
 
 
 def _check_size(path: Path) -> None:

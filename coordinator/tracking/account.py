@@ -6,6 +6,7 @@ from statistics import median
 import numpy as np
 
 from coordinator.phrases import named
+from coordinator.recordings.roster import warn_of_twins
 from coordinator.result import LinkResult, NodeResult, TrackRow
 from coordinator.tables.notes import Notes
 from coordinator.tracking.fleet import Fleet, Node
@@ -81,6 +82,7 @@ def warn_of_nodes(fleet: Fleet, notes: Notes) -> None:
         silent = [it for it, at in fleet.unheard.items() if not np.isnan(survey.position_m[at, 0])]
         if silent:
             notes.warn(f"{survey.name}: anchors that are in no measurement: {named(silent)}")
+    warn_of_twins([node.id for node in nodes], notes)
     if stepped := [node.id for node in nodes if node.steps]:
         notes.warn(f"clocks stepped or restarted, and were locked again: {named(stepped)}")
     if fleet.stamped and (loose := [node.id for node in nodes if node.origin_ps is None]):

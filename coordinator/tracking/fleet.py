@@ -64,8 +64,8 @@ class Fleet:
         self.nodes: list[Node] = []
         self.numbers: dict[str, int] = {}
         self.links: dict[tuple[int, int], Link] = {}
-        self.unheard = {id_: at for at, id_ in enumerate(survey.ids if survey else ())}
-        self._listed = len(self.unheard)
+        self._ranks = {id_: at for at, id_ in enumerate(survey.ids if survey else ())}
+        self.unheard = dict(self._ranks)
         self.area_m = tuple(options.area) if options.area else None
 
     def link(self, sender: str, receiver: str) -> tuple[Link, int, int] | None:
@@ -98,12 +98,14 @@ class Fleet:
         return self.numbers.get(id_)
 
     def _add(self, id_: str) -> None:
-        survey, listed, rank = self.survey, id_, self._listed + len(self.nodes)
+        survey, listed, rank = self.survey, id_, len(self._ranks) + len(self.nodes)
         place_m, master = np.full(self.dimensions, np.nan), False
-        if survey and id_ not in self.unheard:
+        if survey and id_ not in self._ranks:
             listed = next(iter(match_ids(self.unheard, [id_], survey.name, self._notes)), id_)
-        if survey and listed in self.unheard:
-            rank = self.unheard.pop(listed)
+        # A misspelling that came first has had this row too, but cannot take it away.
+        if survey and listed in self._ranks:
+            rank = self._ranks[listed]
+            self.unheard.pop(listed, None)
             place_m, master = survey.position_m[rank], bool(survey.master[rank])
         elif id_ in self._reported:
             place_m = np.array(self._reported[id_][: self.dimensions])

@@ -56,6 +56,7 @@ def test_a_run_is_kept_if_its_folder_was_taken_meanwhile(result, tmp_path):
         ("result.json", '"nodes"', '"knots"', "result.json: nodes"),
         ("result.json", "{", "", "damaged"),
         ("history.csv", "\n0,1,", "\n0,x,", "history.csv: line 3: round"),
+        ("links.csv", "first,", "sep=;\nfirst;", "links.csv: line 1: .* with commas"),
     ],
 )
 def test_damage_is_named(result, tmp_path, name, old, new, message):

@@ -228,3 +228,10 @@ def test_an_endless_iterator_takes_bounded_memory(world, monkeypatch):
         tracemalloc.stop()
     assert (result.partial, result.rows) == (True, [])
     assert used[1] - used[0] < 40_000  # keeping the 150 rows would take 120 kB
+
+
+def test_a_misspelt_first_row_does_not_take_an_anchors_place(world):
+    rows = world.measure("ranges", 1)
+    result = syncloc.track([rows[0] | {"to": rows[0]["to"].lower()}, *rows], world.nodes)
+    assert {node.id for node in result.nodes if node.role == "agent"} == {"tag"}
+    assert any("different nodes: a, A" in warning for warning in result.warnings)
