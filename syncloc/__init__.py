@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from protocol.errors import InputError, RunError
+from protocol.release import VERSION
 
 if TYPE_CHECKING:
     from coordinator.result import Progress, Result, TrackResult, TrackRow
@@ -27,6 +28,8 @@ __all__ = [
     "solve",
     "track",
 ]
+
+__version__ = VERSION
 
 # Names load on first use, so that a node process or `--help` does not pay for scipy.
 _MODULES = {

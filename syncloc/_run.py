@@ -15,7 +15,7 @@ from coordinator.storage.run_folder import check_target, store
 def run(
     scenario: ScenarioSource,
     *,
-    algorithm: str | None = None,
+    algorithm: str | Path | None = None,
     engine: str = "processes",
     rounds: int | None = None,
     seed: int | None = None,
@@ -46,7 +46,7 @@ def run_scenario(
 
 def resolve(
     scenario: ScenarioSource,
-    algorithm: str | None,
+    algorithm: str | Path | None,
     rounds: int | None,
     seed: int | None,
     overrides: Mapping[str, object] | None,

@@ -19,7 +19,7 @@ def solve(
     measurements: Source,
     nodes: Source | None = None,
     *,
-    algorithm: str | None = None,
+    algorithm: str | Path | None = None,
     engine: str = "simulation",
     rounds: int | None = None,
     seed: int | None = None,

@@ -6,7 +6,17 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, StrictBool, StrictInt, ValidationError, model_validator
 
 from coordinator.recordings.places import MAX_COORDINATE_M
-from coordinator.validation import Length, Number, OptionKeys, Ppm, Round, Section, Seed, cause_of
+from coordinator.validation import (
+    Length,
+    Number,
+    OptionKeys,
+    Ppm,
+    Round,
+    Section,
+    Seed,
+    cause_of,
+    plain,
+)
 from node.estimators.registry import DEFAULT
 from protocol.errors import InputError
 
@@ -48,7 +58,7 @@ def check_options(overrides: Mapping[str, object] | None, **given: Any) -> Optio
             raise InputError(f"{key}: a recording has no scenario, so only options.KEY can be set")
         given["options"][key.removeprefix("options.")] = value
     try:
-        return Options(**{key: value for key, value in given.items() if value is not None})
+        return Options(**{key: plain(value) for key, value in given.items() if value is not None})
     except ValidationError as error:
         flag = "".join(f"{key}: ".replace("_", "-") for key in error.errors()[0]["loc"][:1])
         raise InputError(flag + cause_of(error)) from None

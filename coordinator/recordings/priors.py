@@ -21,7 +21,7 @@ def settings_for(
 ) -> Settings:
     position_m = roster.position_m - origin_m
     mean_m, area_m = np.zeros_like(origin_m), None
-    reach_m = float(np.median(np.abs(rows["range_m"]))) if not is_stamped(rows) else 0.0
+    reach_m = 0.0 if is_stamped(rows) else float(np.median(np.abs(rows["range_m"])))
     sigma_m = max(2 * float(np.nan_to_num(np.abs(position_m)).max()), reach_m, LEAST_PRIOR_SIGMA_M)
     if options.area:
         corners_m = np.reshape(options.area, (2, 2)) - origin_m[:2]

@@ -4,14 +4,13 @@ import os
 import stat
 import sys
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from coordinator.phrases import counted
+from coordinator.recordings.blocks import Block, Row, rows_in
 from coordinator.recordings.devices import Point, device_table, is_report
 from coordinator.recordings.options import Options
 from coordinator.recordings.screening import (
@@ -34,10 +33,10 @@ from coordinator.tables.memory import from_iterator
 from coordinator.tables.notes import UNREADABLE, Notes
 from coordinator.tables.source import Source, open_table, path_of
 from coordinator.tables.table import Forms, Table
-from protocol.arrays import Bools, Floats, Ints
+from protocol.arrays import Bools, Ints
 from protocol.errors import InputError
 from protocol.frames import MAX_NODES
-from protocol.instants import LIGHT_M_PER_S, PS_PER_S
+from protocol.instants import PS_PER_S
 
 FORMS: Forms = {
     "exchanges": (("from", "to", "t1", "t2", "t3", "t4"), ("t5", "t6", "time")),
@@ -49,31 +48,6 @@ FIRST_ROWS = 20
 LARGE_COUNT = 10**6
 SPREADSHEET_DAYS = (36_526, 73_051)  # the years 2000 to 2099
 DAYS_SPAN_PS = PS_PER_S // 500  # of the first rows: 3 minutes as days, and too fast as seconds
-
-
-@dataclass(frozen=True)
-class Block:
-    """Usable rows. Nodes are places in `Reader.ids`. Each kind fills only its own fields."""
-
-    line: Ints
-    sender: Ints
-    receiver: Ints
-    time_ps: Exact | None
-    range_m: Floats
-    sigma_m: Floats  # 0 where none is given
-    stamps_ps: Exact  # (rows, 0, 2, 4 or 6)
-    packets: Ints  # how many pairs of stamps each row has
-
-
-class Row(NamedTuple):
-    line: int
-    time_ps: int
-    sender: str
-    receiver: str
-    range_m: float | None  # of a range or a double-sided exchange
-    sigma_m: float | None
-    stamps_ps: tuple[int, ...]  # (), (tx, rx), or t1 to t4 or t6: in pairs, each one packet
-    ends_report: bool = False  # it is the last range in a device's report
 
 
 class Reader:
@@ -125,19 +99,8 @@ class Reader:
             raise InputError(f"{self.name}: no column time (--columns maps other names)")
         ids: list[str] = []
         for block in self.blocks(timed=True):
-            assert block.time_ps is not None
             ids = ids if len(ids) == len(self.ids) else list(self.ids)
-            fields = (block.line, block.time_ps, block.sender, block.receiver)
-            lasts = (np.diff(block.line, append=-1) != 0) & self._reports
-            values = (block.range_m, block.sigma_m, block.stamps_ps, block.packets, lasts)
-            for line, time_ps, sender, receiver, range_m, sigma_m, stamps, packets, last in zip(
-                *(field.tolist() for field in (*fields, *values)), strict=True
-            ):
-                stamps = tuple(stamps[: 2 * packets])
-                if stamps:
-                    range_m = double_sided_s(*stamps) * LIGHT_M_PER_S if len(stamps) == 6 else None
-                ends = ids[sender], ids[receiver]
-                yield Row(line, time_ps, *ends, range_m, sigma_m or None, stamps, last)
+            yield from rows_in(block, ids, self._reports)
 
     def nothing_usable(self) -> InputError:
         why = counted(self.notes.set_aside)
@@ -256,13 +219,6 @@ def open_recording(source: Source, options: Options, streaming: bool = False) ->
     if reader.kind == "ranges" and options.speed:
         raise InputError(f"{reader.name}: holds ranges, so --speed does not apply")
     return reader
-
-
-def double_sided_s(t1: int, t2: int, t3: int, t4: int, t5: int, t6: int) -> float:
-    """The time of flight of an asymmetric double-sided exchange, from stamps in picoseconds."""
-    # (round₁ × round₂ − reply₁ × reply₂) / (round₁ + round₂ + reply₁ + reply₂)
-    product = (t4 - t1) * (t6 - t3) - (t3 - t2) * (t5 - t4)
-    return product / max(t5 - t1 + t6 - t2, 1) / PS_PER_S
 
 
 def _is_live(path: str | Path) -> bool:

@@ -5,8 +5,9 @@ from fractions import Fraction
 
 import numpy as np
 
+from coordinator.recordings.blocks import Block
 from coordinator.recordings.origins import MAX_REACH_DAYS, find_origins
-from coordinator.recordings.reader import Block, Reader
+from coordinator.recordings.reader import Reader
 from coordinator.recordings.roster import Roster
 from coordinator.tables.notes import Notes
 from node.links.measured import each_once

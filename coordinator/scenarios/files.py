@@ -1,6 +1,5 @@
 """Read a scenario from TOML or by built-in name, apply overrides, and write it back."""
 
-import copy
 import difflib
 import tomllib
 from collections.abc import Mapping
@@ -12,7 +11,7 @@ import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from coordinator.scenarios.keys import Scenario
-from coordinator.validation import cause_of, toml_value
+from coordinator.validation import cause_of, plain, toml_value
 from node.estimators.registry import files_in
 from protocol.errors import InputError
 
@@ -36,12 +35,12 @@ def load_scenario(
     """`overrides` maps dotted keys, such as `channel.loss`, to values."""
     overrides = overrides or {}
     if isinstance(source, Mapping):
-        data, source = copy.deepcopy(dict(source)), "scenario"
+        data, source = plain(source), "scenario"
     else:
         data = _parse(source)
     data.setdefault("name", Path(source).stem)
     for key, value in overrides.items():
-        _override(data, key, value)
+        _override(data, key, plain(value))
     try:
         scenario = Scenario.model_validate(data)
     except ValidationError as error:

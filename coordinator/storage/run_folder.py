@@ -73,11 +73,21 @@ def save_run(folder: Path, result: Result, texts: Mapping[str, str]) -> None:
             raise RunError(f"{folder}: cannot write the run folder: {error.strerror}") from error
         raise
     try:
-        if folder.is_dir():
-            folder.rmdir()
-        draft.rename(folder)
+        _move(draft, folder)
     except OSError as error:
         raise RunError(f"{folder}: {error.strerror}; the run was kept in {draft}") from error
+
+
+def _move(draft: Path, folder: Path) -> None:
+    if folder == Path.cwd() and not any(folder.iterdir()):
+        # Replacing it would leave the user's shell in a folder that is gone.
+        for path in sorted(draft.iterdir(), key=lambda path: path.name == RESULT_FILE):
+            path.rename(folder / path.name)
+        draft.rmdir()
+        return
+    if folder.is_dir():
+        folder.rmdir()
+    draft.rename(folder)
 
 
 def open_run(folder: str | Path) -> Result:

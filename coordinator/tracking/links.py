@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from coordinator.recordings.reader import Row, double_sided_s
+from coordinator.recordings.blocks import Row, double_sided_s
 from protocol.instants import PS_PER_S
 
 MAX_RATE = 0.01  # two packets that imply a larger skew lie on either side of a step

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from coordinator.phrases import named
+from coordinator.recordings.blocks import Row
 from coordinator.recordings.places import TruePath
-from coordinator.recordings.reader import Row
 from coordinator.recordings.roster import match_ids
 from coordinator.result import NodeResult, Score, TrackRow
 from coordinator.tables.notes import Notes

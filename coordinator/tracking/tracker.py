@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from coordinator.recordings.blocks import Row
 from coordinator.recordings.options import Options
-from coordinator.recordings.reader import Row
 from coordinator.tables.notes import Notes
 from coordinator.tracking.belief import GROSS, Equations, Surprise
 from coordinator.tracking.clocks import Clocks

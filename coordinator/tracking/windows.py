@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from coordinator.recordings.reader import Row
+from coordinator.recordings.blocks import Row
 from coordinator.tables.notes import Notes
 from protocol.instants import to_ps
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+import syncloc
 from coordinator.scenarios.files import built_in
 from node.estimators.registry import BUILT_IN
 from tests.helpers import simulated
@@ -31,7 +32,8 @@ def test_help_is_light():
 
 
 def test_the_version_is_the_one_in_results():
-    assert call("--version").stdout == f"syncloc {simulated('small', rounds=1).version}\n"
+    assert call("--version").stdout == f"syncloc {syncloc.__version__}\n"
+    assert simulated("small", rounds=1).version == syncloc.__version__
 
 
 def test_a_sweep_prints_its_cases_as_json(tmp_path):

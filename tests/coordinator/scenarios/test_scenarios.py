@@ -104,3 +104,9 @@ def test_a_dict_is_a_scenario_too_and_is_left_unchanged():
     before, changes = copy.deepcopy(keys), {"network.agents": 3}
     assert simulated(keys, changes) == simulated("small", changes)
     assert keys == before
+
+
+def test_numpy_values_count_as_plain_ones():
+    changes = {"network.agents": np.int64(3), "network.size_m": np.array([20, 20])}
+    ours = simulated("small", changes, seed=np.int32(2))
+    assert ours == simulated("small", {"network.agents": 3}, seed=2)

@@ -1,5 +1,6 @@
 import csv
 import io
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -74,3 +75,11 @@ def test_text_survives_a_csv_file_and_never_begins_a_formula(text):
     assert list(csv.reader(io.StringIO(file.getvalue())))[1][0][0] not in "=+-@"
     file.seek(0)
     assert list(read_rows(file)) == [{"id": text}]
+
+
+def test_a_run_stored_in_the_working_folder_is_seen_there(result, tmp_path, monkeypatch):
+    (tmp_path / "run").mkdir()
+    monkeypatch.chdir(tmp_path / "run")
+    save_run(Path(), result, {})
+    assert syncloc.open_run(".") == result
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
