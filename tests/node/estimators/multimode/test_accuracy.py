@@ -36,7 +36,7 @@ def test_three_dimensions():
     assert score.position_rmse_m < 1.25 * score.position_bound_m
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
 def test_a_hall_with_anchors_only_at_its_ends_does_not_fold(seed):
     """Each half hangs on two anchors, and a tenth of the links are blocked."""
     random = np.random.default_rng(seed)
