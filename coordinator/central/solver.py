@@ -14,6 +14,7 @@ from coordinator.central.graph import (
     reaches,
     weak_pairs,
 )
+from coordinator.central.knots import untangle
 from coordinator.central.modes import PLAUSIBLE, Preference, choose, hinge_plane, mirror, search
 from coordinator.central.noise import cauchy, heavy_tailed, huber, sharp, trimmed, with_seen_noise
 from coordinator.central.observations import observe
@@ -25,7 +26,7 @@ from protocol.arrays import Floats, Records
 
 MAX_STARTS = 6
 MANY_PATHS = 10_000  # beyond this, only the most promising start is refined
-MAX_SEARCHES = 6
+MAX_SEARCHES, MAX_UNTANGLINGS = 6, 2
 ROUGHLY = 1e-3  # the gain for each unknown at which a descent stops, before the last
 FLAT = 0.4  # hinges this much thinner than wide may be a mirror
 
@@ -60,7 +61,7 @@ class _Solver:
         clocks = self._stated.select(~self._stated.along)
         state = fit_clocks(clocks, self._rest, model.free & ~model.mask(DELAY))
         if len(self._paths):
-            state = self._best_start(state)
+            state = self._untangled(self._best_start(state))
         else:
             self._stated += self._vague_priors()
             state = self._settle(state)[1]
@@ -90,6 +91,14 @@ class _Solver:
             if np.sum(cost < cost.min() + 1) > 1 or len(found) == MAX_STARTS:
                 return found[int(cost.argmin())][1]
             found.append(self._refine(self._with_clocks(next(series))))
+
+    def _untangled(self, state: Floats) -> Floats:
+        for _ in range(MAX_UNTANGLINGS):
+            moved = untangle(self._model, self._noisy(state), self._graph, state)
+            if moved is state:
+                break
+            state = self._refine(moved)[1]
+        return state
 
     def _cost(self, equations: Equations, state: Floats) -> float:
         liking, position_m = Preference(self._model, self._paths, state), state[:-1, :LEAD]

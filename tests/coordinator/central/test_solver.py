@@ -76,6 +76,11 @@ def test_matches_the_oracle_with_honest_ellipses(case):
         assert 0.91 < np.mean(sigmas < 5.99) < 0.98
 
 
+def test_a_knot_of_weakly_linked_nodes_is_untangled():
+    """In this network, every start leaves four agents folded over near a corner."""
+    assert against_oracle("corner anchors", [70])[0]["position_rmse_m"] < 1.1
+
+
 def solve_ranges(true_m, anchors, pairs, extra_m=0.0, heights=False, **settings):
     true_m, (first, second) = np.array(true_m, float), np.array(pairs, int).reshape(-1, 2).T
     count, axes = true_m.shape
