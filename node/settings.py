@@ -42,6 +42,7 @@ class Settings:
     prior_mean_m: tuple[float, ...]
     prior_sigma_m: float  # per axis
     sigma_m: float | None = None  # noise of one packet or one range; None: estimate it
+    biased_links: bool = False  # links may have errors besides, which repeats do not average away
     area_m: tuple[float, ...] | None = None  # x0, y0, x1, y1
     radio_range_m: float | None = None
     offset_sigma_s: float | None = None  # None: nothing is known

@@ -14,6 +14,7 @@ from protocol.records import is_stamped
 
 LEAST_PRIOR_SIGMA_M = 10.0
 ONE_WAY_SHARE = 0.25
+REPEATED_ROWS = 3
 
 
 def settings_for(
@@ -35,6 +36,7 @@ def settings_for(
         prior_mean_m=tuple(mean_m.tolist()),
         prior_sigma_m=sigma_m,
         sigma_m=options.sigma,
+        biased_links=bool(options.sigma) and _repeats(rows),
         area_m=area_m,
         offset_sigma_s=options.offset_sigma and options.offset_sigma * time_scale(options),
         skew_sigma=_skew_sigma_ppm(options, rows, notes) * PPM,
@@ -44,6 +46,13 @@ def settings_for(
         rounds=options.rounds,
         options=dict(options.options),
     )
+
+
+def _repeats(rows: Records) -> bool:
+    """Whether the usual link has so many rows that a bias could outweigh their mean's noise."""
+    ends = rows["sender"], rows["receiver"]
+    count = np.unique(link_key(np.minimum(*ends), np.maximum(*ends)), return_counts=True)[1]
+    return bool(np.median(count) >= REPEATED_ROWS)
 
 
 def _needs_one_way(rows: Records, unknowns: Ints) -> bool:

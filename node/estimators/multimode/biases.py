@@ -21,6 +21,10 @@ def is_biased(settings: Settings) -> bool:
     return settings.one_way or settings.calibrate
 
 
+def learns_noise(settings: Settings) -> bool:
+    return not settings.sigma_m or settings.biased_links
+
+
 def with_offsets(
     evidence: Evidence, prior: Prior, links: Links, clocks: ClockBeliefs, heard: Mail
 ) -> tuple[Evidence, Prior]:

@@ -8,7 +8,7 @@ from node.estimates import Status
 from node.estimators.base import Estimator, Mail
 from node.estimators.multimode import biases, clocks, flood, message
 from node.estimators.multimode.algebra import identity
-from node.estimators.multimode.biases import is_biased
+from node.estimators.multimode.biases import is_biased, learns_noise
 from node.estimators.multimode.clocks import ClockBeliefs
 from node.estimators.multimode.hearing import Hearing
 from node.estimators.multimode.locator import Locator, cold_prior
@@ -82,7 +82,7 @@ class Multimode(Estimator):
         stirred |= self._starter.fade(self._prior)
         evidence, prior = self._evidence(inbox["clocks"])
         locator.update(evidence, prior, stirred, self._rounds)
-        if not self.settings.sigma_m:
+        if learns_noise(self.settings):
             self._refit = self._noise.learn(links, hearing.peer_noise_m, locator, stirred)
         started = self._starter.update(
             locator, prior, evidence, links, inbox["flood"], self._rounds
@@ -126,7 +126,7 @@ class Multimode(Estimator):
             )
         elif settings.calibrate:
             evidence, prior = biases.with_delays(evidence, prior, links)
-        if not settings.sigma_m:
+        if learns_noise(settings):
             evidence = self._noise.added_to(evidence, links, self._hearing)
         return self._starter.heed_anchors(
             evidence, self._locator, self._voice.depth, self._rounds

@@ -7,7 +7,7 @@ import numpy as np
 
 from node.estimates import Status
 from node.estimators.multimode.algebra import identity
-from node.estimators.multimode.biases import NO_PRIOR_M2, is_biased
+from node.estimators.multimode.biases import NO_PRIOR_M2, is_biased, learns_noise
 from node.estimators.multimode.modes import SURVEYED_M2, Modes
 from node.estimators.multimode.refine import typical
 from node.estimators.multimode.search import FINALISTS, Found, follow, recheck, search
@@ -127,7 +127,7 @@ class Locator:
         self.outward[rows] = found.margin < OUTWARD * (far_m - near_m) / reach_m
         self.placed[rows], self.neighbours[rows] = placed, links
         self.sure[rows] = placed & backed & (found.margin > SURE_MARGIN)
-        if not self._settings.sigma_m:
+        if learns_noise(self._settings):
             # Both ends of a link adapt to it, which makes residuals smaller than the noise.
             moving = (~surveyed * valid).sum(axis=0) / links
             self.share[rows] = np.maximum(1 - unknowns * (1 + moving) / links, LEAST_SHARE)

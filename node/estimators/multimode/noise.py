@@ -1,4 +1,4 @@
-"""The ranging noise where nobody gave it: each node pools its residuals with its neighbours'.
+"""The links' real error, where it is not known: each node pools its residuals with others'.
 
 Where residuals far exceed the scatter of a link's own rows, the error is a bias. That comes from a
 blocked or reflected path, and is far more often long than short, so long links are trusted less.
@@ -13,7 +13,7 @@ from node.estimators.multimode.hearing import Hearing
 from node.estimators.multimode.locator import Locator
 from node.estimators.multimode.view import KNEE, Evidence
 from node.links.measured import Links
-from protocol.arrays import Bools, Floats
+from protocol.arrays import Bools, Floats, Ints
 
 FIRST_OF_RANGE, FIRST_OF_PRIOR = 0.05, 0.015  # the smaller is the guess before any residuals
 OWN_WEIGHT = 0.25  # against all the neighbours together
@@ -32,11 +32,18 @@ class Noise:
         self.biased = np.zeros(count, bool)  # some link of the node is
 
     def added_to(self, evidence: Evidence, links: Links, hearing: Hearing) -> Evidence:
-        sigma_m = np.where(self.sigma_m > 0, self.sigma_m, _first_guess_m(links))[links.node]
+        sigma_m = np.where(self.sigma_m > 0, self.sigma_m, _first_guess_m(links, hearing.rows))[
+            links.node
+        ]
         sigma_m = np.sqrt(
             sigma_m * np.where(hearing.peer_noise_m > 0, hearing.peer_noise_m, sigma_m)
         )
-        biased = (hearing.rows >= LEAST_ROWS) & (sigma_m**2 > BIAS_DOMINATES * evidence.variance_m2)
+        repeated = (hearing.rows >= LEAST_ROWS) & np.isfinite(evidence.variance_m2)
+        # A few rows may agree by chance, so a link must also be judged by the node's usual one.
+        logs = links.total(np.log(np.where(repeated, evidence.variance_m2, 1)))
+        usual_m2 = np.exp(logs / np.maximum(links.total(repeated.astype(float)), 1))[links.node]
+        explained_m2 = np.maximum(evidence.variance_m2, usual_m2)
+        biased = repeated & (sigma_m**2 > BIAS_DOMINATES * explained_m2)
         self.biased = links.total(biased.astype(float)) > 0
         heat = min(self._hot_rounds / COOLING_ROUNDS, 1)
         return replace(
@@ -63,11 +70,14 @@ class Noise:
         return cooling | np.greater(high_m, WORTH_REFITTING * low_m)
 
 
-def _first_guess_m(links: Links) -> Floats:
+def _first_guess_m(links: Links, rows: Ints) -> Floats:
     settings, ranged = links.settings, np.isfinite(links.fit.range_variance_m2)
     count = np.maximum(links.total(ranged.astype(float)), 1)
     size_m = links.total(abs(links.fit.range_m)) / count
     if settings.calibrate:  # the ranges may be mostly delay, so only their spread tells a size
         size_m = 2 * links.total(ranged * abs(links.fit.range_m - size_m[links.node])) / count
     guess_m = np.where(size_m > 0, FIRST_OF_RANGE * size_m, np.inf)
+    # Where the noise is given, or shown by repeats, no bias is assumed until residuals show one.
+    repeated = 2 * links.total((rows >= LEAST_ROWS).astype(float)) > count
+    guess_m[repeated | bool(settings.sigma_m)] = 0
     return guess_m.clip(LEAST_M, max(FIRST_OF_PRIOR * settings.prior_sigma_m, LEAST_M))

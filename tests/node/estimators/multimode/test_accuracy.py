@@ -52,6 +52,28 @@ def test_a_hall_with_anchors_only_at_its_ends_does_not_fold(seed):
     assert np.sqrt(np.mean(np.square(errors_m))) < 0.4
 
 
+def test_a_given_sigma_does_not_hide_the_bias_of_repeated_links():
+    random = np.random.default_rng(0)
+    places = {"A": (0, 0), "B": (20, 0), "C": (0, 20), "D": (20, 20)}
+    places |= {f"t{k}": place for k, place in enumerate(random.uniform(0, 20, (10, 2)))}
+    rows = []
+    for link in ranges_between(places):
+        bias_m = random.normal(0, 0.05) + (random.random() < 0.25) * random.exponential()
+        noise_m = random.normal(0, 0.05, 20)
+        rows += [link | {"range": range_m} for range_m in link["range"] + bias_m + noise_m]
+    anchors, truth = survey_of(places, "ABCD"), survey_of(places, places)
+    given, learnt = (syncloc.solve(rows, anchors, truth=truth, sigma=it) for it in (0.05, None))
+    assert given.score.position_rmse_m < 1.1 * learnt.score.position_rmse_m < 0.12
+
+
+def test_repeated_links_without_a_bias_take_few_rounds():
+    places = {f"A{k}": (k % 3 * 25, k // 3 * 25) for k in range(9)}
+    anchors, random = survey_of(places, places), np.random.default_rng(0)
+    places |= {f"a{k}": place for k, place in enumerate(random.uniform(0, 50, (50, 2)))}
+    pairs = [(it["from"], it["to"]) for it in ranges_between(places) if it["range"] < 20]
+    assert syncloc.solve(ranges_between(places, pairs, 0.5, repeats=20), anchors).rounds <= 12
+
+
 @pytest.mark.parametrize(
     ("name", "file", "options", "limit_m"),
     [
