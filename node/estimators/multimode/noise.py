@@ -32,9 +32,8 @@ class Noise:
         self.biased = np.zeros(count, bool)  # some link of the node is
 
     def added_to(self, evidence: Evidence, links: Links, hearing: Hearing) -> Evidence:
-        sigma_m = np.where(self.sigma_m > 0, self.sigma_m, _first_guess_m(links, hearing.rows))[
-            links.node
-        ]
+        guess_m = _first_guess_m(links, hearing.rows)
+        sigma_m = np.where(self.sigma_m > 0, self.sigma_m, guess_m)[links.node]
         sigma_m = np.sqrt(
             sigma_m * np.where(hearing.peer_noise_m > 0, hearing.peer_noise_m, sigma_m)
         )
