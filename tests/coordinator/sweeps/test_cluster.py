@@ -54,7 +54,7 @@ def test_a_killed_worker_changes_no_byte(
     victim.kill()
     victim.wait()
     hold.unlink()
-    progress = process.communicate()[1]
+    progress = process.communicate(timeout=120)[1]
     assert process.returncode == 0, progress
     assert {int(pid) for seed, pid, _ in puppet.starts() if seed == "6"} == set(workers)
     grid = Grid(ROOM, [str(puppet.path)], seeds=12, details=True)
@@ -93,6 +93,6 @@ def test_an_address_where_nobody_listens_gives_one_message(tmp_path, start):
         held.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{held.getsockname()[1]}"
         process = start("syncloc", "sweep", ROOM, "--out", tmp_path, "--scheduler", address)
-        progress = process.communicate()[1]
+        progress = process.communicate(timeout=120)[1]
     assert process.returncode == 1 and "no Dask scheduler answers" in progress
     assert "Traceback" not in progress

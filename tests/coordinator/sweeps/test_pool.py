@@ -47,7 +47,7 @@ def test_a_trial_that_kills_its_workers_is_recorded(tmp_path, puppet, table, sta
     puppet.order("die", 2)
     out = tmp_path / "out"
     process = start("syncloc", "sweep", ROOM, "--algorithm", puppet.path, "--seeds=3", "--out", out)
-    printed, progress = process.communicate()
+    printed, progress = process.communicate(timeout=120)
     assert process.returncode == 1 and "1 trials failed" in progress and "chatter" not in printed
     cause = "its worker died 3 times, last with status 7"
     assert [row["error"] for row in table(out)] == ["", cause, ""]
@@ -65,7 +65,7 @@ def test_a_stopped_sweep_leaves_no_process_and_resumes(
     worker = until(lambda: puppet.pid_at(3))
     until(lambda: len(table(out)) == 2)
     process.send_signal(stop)
-    progress = process.communicate()[1]
+    progress = process.communicate(timeout=120)[1]
     assert "0 of 4 trials" in progress and "Traceback" not in progress
     assert stop == signal.SIGKILL or (process.returncode == 1 and "resumes" in progress)
     until(lambda: not alive(worker))
