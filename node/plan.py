@@ -80,6 +80,11 @@ def link_key(first: Ints, second: Ints) -> Ints:
     return first.astype(np.int64) * MAX_NODES + second
 
 
+def pair_key(first: Ints, second: Ints) -> Ints:
+    """The `link_key` that both directions share: the one with the lower node first."""
+    return link_key(np.minimum(first, second), np.maximum(first, second))
+
+
 def link_ends(keys: Ints) -> Ints:
     """(2, L): the pairs that `link_key` made these from."""
     return np.array(np.divmod(keys, MAX_NODES))

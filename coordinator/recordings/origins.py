@@ -7,7 +7,7 @@ import numpy as np
 from coordinator.phrases import named
 from coordinator.recordings.roster import Roster
 from coordinator.tables.notes import Notes
-from node.plan import link_key
+from node.plan import pair_key
 from protocol.arrays import Bools, Floats, Ints
 from protocol.frames import MAX_NODES
 
@@ -53,7 +53,7 @@ def _middle(stamps_ps: Floats) -> float:
 def _neighbours(ends: Ints, stamps_ps: Floats, nodes: int) -> list[list[tuple[int, float]]]:
     """Each node's peers, and how far ahead their clocks are. The latest links come first."""
     lag_ps = (stamps_ps[:, 1] - stamps_ps[:, 0]) * np.sign(ends[:, 1] - ends[:, 0])
-    link = link_key(np.minimum(*ends.T), np.maximum(*ends.T))
+    link = pair_key(*ends.T)
     order = np.argsort(link, kind="stable")
     links, start, count = np.unique(link[order], return_index=True, return_counts=True)
     latest = start[:, None] + (count[:, None] - 1 - np.arange(LATEST)) % count[:, None]

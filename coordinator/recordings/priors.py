@@ -6,7 +6,7 @@ from coordinator.recordings.options import CRYSTAL_SKEW_PPM, Options
 from coordinator.recordings.roster import Roster
 from coordinator.recordings.slow_signal import time_scale
 from coordinator.tables.notes import Notes
-from node.plan import link_ends, link_key
+from node.plan import link_ends, link_key, pair_key
 from node.settings import Settings
 from protocol.arrays import Floats, Ints, Records
 from protocol.instants import PPM
@@ -51,7 +51,7 @@ def settings_for(
 def _repeats(rows: Records) -> bool:
     """Whether the usual link has so many rows that a bias could outweigh their mean's noise."""
     ends = rows["sender"], rows["receiver"]
-    count = np.unique(link_key(np.minimum(*ends), np.maximum(*ends)), return_counts=True)[1]
+    count = np.unique(pair_key(*ends), return_counts=True)[1]
     return bool(np.median(count) >= REPEATED_ROWS)
 
 

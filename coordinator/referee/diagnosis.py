@@ -14,7 +14,7 @@ from coordinator.result import LinkResult
 from node.estimates import Status
 from node.estimators.registry import load
 from node.links.fit import LinkFit, fit_links
-from node.plan import link_ends, link_key
+from node.plan import link_ends, pair_key
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.instants import LIGHT_M_PER_S
 from protocol.records import by_link, is_stamped
@@ -65,7 +65,7 @@ def diagnose(network: Network, rows: Records, estimates: Records) -> Diagnosis:
 def _fit_pairs(network: Network, rows: Records) -> tuple[Ints, Ints, LinkFit]:
     """Each measured pair of nodes (2, L), its number of rows, and its fit as the first sees it."""
     sender, receiver = rows["sender"], rows["receiver"]
-    pair = link_key(np.minimum(sender, receiver), np.maximum(sender, receiver))
+    pair = pair_key(sender, receiver)
     pairs, link, count = np.unique(pair, return_inverse=True, return_counts=True)
     keyed, heard = by_link(rows, link), receiver < sender
     sides = keyed.compress(heard), keyed.compress(~heard)

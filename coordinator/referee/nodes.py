@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from coordinator.network import Network
-from coordinator.referee.scoring import errors_of
 from coordinator.result import (
     Clock,
     NodeResult,
@@ -22,10 +21,15 @@ _STATUS_NAMES: dict[int, Any] = {status: status.name.lower() for status in Statu
 
 
 def node_results(
-    network: Network, estimates: Records, step: int, reasons: dict[int, str], start_ps: int | None
+    network: Network,
+    estimates: Records,
+    step: int,
+    clock_error_s: Floats,
+    reasons: dict[int, str],
+    start_ps: int | None,
 ) -> list[NodeResult]:
     """`start_ps` is the host's time at the start, under wall timing."""
-    nodes, errors = network.plan.nodes, errors_of(network, estimates, step)
+    nodes = network.plan.nodes
     origins_ps = network.origins_ps if start_ps is None else (start_ps,) * len(nodes)
     reference_ps = origins_ps[int(np.argmax(nodes.master))]
     at_ps = reference_ps + step * network.plan.schedule.step_ps
@@ -49,7 +53,7 @@ def node_results(
             [value for value in place if math.isfinite(value)] or None
             for place in _truth_m(network, step).tolist()
         ],
-        "clock_error_s": _listed(errors.offset_s),
+        "clock_error_s": _listed(clock_error_s),
     }
     rows = zip(*columns.values(), strict=True)
     return [NodeResult(**dict(zip(columns, row, strict=True))) for row in rows]

@@ -81,7 +81,12 @@ class Referee:
             steps=self._step + 1,
             partial=outcome.partial,
             nodes=node_results(
-                network, self.estimates, self._step, diagnosis.reasons, outcome.start_ps
+                network,
+                self.estimates,
+                self._step,
+                errors.offset_s,
+                diagnosis.reasons,
+                outcome.start_ps,
             ),
             traffic=traffic,
             score=self._score(errors, outcome.measurements),
