@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.targets import Targets
-from coordinator.recordings.options import check_options
-from coordinator.recordings.replay import build_replay
 from protocol.instants import LIGHT_M_PER_S
+from syncloc.inputs.recordings.options import check_options
+from syncloc.inputs.recordings.replay import build_replay
 
 ROWS, NODES = 1_000_000, 40
 UNIX_S = 1_790_000_000

@@ -11,10 +11,10 @@ from protocol.release import VERSION
 
 if TYPE_CHECKING:
     from coordinator.result import Progress, Result, TrackResult, TrackRow
-    from coordinator.storage.run_folder import open_run
     from syncloc._run import run
     from syncloc._solve import solve
     from syncloc._track import track
+    from syncloc.outputs.storage.run_folder import open_run
 
 __all__ = [
     "InputError",
@@ -34,7 +34,7 @@ __version__ = VERSION
 # Names load on first use, so that a node process or `--help` does not pay for scipy.
 _MODULES = {
     **dict.fromkeys(("Progress", "Result", "TrackResult", "TrackRow"), "coordinator.result"),
-    "open_run": "coordinator.storage.run_folder",
+    "open_run": "syncloc.outputs.storage.run_folder",
     "run": "syncloc._run",
     "solve": "syncloc._solve",
     "track": "syncloc._track",

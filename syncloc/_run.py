@@ -9,7 +9,7 @@ from coordinator.result import ProgressHook, Result
 from coordinator.scenarios.files import ScenarioSource, dump_scenario, load_scenario
 from coordinator.scenarios.keys import Scenario
 from coordinator.scenarios.world import build_network
-from coordinator.storage.run_folder import check_target, store
+from syncloc.outputs.storage.run_folder import check_target, store
 
 
 def run(

@@ -6,13 +6,13 @@ from pathlib import Path
 import tomli_w
 
 from coordinator.execute import check_engine, execute
-from coordinator.recordings.options import check_options
-from coordinator.recordings.replay import build_replay, check_fits_frames
-from coordinator.recordings.slow_signal import in_real_time
 from coordinator.result import ProgressHook, Result
-from coordinator.storage.run_folder import check_target, store
-from coordinator.tables.source import Source
 from protocol.instants import PPM
+from syncloc.inputs.recordings.options import check_options
+from syncloc.inputs.recordings.replay import build_replay, check_fits_frames
+from syncloc.inputs.recordings.slow_signal import in_real_time
+from syncloc.inputs.tables.source import Source
+from syncloc.outputs.storage.run_folder import check_target, store
 
 
 def solve(

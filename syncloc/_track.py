@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TextIO
 
-from coordinator.recordings.options import check_options
 from coordinator.result import TrackResult, TrackRow
-from coordinator.tables.source import Source
-from coordinator.tracking.follow import follow
+from syncloc.inputs.recordings.options import check_options
+from syncloc.inputs.tables.source import Source
+from syncloc.tracking.follow import follow
 
 
 def track(

@@ -85,9 +85,9 @@ def solve(
 ) -> None:
     """Find the positions and clocks of a static network from a recording."""
     import syncloc
-    from coordinator.recordings.options import parse_area
-    from coordinator.tables.header import parse_renames
     from syncloc.cli.display import live_progress, show_result
+    from syncloc.inputs.recordings.options import parse_area
+    from syncloc.inputs.tables.header import parse_renames
 
     with live_progress() as on_progress:
         result = syncloc.solve(
@@ -136,10 +136,10 @@ def track(
     # Rows are many small objects without cycles, so frequent collections only cost time.
     gc.set_threshold(50_000)
     import syncloc
-    from coordinator.recordings.options import parse_area
-    from coordinator.tables.header import parse_renames
-    from coordinator.tracking.output import tum_line
     from syncloc.cli.display import show_track_result
+    from syncloc.inputs.recordings.options import parse_area
+    from syncloc.inputs.tables.header import parse_renames
+    from syncloc.tracking.output import tum_line
 
     if tum is not None and as_json:
         raise InputError("--tum and --json both print to standard output; give one of them")

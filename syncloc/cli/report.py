@@ -27,7 +27,7 @@ def report(
     ] = None,
 ) -> None:
     """Write the HTML report of a run folder, or a comparison of several."""
-    from coordinator.storage.reports import write_reports
+    from syncloc.outputs.storage.reports import write_reports
 
     for path in write_reports(folders, out, picture):
         print(path)

@@ -48,10 +48,10 @@ def sweep(
     as_json: AsJson = False,
 ) -> None:
     """Run scenario keys × algorithms × seeds, to a CSV file with a row for each trial."""
-    from coordinator.sweeps import sweep as sweeps
-    from coordinator.sweeps.grid import Grid, parse_axes
-    from coordinator.sweeps.machines import Machines
     from syncloc.cli.study_display import show_summaries, trial_progress
+    from syncloc.studies.sweeps import sweep as sweeps
+    from syncloc.studies.sweeps.grid import Grid, parse_axes
+    from syncloc.studies.sweeps.machines import Machines
 
     flags = {"run.rounds": rounds, "run.seed": seed}
     overrides = overrides_of(assignments) | {k: v for k, v in flags.items() if v is not None}
@@ -84,10 +84,10 @@ def reproduce(
     scheduler: Scheduler = None,
 ) -> None:
     """Draw the source papers' figures, and print their numbers beside the measured ones."""
-    from coordinator.papers import reproduce as studies
-    from coordinator.papers.study import built_in
-    from coordinator.sweeps.machines import Machines
     from syncloc.cli.study_display import show_comparisons, trial_progress
+    from syncloc.studies.papers import reproduce as studies
+    from syncloc.studies.papers.study import built_in
+    from syncloc.studies.sweeps.machines import Machines
 
     machines = Machines(workers, scheduler)
     with trial_progress() as tally:

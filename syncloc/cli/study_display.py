@@ -13,10 +13,10 @@ from rich.table import Table
 from rich.text import Text
 
 from coordinator.phrases import seconds
-from coordinator.sweeps.sweep import Summary, Tally
+from syncloc.studies.sweeps.sweep import Summary, Tally
 
 if TYPE_CHECKING:
-    from coordinator.papers.reproduce import Comparison
+    from syncloc.studies.papers.reproduce import Comparison
 
 LINE_S = 5.0  # between lines of progress, without a terminal
 LISTED_CASES = 60
@@ -65,7 +65,7 @@ def show_summaries(summaries: list[Summary], keys: list[str], folder: Path) -> N
 
 
 def show_comparisons(comparisons: list["Comparison"], quick: bool) -> None:
-    from coordinator.papers.reproduce import number_text
+    from syncloc.studies.papers.reproduce import number_text
 
     console = _console()
     for comparison in comparisons:

@@ -13,9 +13,9 @@ import typer
 import syncloc
 import syncloc.estimator
 from coordinator import result as results
-from coordinator.report.page import render_report
 from protocol.keys import read_keys
 from syncloc.cli import app
+from syncloc.outputs.report.page import render_report
 from tests.helpers import simulated
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import syncloc
-from coordinator.recordings import replay
-from coordinator.tables.csv_text import write_rows
+from syncloc.inputs.recordings import replay
+from syncloc.inputs.tables.csv_text import write_rows
 
 C = 299_792_458
 PLACES = {"a": (0, 0), "b": (20, 1), "c": (18, 15), "d": (-1, 12), "=p": (6, 5), "q": (13, 9)}

@@ -16,8 +16,8 @@ import pytest
 from typer.testing import CliRunner
 
 import syncloc
-from coordinator.recordings.reader import Reader
 from syncloc.cli import app
+from syncloc.inputs.recordings.reader import Reader
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE = ROOT / "examples" / "radios"

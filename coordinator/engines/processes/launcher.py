@@ -11,8 +11,8 @@ from typing import IO
 
 import node
 from coordinator.engines.outcome import Outcome, Watcher
-from coordinator.engines.processes.conductor import POLL_S, Conductor
-from coordinator.engines.processes.switchboard import Switchboard
+from coordinator.engines.processes.control_socket import ControlSocket
+from coordinator.engines.processes.controller import POLL_S, RunController
 from coordinator.network import Network
 from node.estimators.registry import files_in
 from protocol.addresses import LOOPBACK, Address
@@ -32,14 +32,16 @@ def run_locally(network: Network, watch: Watcher) -> Outcome:
         )
     our_keys, their_keys = make_keys()
     with (
-        contextlib.closing(Switchboard(Address(LOOPBACK, 0), our_keys)) as board,
+        contextlib.closing(ControlSocket(Address(LOOPBACK, 0), our_keys)) as control_socket,
         tempfile.TemporaryFile() as errors,
         contextlib.closing(_Children(network.ids, errors)) as children,
     ):
         for id_ in network.ids:
-            arguments = [id_, str(board.address), *files_in(network.plan.algorithm)]
+            arguments = [id_, str(control_socket.address), *files_in(network.plan.algorithm)]
             children.start(arguments, their_keys.to_json())
-        return Conductor(network, board, START_S + START_EACH_S * count, children.exited).run(watch)
+        return RunController(
+            network, control_socket, START_S + START_EACH_S * count, children.exited
+        ).run(watch)
 
 
 def node_environment() -> dict[str, str]:

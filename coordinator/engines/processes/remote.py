@@ -5,8 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from coordinator.engines.outcome import Outcome, Watcher
-from coordinator.engines.processes.conductor import Conductor
-from coordinator.engines.processes.switchboard import Switchboard
+from coordinator.engines.processes.control_socket import ControlSocket
+from coordinator.engines.processes.controller import RunController
 from coordinator.network import Network
 from protocol.addresses import DEFAULT_PORT, bind_address, check_exposure
 from protocol.keys import read_keys
@@ -27,7 +27,7 @@ def run_remotely(
     keys = read_keys(key_path, "coordinator") if key_path else None
     address = bind_address(bind, DEFAULT_PORT)
     check_exposure(address, keys is not None, insecure)
-    with contextlib.closing(Switchboard(address, keys)) as board:
+    with contextlib.closing(ControlSocket(address, keys)) as control_socket:
         ids = " ".join(network.ids[:LISTED_IDS]) + " …" * (len(network.ids) > LISTED_IDS)
-        announce(f"waiting at {board.address} for {len(network.ids)} nodes: {ids}")
-        return Conductor(network, board, wait_s).run(watch)
+        announce(f"waiting at {control_socket.address} for {len(network.ids)} nodes: {ids}")
+        return RunController(network, control_socket, wait_s).run(watch)

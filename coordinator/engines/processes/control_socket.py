@@ -1,0 +1,81 @@
+"""The coordinator's control socket, and the authenticator that guards it."""
+
+import contextlib
+import hmac
+from collections import Counter
+from collections.abc import Iterator
+
+import zmq
+from zmq.utils import z85
+
+from protocol import control
+from protocol.addresses import Address, parse_address
+from protocol.control import MAX_MESSAGE_BYTES, Message, Refuse
+from protocol.errors import InputError, PeerError
+from protocol.keys import Keys
+
+LINGER_MS = 1000
+MAX_BURST = 1000  # messages read in one go
+BACKLOG = 1024
+
+
+class ControlSocket:
+    """Nodes are known by their line: the routing id of their connection."""
+
+    def __init__(self, address: Address, keys: Keys | None) -> None:
+        self.control_bytes = 0
+        self.rejected: Counter[str] = Counter()
+        self._keys = keys
+        self._context = zmq.Context()
+        self._context.linger = LINGER_MS
+        # libzmq asks this socket about each client. Without it, CURVE would accept any key.
+        self._zap = self._context.socket(zmq.REP)
+        self._zap.bind("inproc://zeromq.zap.01")
+        router = self._router = self._context.socket(zmq.ROUTER)
+        router.router_mandatory = router.router_handover = True
+        router.maxmsgsize, router.backlog = MAX_MESSAGE_BYTES, BACKLOG
+        router.ipv6 = ":" in address.host
+        if keys:
+            router.curve_secretkey, router.curve_server = keys.secret.encode(), True
+        try:
+            router.bind(f"tcp://{address}")
+        except zmq.ZMQError as error:
+            self.close()
+            raise InputError(f"cannot bind {address}: {zmq.strerror(error.errno or 0)}") from None
+        self.address = parse_address(router.getsockopt_string(zmq.LAST_ENDPOINT), 0)
+        self._poller = zmq.Poller()
+        for socket in (self._zap, router):
+            self._poller.register(socket, zmq.POLLIN)
+
+    def send(self, line: bytes, message: Message) -> None:
+        data = control.encode(message)
+        with contextlib.suppress(zmq.ZMQError):  # gone or stalled; its silence will tell
+            self._router.send_multipart([line, data], zmq.DONTWAIT)
+            self.control_bytes += len(data)
+
+    def receive(self, wait_s: float) -> Iterator[tuple[bytes, Message]]:
+        if self._zap in dict(self._poller.poll(int(wait_s * 1000))):
+            self._authenticate()
+        for _ in range(MAX_BURST):
+            try:
+                line, data, *_ = self._router.recv_multipart(zmq.DONTWAIT)
+            except zmq.Again:
+                return
+            self.control_bytes += len(data)
+            try:
+                yield line, control.decode(data)
+            except PeerError as error:
+                self.rejected[f"control {error.reason}"] += 1
+                self.send(line, Refuse(str(error)))
+
+    def close(self) -> None:
+        self._zap.close(0)
+        self._router.close()
+        self._context.term()
+
+    def _authenticate(self) -> None:
+        version, request, *_, offered = self._zap.recv_multipart()
+        known = self._keys and hmac.compare_digest(offered, z85.decode(self._keys.peer_public))
+        if not known:
+            self.rejected["control stranger"] += 1
+        self._zap.send_multipart([version, request, b"200" if known else b"400", b"", b"", b""])

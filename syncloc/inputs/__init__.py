@@ -1,0 +1,1 @@
+"""What users bring: tables as people save them, and the recordings in them."""

@@ -1,0 +1,67 @@
+"""An origin for each clock, so that its stamps fit int64 however far it is from the others."""
+
+from collections import deque
+
+import numpy as np
+
+from coordinator.phrases import named
+from node.plan import pair_key
+from protocol.arrays import Bools, Floats, Ints
+from protocol.frames import MAX_NODES
+from syncloc.inputs.recordings.roster import Roster
+from syncloc.inputs.tables.notes import Notes
+
+MAX_REACH_DAYS = 26  # from a clock's origin, so that sums and differences of stamps fit int64
+LATEST = 5  # stamps that tell where a clock ended up; their median ignores a corrupt one
+
+
+def find_origins(
+    ends: Ints, stamps_ps: Floats, roster: Roster, near_ps: int, notes: Notes
+) -> tuple[int, ...]:
+    """What each clock read in the middle of the recording, roughly, had it never stepped."""
+    measured = np.bincount(ends.ravel(), minlength=len(roster.ids)) > 0
+    reference = int(np.argmax(roster.master & measured))
+    neighbours = _neighbours(ends, stamps_ps, len(roster.ids))
+    origin_ps: dict[int, float] = {}
+    for root in [reference, *np.flatnonzero(roster.master & measured), *np.flatnonzero(measured)]:
+        if root in origin_ps:
+            continue
+        shared = origin_ps and roster.master[root]
+        origin_ps[root] = origin_ps[reference] if shared else _middle(stamps_ps[ends == root])
+        waiting = deque([root])
+        while waiting:
+            node = waiting.popleft()
+            for peer, ahead_ps in neighbours[node]:
+                if peer not in origin_ps:
+                    origin_ps[peer] = origin_ps[node] + ahead_ps
+                    waiting.append(peer)
+    own_ps = np.array([origin_ps.get(k, origin_ps[reference]) for k in range(len(roster.ids))])
+    far: Bools = np.abs(own_ps - own_ps[reference]) > near_ps
+    if apart := [roster.ids[k] for k in np.flatnonzero(far & roster.master)]:
+        notes.warn(
+            f"marked as master, but far from the clock of {roster.ids[reference]}: {named(apart)}"
+        )
+    own_ps[~far | roster.master] = own_ps[reference]
+    return tuple(round(it / 1e6) * 10**6 for it in own_ps.tolist())
+
+
+def _middle(stamps_ps: Floats) -> float:
+    last_ps = np.sort(stamps_ps[-LATEST:])[min(len(stamps_ps), LATEST) // 2]
+    return float(np.median(stamps_ps[np.abs(stamps_ps - last_ps) < MAX_REACH_DAYS * 86_400e12]))
+
+
+def _neighbours(ends: Ints, stamps_ps: Floats, nodes: int) -> list[list[tuple[int, float]]]:
+    """Each node's peers, and how far ahead their clocks are. The latest links come first."""
+    lag_ps = (stamps_ps[:, 1] - stamps_ps[:, 0]) * np.sign(ends[:, 1] - ends[:, 0])
+    link = pair_key(*ends.T)
+    order = np.argsort(link, kind="stable")
+    links, start, count = np.unique(link[order], return_index=True, return_counts=True)
+    latest = start[:, None] + (count[:, None] - 1 - np.arange(LATEST)) % count[:, None]
+    ahead_ps = np.median(lag_ps[order[latest]], axis=1)
+    recent = np.argsort(-order[latest[:, 0]])
+    neighbours: list[list[tuple[int, float]]] = [[] for _ in range(nodes)]
+    for key, lag in zip(links[recent].tolist(), ahead_ps[recent].tolist(), strict=True):
+        low, high = divmod(key, MAX_NODES)
+        neighbours[low].append((high, lag))
+        neighbours[high].append((low, -lag))
+    return neighbours

@@ -1,0 +1,80 @@
+"""What the estimators are told about a recording: its options, and what its rows suggest."""
+
+import numpy as np
+
+from node.plan import link_ends, link_key, pair_key
+from node.settings import Settings
+from protocol.arrays import Floats, Ints, Records
+from protocol.instants import PPM
+from protocol.records import is_stamped
+from syncloc.inputs.recordings.options import CRYSTAL_SKEW_PPM, Options
+from syncloc.inputs.recordings.roster import Roster
+from syncloc.inputs.recordings.slow_signal import time_scale
+from syncloc.inputs.tables.notes import Notes
+
+LEAST_PRIOR_SIGMA_M = 10.0
+ONE_WAY_SHARE = 0.25
+REPEATED_ROWS = 3
+
+
+def settings_for(
+    options: Options, roster: Roster, rows: Records, origin_m: Floats, notes: Notes
+) -> Settings:
+    position_m = roster.position_m - origin_m
+    mean_m, area_m = np.zeros_like(origin_m), None
+    reach_m = 0.0 if is_stamped(rows) else float(np.median(np.abs(rows["range_m"])))
+    sigma_m = max(2 * float(np.nan_to_num(np.abs(position_m)).max()), reach_m, LEAST_PRIOR_SIGMA_M)
+    if options.area:
+        corners_m = np.reshape(options.area, (2, 2)) - origin_m[:2]
+        mean_m[:2], area_m = corners_m.mean(axis=0), tuple(corners_m.ravel().tolist())
+        sigma_m = float(np.ptp(corners_m, axis=0).max()) / 2
+    one_way = is_stamped(rows) and _needs_one_way(rows, np.isnan(position_m).sum(axis=1))
+    if one_way and options.calibrate:
+        notes.warn("--calibrate is not applied: one-way packets cannot tell a delay from an offset")
+    return Settings(
+        dimensions=len(origin_m),
+        prior_mean_m=tuple(mean_m.tolist()),
+        prior_sigma_m=sigma_m,
+        sigma_m=options.sigma,
+        biased_links=bool(options.sigma) and _repeats(rows),
+        area_m=area_m,
+        offset_sigma_s=options.offset_sigma and options.offset_sigma * time_scale(options),
+        skew_sigma=_skew_sigma_ppm(options, rows, notes) * PPM,
+        one_way=one_way,
+        calibrate=options.calibrate and not one_way,
+        seed=options.seed,
+        rounds=options.rounds,
+        options=dict(options.options),
+    )
+
+
+def _repeats(rows: Records) -> bool:
+    """Whether the usual link has so many rows that a bias could outweigh their mean's noise."""
+    ends = rows["sender"], rows["receiver"]
+    count = np.unique(pair_key(*ends), return_counts=True)[1]
+    return bool(np.median(count) >= REPEATED_ROWS)
+
+
+def _needs_one_way(rows: Records, unknowns: Ints) -> bool:
+    """Whether links with packets in one direction only are too many, or too vital, to ignore."""
+    links = np.unique(link_key(rows["receiver"], rows["sender"]))
+    ends = link_ends(links)
+    both = np.isin(link_key(ends[1], ends[0]), links)
+    ranged = np.bincount(ends[0, both], minlength=len(unknowns))
+    dependent = ((ranged <= unknowns) & (unknowns > 0))[ends[:, ~both]].any()
+    return bool(dependent or np.mean(~both) > ONE_WAY_SHARE)
+
+
+def _skew_sigma_ppm(options: Options, rows: Records, notes: Notes) -> float:
+    if not is_stamped(rows):
+        return 0.0
+    if options.skew_sigma is not None:
+        return options.skew_sigma
+    ends = rows[["sender", "receiver"]]  # sorted, so a link's packets are side by side
+    if (ends[1:] == ends[:-1]).any():
+        return CRYSTAL_SKEW_PPM
+    notes.warn(
+        "one packet per link and direction cannot show a skew, so all clocks are taken to run at "
+        "the same rate; --skew-sigma says otherwise"
+    )
+    return 0.0

@@ -1,0 +1,230 @@
+"""Measurements from a file, a table or a live stream, in bounded memory."""
+
+import os
+import stat
+import sys
+from collections.abc import Iterator, Mapping
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from coordinator.phrases import counted
+from protocol.arrays import Bools, Ints
+from protocol.errors import InputError
+from protocol.frames import MAX_NODES
+from protocol.instants import PS_PER_S
+from syncloc.inputs.recordings.blocks import Block, Row, rows_in
+from syncloc.inputs.recordings.devices import Point, device_table, is_report
+from syncloc.inputs.recordings.options import Options
+from syncloc.inputs.recordings.screening import (
+    MISSING,
+    RANGE_LIMITS_M,
+    Seen,
+    Sieve,
+    screen_ranges,
+    screen_stamps,
+    stamp_keys,
+)
+from syncloc.inputs.recordings.ticks import TickCounter
+from syncloc.inputs.recordings.timeline import Timeline
+from syncloc.inputs.tables.cells import Cells
+from syncloc.inputs.tables.delimited import MAX_TITLE_LINES, from_lines, header_in
+from syncloc.inputs.tables.exact import Exact, compact, is_none
+from syncloc.inputs.tables.header import STAMPS, TICKS, check_renames
+from syncloc.inputs.tables.lines import STANDARD_INPUT, name_of, read_lines
+from syncloc.inputs.tables.memory import from_iterator
+from syncloc.inputs.tables.notes import UNREADABLE, Notes
+from syncloc.inputs.tables.source import Source, open_table, path_of
+from syncloc.inputs.tables.table import Forms, Table
+
+FORMS: Forms = {
+    "exchanges": (("from", "to", "t1", "t2", "t3", "t4"), ("t5", "t6", "time")),
+    "packets": (("from", "to", "tx", "rx"), ("time",)),
+    "ranges": (("from", "to", "range"), ("time", "sigma")),
+}
+# Stamps are taken for counts if the first rows hold only whole numbers, and large ones.
+FIRST_ROWS = 20
+LARGE_COUNT = 10**6
+SPREADSHEET_DAYS = (36_526, 73_051)  # the years 2000 to 2099
+DAYS_SPAN_PS = PS_PER_S // 500  # of the first rows: 3 minutes as days, and too fast as seconds
+
+
+class Reader:
+    """Opening reads as far as the header. Then take either `blocks()` or `rows()`, once."""
+
+    def __init__(
+        self,
+        source: Source,
+        *,
+        tick: str | float | None = None,
+        wrap: int | None = None,
+        columns: Mapping[str, str] | None = None,
+        streaming: bool = False,
+    ) -> None:
+        """A `streaming` source may be of any size. If it is live too, no bad row ends it."""
+        check_renames(columns or {})
+        self.counter = TickCounter.from_options(tick, wrap)
+        self.notes = Notes()
+        self.anchors: dict[str, Point] = {}  # the places that a device has reported so far
+        self.ids: dict[str, int] = {}  # in order of appearance
+        path = path_of(source)
+        self._live = streaming and path is not None and _is_live(path)
+        self._reports = False
+        if path is None and streaming and isinstance(source, Iterator):
+            self._live = True
+            self._table = from_iterator(source, "measurements", FORMS, columns or {})
+        elif path is None:
+            self._table = open_table(source, "measurements", FORMS, columns or {})
+        else:
+            self._table = self._open(path, columns or {}, streaming)
+        self.name, self.kind = self._table.name, self._table.form
+        self._stamps = [name for name in STAMPS if name in self._table.columns]
+        self._check_columns()
+        self._timeline = Timeline(self.counter)
+        self._seen = Seen()
+        self._first_times: list[int] = []
+        self.has_time = "time" in self._table.columns
+
+    def blocks(self, timed: bool = False) -> Iterator[Block]:
+        """`timed` takes the time from the stamps where there is no column for it."""
+        for cells in Cells(self._table, self.notes, self._live):
+            block = self._convert(cells, timed)
+            if len(block.line):
+                yield block
+
+    def rows(self) -> Iterator[Row]:
+        """In the order of the input, each as soon as its line has arrived."""
+        if self.kind == "ranges" and not self.has_time:
+            raise InputError(f"{self.name}: no column time (--columns maps other names)")
+        ids: list[str] = []
+        for block in self.blocks(timed=True):
+            ids = ids if len(ids) == len(self.ids) else list(self.ids)
+            yield from rows_in(block, ids, self._reports)
+
+    def nothing_usable(self) -> InputError:
+        why = counted(self.notes.set_aside)
+        return InputError(f"{self.name}: no usable measurements" + f" ({why})" * bool(why))
+
+    def _open(self, path: str | Path, renames: Mapping[str, str], streaming: bool) -> Table:
+        batches, name = read_lines(path, streaming), name_of(path)
+        seen: list[str] = []
+        for lines in batches:
+            seen += lines
+            if any(map(is_report, lines[:MAX_TITLE_LINES])):
+                batches, self._reports = chain([seen], batches), True
+                return device_table(batches, name, self._live, self.anchors, self.notes)
+            if len(seen) >= MAX_TITLE_LINES or any(header_in(it, FORMS, renames) for it in lines):
+                break
+        return from_lines(chain([seen], batches), name, FORMS, renames, self._live)
+
+    def _check_columns(self) -> None:
+        columns, ticks = self._table.columns, self.counter.tick_ps is not None
+        if ("t5" in columns) != ("t6" in columns):
+            raise InputError(f"{self.name}: columns t5 and t6 go together, but there is only one")
+        if self._table.coarse:
+            self.notes.warn("stamps this large lose digits as floats; pass them as text or Decimal")
+        if ticks and not self._stamps:
+            raise InputError(f"{self.name}: holds ranges, so --tick does not apply")
+        for name in self._stamps:
+            if columns[name].unit and (columns[name].picoseconds == TICKS) != ticks:
+                fix = "leave out --tick" if ticks else "give their length with --tick"
+                raise InputError(f"{self.name}: {name} is in {columns[name].unit}; {fix}")
+
+    def _convert(self, cells: Cells, timed: bool) -> Block:
+        columns = self._table.columns
+        ends = np.array([cells.ids("from"), cells.ids("to")], object).T
+        range_m, sigma_m = cells.metres("range"), np.nan_to_num(cells.metres("sigma"))
+        stamps, missing = self._read_stamps(cells)
+        time_ps = None
+        if "time" in columns:
+            time_ps = cells.integers("time", columns["time"].picoseconds).astype(object)
+            self._check_days(time_ps)
+        for at in np.flatnonzero((sigma_m < 0) | (sigma_m > RANGE_LIMITS_M[1])).tolist():
+            cells.fail(at, f"sigma: must be from 0 to {RANGE_LIMITS_M[1]:,.0f} m")
+
+        sieve = Sieve(len(ends), self.notes)
+        sieve.drop(UNREADABLE, np.isin(np.arange(len(ends)), list(cells.unreadable)))
+        sieve.drop(MISSING, (ends == "").any(axis=1))
+        sieve.drop("from a node to itself", ends[:, 0] == ends[:, 1])
+        if time_ps is not None and (timed or self.counter.period):
+            sieve.drop(MISSING, is_none(time_ps))
+        if self._stamps:
+            packets = np.where(
+                screen_stamps(sieve, stamps, missing, self.counter), len(self._stamps) // 2, 2
+            )
+            keys = stamp_keys(ends, stamps, self.counter)
+            self._seen.drop_repeats(sieve, keys)
+        else:
+            packets = np.zeros(len(ends), np.int64)
+            screen_ranges(sieve, range_m)
+            if time_ps is not None:
+                keys = zip(*ends.T, time_ps, range_m.tolist(), strict=True)
+                self._seen.drop_repeats(sieve, keys, is_none(time_ps))
+
+        kept = sieve.kept
+        line, ends, stamps = np.array(cells.lines)[kept], ends[kept], stamps[kept]
+        time_ps = None if time_ps is None else time_ps[kept]
+        if self._stamps:
+            if self.counter.period or (timed and time_ps is None):
+                stamps, time_ps = self._timeline.follow(ends, stamps, time_ps)
+            stamps = self.counter.to_ps(stamps)
+        sender, receiver = self._numbers(ends, line).T
+        return Block(
+            line, sender, receiver, time_ps, range_m[kept], sigma_m[kept], stamps, packets[kept]
+        )
+
+    def _check_days(self, time_ps: Exact) -> None:
+        """Spreadsheets count days from 1900, which as seconds would be a short, dense recording."""
+        if self._table.columns["time"].unit:
+            return
+        self._first_times += [it for it in time_ps[:FIRST_ROWS] if it is not None]
+        times = sorted(set(self._first_times[:FIRST_ROWS]))
+        del self._first_times[FIRST_ROWS:]
+        low, high = (day * PS_PER_S for day in SPREADSHEET_DAYS)
+        if len(times) > 3 and low < times[0] and times[-1] < min(times[0] + DAYS_SPAN_PS, high):
+            self.notes.warn(
+                f"{self.name}: the times look like a spreadsheet's days, but were read as seconds; "
+                "format the column as a date and time, or name it time (s) if they are seconds"
+            )
+
+    def _read_stamps(self, cells: Cells) -> tuple[Exact, Bools]:
+        """The stamps as counts or picoseconds, and which are missing. Those become 0."""
+        known, ticks = self._table.columns, self.counter.tick_ps
+        columns = [cells.integers(it, 1 if ticks else known[it].picoseconds) for it in self._stamps]
+        stamps = np.column_stack(columns) if columns else np.zeros((len(cells.lines), 0), np.int64)
+        missing = is_none(stamps)
+        stamps[missing] = 0
+        if self._stamps and not (self.counter.tick_ps or self._table.columns[self._stamps[0]].unit):
+            first = stamps[:FIRST_ROWS].astype(object)
+            if abs(first).max() > LARGE_COUNT * PS_PER_S and not (first % PS_PER_S).any():
+                cells.fail(
+                    0, "stamps are whole numbers, so hardly seconds; give their unit with --tick"
+                )
+        return compact(stamps), missing
+
+    def _numbers(self, ends: Exact, line: Ints) -> Ints:
+        names, ids = ends.ravel().tolist(), self.ids
+        for name in dict.fromkeys(names):
+            if ids.setdefault(name, len(ids)) >= MAX_NODES:
+                where = self._table.where(line[names.index(name) // 2])
+                raise InputError(f"{where}: more nodes than the limit of {MAX_NODES:,}")
+        return np.array(list(map(ids.__getitem__, names)), np.int64).reshape(-1, 2)
+
+
+def open_recording(source: Source, options: Options, streaming: bool = False) -> Reader:
+    reader = Reader(
+        source, tick=options.tick, wrap=options.wrap, columns=options.columns, streaming=streaming
+    )
+    if reader.kind == "ranges" and options.speed:
+        raise InputError(f"{reader.name}: holds ranges, so --speed does not apply")
+    return reader
+
+
+def _is_live(path: str | Path) -> bool:
+    """A pipe, a terminal or a serial port, rather than a file that could be mended."""
+    try:
+        mode = (os.fstat(sys.stdin.fileno()) if path == STANDARD_INPUT else os.stat(path)).st_mode
+    except OSError:
+        return True  # reading it will say why
+    return not stat.S_ISREG(mode)

@@ -1,0 +1,125 @@
+"""Turn a recording into a network: each node is handed only what it measured."""
+
+from pathlib import Path
+
+import numpy as np
+
+from coordinator.network import Network, Truth, both_ways, centre_of, prepare
+from coordinator.phrases import named
+from node.estimators.registry import load
+from node.plan import Plan, Schedule, link_key
+from node.settings import Nodes
+from protocol.arrays import Floats
+from protocol.errors import InputError
+from protocol.frames import CHUNK_BYTES, MAX_FRAGMENTS
+from protocol.instants import PS_PER_S, to_ps
+from protocol.records import is_stamped
+from syncloc.inputs.recordings.options import Options
+from syncloc.inputs.recordings.places import read_nodes, read_truth
+from syncloc.inputs.recordings.priors import settings_for
+from syncloc.inputs.recordings.reader import Reader, open_recording
+from syncloc.inputs.recordings.roster import Roster, build_roster, match_ids
+from syncloc.inputs.recordings.slow_signal import time_scale
+from syncloc.inputs.recordings.whole import place, read_whole
+from syncloc.inputs.tables.notes import Notes
+from syncloc.inputs.tables.source import Source
+
+NEAR_CLOCK_S = 1.0  # a clock that is further from the reference gets an origin of its own
+MOVED_M = 1.0  # a node whose true places are further apart is not static
+SHORT_WRAP_S = 1.0
+MAX_ECHO_BYTES = CHUNK_BYTES * MAX_FRAGMENTS * 9 // 10  # a message may share the frame
+
+
+def build_replay(
+    measurements: Source, nodes: Source | None, truth: Source | None, options: Options
+) -> Network:
+    load(options.algorithm)  # an unknown name is refused before a long file is read
+    reader = open_recording(measurements, options)
+    notes, scale = reader.notes, time_scale(options)
+    survey = None if nodes is None else read_nodes(nodes, notes, options.columns)
+    whole = read_whole(reader, scale)
+    roster = build_roster(survey, list(reader.ids), reader.anchors, notes)
+    near_s = max(NEAR_CLOCK_S, 10 * (options.offset_sigma or 0.0))
+    placed = place(whole, roster, to_ps(min(near_s, 86_400) * scale), notes)
+    rows, origin_m = placed.rows, centre_of(roster.position_m)
+    if not len(rows):
+        raise InputError(
+            f"{reader.name}: no usable measurements: each clock's stamps lie too far apart"
+        )
+    _check_counter(reader)
+    settings, schedule = prepare(
+        options.algorithm,
+        settings_for(options, roster, rows, origin_m, notes),
+        Schedule(beacons=0, timing_rounds=0, message_rounds=0),
+        stamped=is_stamped(rows),
+    )
+    node, peer = both_ways(rows["receiver"], rows["sender"])
+    keys = link_key(node, peer)
+    to_hear, to_be_told = (
+        np.bincount(np.searchsorted(keys, link_key(*ends)), minlength=len(keys))[None]
+        for ends in ((rows["receiver"], rows["sender"]), (rows["sender"], rows["receiver"]))
+    )
+    plan = Plan(
+        options.algorithm,
+        settings,
+        schedule,
+        Nodes(np.arange(len(roster.ids)), roster.position_m - origin_m, roster.master),
+        node,
+        peer,
+        to_hear,
+        to_be_told,
+        blocked=np.zeros((1, len(node)), bool),
+        travelled_m=np.full((1, len(roster.ids)), np.nan),
+        recorded=rows,
+    )
+    true_m = None if truth is None else _truth_m(truth, roster, options, notes) - origin_m
+    return Network(
+        Path(reader.name).stem,
+        roster.ids,
+        plan,
+        None,
+        None if true_m is None else Truth(true_m[None]),
+        origin_m,
+        placed.origins_ps,
+        set_aside=dict(notes.set_aside),
+        warnings=tuple(notes.warnings),
+    )
+
+
+def check_fits_frames(network: Network) -> None:
+    """A node process echoes all that it measured in one frame."""
+    rows = network.plan.recorded
+    count = np.bincount(rows["receiver"])
+    limit = MAX_ECHO_BYTES // (rows.itemsize - rows["sender"].itemsize)
+    if count.max() > limit:
+        raise InputError(
+            f"{network.name}: node {network.ids[count.argmax()]} measured {count.max():,} times, "
+            f"but a node process takes at most {limit:,}; use --engine simulation, or fewer rows"
+        )
+
+
+def _check_counter(reader: Reader) -> None:
+    tick_ps, period = reader.counter.tick_ps, reader.counter.period
+    if tick_ps and period and tick_ps * period < SHORT_WRAP_S * PS_PER_S and not reader.has_time:
+        reader.notes.warn(
+            f"the counters wrap every {float(tick_ps * period) / 1e9:.3g} ms and there is no "
+            "column time, so a longer pause between rows goes unseen: trust only the ranges and "
+            "skews of double-sided exchanges"
+        )
+
+
+def _truth_m(source: Source, roster: Roster, options: Options, notes: Notes) -> Floats:
+    paths = read_truth(source, notes, options.columns)
+    spelling = match_ids(paths, roster.ids, "truth", notes)
+    paths = {spelling.get(id_, id_): path for id_, path in paths.items()}
+    dimensions = len(roster.position_m.T)
+    true_m, moved = np.full(roster.position_m.shape, np.nan), []
+    for number, id_ in enumerate(roster.ids):
+        if id_ in paths:
+            true_m[number] = paths[id_].position_m.mean(axis=0)[:dimensions]
+            moved += [id_] * bool(np.ptp(paths[id_].position_m[:, :2], axis=0).max() > MOVED_M)
+    if unknown := sorted(paths.keys() - set(roster.ids)):
+        notes.warn(f"truth: not scored, since they are not in the network: {named(unknown)}")
+    if moved:
+        notes.warn(f"truth: {named(moved)} moved, so the mean place is scored; see `syncloc track`")
+    return true_m

@@ -1,0 +1,80 @@
+"""All the nodes of a recording: those that were listed, and those that were only measured."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from coordinator.phrases import named
+from protocol.arrays import Bools, Floats, Ints
+from protocol.errors import InputError
+from protocol.frames import MAX_NODES
+from syncloc.inputs.recordings.devices import Point
+from syncloc.inputs.recordings.places import Survey
+from syncloc.inputs.tables.notes import Notes
+
+
+@dataclass(frozen=True)
+class Roster:
+    ids: tuple[str, ...]
+    position_m: Floats
+    master: Bools
+    number: Ints  # of each measured id
+
+
+def build_roster(
+    survey: Survey | None, measured: list[str], reported: Mapping[str, Point], notes: Notes
+) -> Roster:
+    """Listed nodes come first. `reported` places, from a device, fill in for unlisted anchors."""
+    listed = survey.ids if survey else []
+    spelling = match_ids(listed, measured, survey.name if survey else "", notes)
+    ids = list(dict.fromkeys([*(spelling.get(id_, id_) for id_ in listed), *measured]))
+    if len(ids) > MAX_NODES:
+        raise InputError(f"{len(ids):,} nodes are more than the limit of {MAX_NODES:,}")
+    warn_of_twins(measured, notes)
+    number = {id_: at for at, id_ in enumerate(ids)}
+    dimensions = survey.position_m.shape[1] if survey else 3 if reported else 2
+    position_m, master = np.full((len(ids), dimensions), np.nan), np.zeros(len(ids), bool)
+    for id_ in reported.keys() & number.keys():
+        position_m[number[id_]] = reported[id_][:dimensions]
+    if survey:
+        position_m[: len(listed)], master[: len(listed)] = survey.position_m, survey.master
+    numbers = np.array([number[id_] for id_ in measured], np.int64)
+    heard, anchor = np.isin(np.arange(len(ids)), numbers), ~np.isnan(position_m[:, 0])
+    if survey and (silent := [ids[at] for at in np.flatnonzero(anchor & ~heard)]):
+        notes.warn(f"{survey.name}: anchors that are in no measurement: {named(silent)}")
+    if not (master & heard).any():
+        if master.any():
+            notes.warn("no master is in any measurement, so another clock is the reference")
+        master[:] = False
+        master[np.argmax(heard * (1 + anchor))] = True
+    return Roster(tuple(ids), position_m, master, numbers)
+
+
+def warn_of_twins(measured: list[str], notes: Notes) -> None:
+    spellings = Counter(map(str.casefold, measured))
+    if twins := [id_ for id_ in measured if spellings[id_.casefold()] > 1]:
+        notes.warn(f"ids that differ only in letter case are different nodes: {named(twins)}")
+
+
+def match_ids(
+    listed: Collection[str], measured: Collection[str], name: str, notes: Notes
+) -> dict[str, str]:
+    """Listed ids that a spreadsheet or a typist has changed, and how they were measured."""
+    if set(listed) <= set(measured):
+        return {}
+    alike: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
+    for side, (ids, others) in enumerate(((listed, set(measured)), (measured, set(listed)))):
+        for id_ in ids:
+            if id_ not in others:
+                alike[_loosely(id_)][side].append(id_)
+    spelling = {one[0]: other[0] for one, other in alike.values() if len(one) == len(other) == 1}
+    if spelling:
+        pairs = named(f"{one} as {other}" for one, other in spelling.items())
+        notes.warn(f"{name}: ids differ from the measured ones in case or zeros; read {pairs}")
+    return spelling
+
+
+def _loosely(id_: str) -> str:
+    return id_.casefold().removesuffix(".0").lstrip("0")

@@ -1,0 +1,120 @@
+"""Which cell of a header row is which column, and in what unit."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from protocol.errors import InputError
+from syncloc.inputs.tables.lines import tidy
+
+STAMPS = ("tx", "rx", "t1", "t2", "t3", "t4", "t5", "t6")
+LENGTHS = ("x", "y", "z", "range", "sigma")
+NAMES = ("id", "from", "to", "master", "time", *LENGTHS, *STAMPS)
+
+TICKS = 0  # in place of a unit's picoseconds
+_METRES = {"m": 1.0, "km": 1e3, "dm": 0.1, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "in": 0.0254}
+_PICOSECONDS = {"s": 10**12, "ms": 10**9, "us": 10**6, "ns": 10**3, "ps": 1}
+_PICOSECONDS |= {"min": 60 * 10**12, "h": 3600 * 10**12, "ticks": TICKS}
+_SPELLINGS = {
+    "m": "metre metres meter meters",
+    "cm": "centimetres centimeters",
+    "mm": "millimetres millimeters",
+    "ft": "foot feet",
+    "in": "inch inches",
+    "s": "sec secs second seconds utc unix iso",
+    "ms": "msec millis milliseconds",
+    "us": "μs usec micros microseconds",
+    "ns": "nsec nanoseconds",
+    "ticks": "tick dtu",
+}
+_UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
+_BRACKETED = re.compile(r"(.*?)[\s_]*[(\[]\s*(?:in )?(.*?)\s*[)\]]")
+_SUFFIXED = re.compile(r"(.*?)(?: in |[\s_/,]+)(\w+)")
+
+
+@dataclass(frozen=True)
+class Column:
+    place: int
+    unit: str  # "" where the header gives none
+
+    @property
+    def metres(self) -> float:
+        return _METRES[self.unit or "m"]
+
+    @property
+    def picoseconds(self) -> int:
+        return _PICOSECONDS[self.unit or "s"]
+
+
+def check_renames(renames: Mapping[str, str]) -> None:
+    for name in renames:
+        if _split(name)[0] not in NAMES:
+            raise InputError(f"columns: {name!r} is not one of {', '.join(NAMES)}")
+
+
+def parse_renames(texts: Sequence[str]) -> dict[str, str]:
+    """`range=Distance,from=Tag` maps our names to the file's."""
+    renames = {}
+    for pair in (pair for text in texts for pair in re.split(r",(?=[^,]*=)", text)):
+        ours, equals, theirs = map(str.strip, pair.partition("="))
+        if not (ours and equals and theirs):
+            raise InputError(f"--columns {pair!r}: expected NAME=HEADER, as in range=Distance")
+        renames[ours] = theirs
+    return renames
+
+
+def find_columns(cells: Sequence[str], renames: Mapping[str, str]) -> dict[str, list[Column]]:
+    """The cells that could be each of our columns. A renamed cell is no other column."""
+    titles = [_split(cell) for cell in cells]
+    found: dict[str, list[Column]] = {}
+    for ours, theirs in renames.items():
+        name, unit = _split(ours)
+        exact = [at for at, cell in enumerate(cells) if _plain(cell) == _plain(theirs)]
+        for place in exact or [at for at, (it, _) in enumerate(titles) if it == _plain(theirs)]:
+            own_unit = titles[place][1] if titles[place][1] in _units_of(name) else ""
+            found.setdefault(name, []).append(Column(place, unit or own_unit))
+    renamed, taken = set(found), {column.place for same in found.values() for column in same}
+    for place, (name, unit) in enumerate(titles):
+        if name in NAMES and name not in renamed and place not in taken:
+            found.setdefault(name, []).append(Column(place, unit))
+    return found
+
+
+def settle(found: Mapping[str, list[Column]], where: str) -> dict[str, Column]:
+    """One column for each name, in a unit that suits it."""
+    columns = {}
+    for name, same in found.items():
+        if len(same) > 1:
+            raise InputError(
+                f"{where}: columns {same[0].place + 1} and {same[1].place + 1} are both `{name}`; "
+                "rename one, or choose with --columns"
+            )
+        units = _units_of(name)
+        if units and same[0].unit and same[0].unit not in units:
+            raise InputError(
+                f"{where}: `{name}` cannot be in {same[0].unit!r}; use one of {', '.join(units)}"
+            )
+        columns[name] = same[0]
+    return columns
+
+
+def _units_of(name: str) -> list[str]:
+    if name == "time":
+        return [unit for unit, size in _PICOSECONDS.items() if size != TICKS]
+    return list(_METRES if name in LENGTHS else _PICOSECONDS if name in STAMPS else ())
+
+
+def _plain(cell: str) -> str:
+    return " ".join(tidy(cell).casefold().lstrip("#").strip(" \"':*").split())
+
+
+def _split(cell: str) -> tuple[str, str]:
+    """The name and the unit in `Range (mm)`, `range [mm]` or `range_mm`."""
+    title = _plain(cell)
+    if match := _BRACKETED.fullmatch(title):
+        return match[1], _UNITS.get(match[2], match[2])
+    if match := _SUFFIXED.fullmatch(title):
+        unit = _UNITS.get(match[2], match[2])
+        if unit in _METRES or unit in _PICOSECONDS:
+            return match[1], unit
+    return title, ""

@@ -1,0 +1,1 @@
+"""What users take away: run folders and reports."""

@@ -1,0 +1,127 @@
+"""The report's figures in words: headlines and tables. All cells are plain text."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coordinator.phrases import metres, point, ppm, seconds
+from coordinator.result import Score
+from syncloc.outputs.report.view import View
+
+LISTED_NODES = 200
+LISTED_LINKS = 10
+_WORST_FIRST = ("lost", "unlocated", "ambiguous", "located")
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    note: str
+    columns: dict[str, list[str]]  # by heading; one with nothing in it is left out
+    words: tuple[str, ...] = ()  # the headings of columns that do not hold numbers
+
+
+def headlines(view: View) -> list[tuple[str, str, str]]:
+    """Name, value and remark."""
+    result, score = view.result, view.result.score or Score()
+    states = Counter(view.status[view.agent].tolist())
+    rest = ", ".join(f"{states[name]:,} {name}" for name in _WORST_FIRST[:-1] if states[name])
+    tiles = [("Agents located", _located(view), rest)]
+    if view.clocks_only:
+        timed = f"{sum(node.clock is not None for node in result.nodes):,} of {len(result.nodes):,}"
+        tiles = [("Clocks known", timed, f"{states['lost']:,} lost" if states["lost"] else "")]
+    for name, error, bound in (
+        ("Position RMSE", metres(score.position_rmse_m), metres(score.position_bound_m)),
+        ("Clock RMSE", seconds(score.clock_rmse_s), seconds(score.clock_bound_s)),
+        ("Skew RMSE", ppm(score.skew_rmse_ppm), ppm(score.skew_bound_ppm)),
+    ):
+        tiles.append((name, error, bound and f"bound {bound}"))
+    if score.position_rmse_m is None and (view.sigma_m > 0).any():
+        tiles.append(("Claimed σ", metres(np.nanmedian(view.sigma_m)), "median of the agents"))
+    steps = f"in the last of {result.steps:,} steps" if result.steps > 1 else ""
+    traffic = result.traffic
+    cost = [
+        ("Rounds", f"{result.rounds:,}", steps or f"after {result.timing_rounds:,} of timing"),
+        ("Air bytes per node", _per_node(view), f"{traffic.air_packets:,} packets in all"),
+    ]
+    return [tile for tile in tiles + cost * bool(traffic.air_bytes) if tile[1]]
+
+
+def comparison(views: Sequence[View]) -> Table:
+    scores = [view.result.score or Score() for view in views]
+    columns = {
+        "run": [view.label for view in views],
+        "network": [f"{view.result.name}, seed {view.result.seed}" for view in views],
+        "located": ["" if view.clocks_only else _located(view) for view in views],
+        "position RMSE": [metres(score.position_rmse_m) for score in scores],
+        "bound": [metres(score.position_bound_m) for score in scores],
+        "off by 1 m": ["" if s.outage_1m is None else f"{s.outage_1m:.1%}" for s in scores],
+        "clock RMSE": [seconds(score.clock_rmse_s) for score in scores],
+        "rounds": [f"{view.result.rounds:,}" for view in views],
+        "air bytes per node": [_per_node(view) for view in views],
+    }
+    return Table("Runs", "", columns, ("run", "network"))
+
+
+def nodes(view: View) -> Table:
+    rank = np.array([_WORST_FIRST.index(status) for status in view.status], int)
+    doubts = (view.clock_sigma_s, np.abs(view.clock_error_s), view.sigma_m, view.error_m)
+    order = np.lexsort([*(-np.nan_to_num(doubt, nan=-1) for doubt in doubts), rank])[:LISTED_NODES]
+    listed = [view.result.nodes[k] for k in order]
+    columns = {
+        "id": [node.id for node in listed],
+        "role": [node.role for node in listed],
+        "status": [n.status if n.status == "lost" or not view.clocks_only else "" for n in listed],
+        "position (m)": [point(node.position) for node in listed],
+        "claimed σ": [metres(value) for value in view.sigma_m[order]],
+        "error": [metres(value) for value in view.error_m[order]],
+        "clock offset": [seconds(n.clock.offset_ps / 1e12) if n.clock else "" for n in listed],
+        "clock error": [seconds(node.clock_error_s) for node in listed],
+        "skew": [ppm(node.clock.skew_ppm or None) if node.clock else "" for node in listed],
+        "antenna delay": [metres(node.antenna_delay_m) for node in listed],
+        "note": [n.reason or " ".join(f"or {point(m)}" for m in n.alternatives) for n in listed],
+    }
+    note = "The worst first."
+    if len(rank) > len(order):
+        note = f"The worst {len(order)} of {len(rank):,}; estimates.csv has them all."
+    return Table("Nodes", note, columns, ("id", "role", "status", "note"))
+
+
+def links(view: View) -> Table:
+    known = np.flatnonzero(np.isfinite(view.residual_m))
+    order = known[np.argsort(-np.abs(view.residual_m[known]))[:LISTED_LINKS]]
+    listed = [view.result.links[k] for k in order]
+    columns = {
+        "from": [link.first for link in listed],
+        "to": [link.second for link in listed],
+        "measurements": [f"{link.measurements:,}" for link in listed],
+        "range": [metres(link.range_m) for link in listed],
+        "residual": [metres(link.residual_m) for link in listed],
+        "fit": ["poor" * link.poor for link in listed],
+    }
+    note = f"{view.poor.sum():,} of {len(view.poor):,} links fit poorly; links.csv has them all."
+    return Table("Largest residuals", note, columns, ("from", "to", "fit"))
+
+
+def counters(view: View) -> Table:
+    traffic = view.result.traffic
+    counts = {
+        name.replace("_", " "): count
+        for name, count in traffic.model_dump().items()
+        if isinstance(count, int)
+    }
+    counts |= {f"datagrams rejected: {why}": count for why, count in traffic.rejected.items()}
+    counts |= {f"rows set aside: {why}": count for why, count in view.result.set_aside.items()}
+    counts = {name: count for name, count in counts.items() if count}
+    columns = {"counter": list(counts), "total": [f"{count:,}" for count in counts.values()]}
+    return Table("Counters", "For the whole network and run.", columns, ("counter",))
+
+
+def _located(view: View) -> str:
+    return f"{np.sum(view.agent & (view.status == 'located')):,} of {view.agent.sum():,}"
+
+
+def _per_node(view: View) -> str:
+    return f"{view.per_node(view.result.traffic.air_bytes):,.0f}"

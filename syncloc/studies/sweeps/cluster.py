@@ -1,0 +1,91 @@
+"""Run trials on a Dask cluster, whose scheduler gives a dead worker's trials to the others."""
+
+import itertools
+import logging
+import queue
+import time
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from protocol.errors import InputError, RunError
+from syncloc.studies.sweeps.trial import Record, Trial, run_trial
+
+CONNECT_S = 10.0
+POLL_S = 1.0
+NO_WORKERS_S = 300.0
+IN_FLIGHT = 2000  # trials at the scheduler
+_KEPT = "finished trials are kept, and the same command resumes"
+
+
+def run_on_cluster(
+    trials: Sequence[Trial], address: str
+) -> Generator[tuple[Trial, Record], None, None]:
+    """Each trial with its record, as they finish."""
+    with _connect(address) as client:
+        running: dict[Any, Trial] = {}  # by future
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        waiting, staffed_s = iter(trials), time.monotonic()
+        while True:
+            with _blame(address):
+                for trial in itertools.islice(waiting, IN_FLIGHT - len(running)):
+                    future = client.submit(run_trial, trial, pure=False, priority=-trial.seed)
+                    running[future] = trial
+                    future.add_done_callback(finished.put)
+                if not running:
+                    return
+                arrived = _next_record(finished)
+                if arrived or client.nthreads():
+                    staffed_s = time.monotonic()
+            if arrived:
+                yield running.pop(arrived[0]), arrived[1]
+            elif time.monotonic() > staffed_s + NO_WORKERS_S:
+                raise RunError(f"{address} has had no workers for {NO_WORKERS_S:.0f} s; {_KEPT}")
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+        from distributed.comm import get_address_host_port
+    except ImportError:
+        raise InputError("--scheduler needs Dask: pip install 'syncloc[dask]'") from None
+    for name in ("distributed", "distributed.client"):  # they log tracebacks
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    try:  # first, because a client that was given a bad address hangs as it closes
+        valid = 0 < get_address_host_port(address)[1] < 2**16
+    except (ValueError, NotImplementedError):
+        valid = False
+    if not valid:
+        raise InputError(f"--scheduler {address!r}: expected an address, such as tcp://HOST:8786")
+    try:
+        return Client(address, timeout=CONNECT_S, set_as_default=False)
+    except (OSError, RuntimeError, TypeError) as error:
+        raise RunError(f"no Dask scheduler answers at {address}: {error}") from error
+
+
+def _next_record(finished: "queue.SimpleQueue[Any]") -> tuple[Any, Record] | None:
+    from distributed import KilledWorker
+
+    try:
+        future = finished.get(timeout=POLL_S)
+        return future, future.result(CONNECT_S)
+    except queue.Empty:
+        return None
+    except TimeoutError:  # the record died with its worker just now, and is being computed again
+        future.add_done_callback(finished.put)
+        return None
+    except KilledWorker as error:
+        return future, Record.failure(f"its worker died {error.allowed_failures + 1} times")
+
+
+@contextmanager
+def _blame(address: str) -> Iterator[None]:
+    """A trial's own errors are in its record. Dask has no one type for those of the cluster."""
+    try:
+        yield
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        raise RunError(
+            f"the cluster at {address} went away, or lacks this version of syncloc "
+            f"({cause:.200}); {_KEPT}"
+        ) from error

@@ -1,0 +1,100 @@
+"""Run trials in new processes on this machine, and leave none of them behind."""
+
+import contextlib
+import itertools
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+
+from coordinator.engines.processes.launcher import node_environment
+from protocol.errors import InputError
+from syncloc.studies.sweeps.trial import Record, Trial
+
+ATTEMPTS = 3  # of a trial whose worker dies
+MAX_WORKERS = 400  # each takes two of the usual 1,024 open files
+
+
+def count_workers(asked: int | None) -> int:
+    if asked is not None and not 1 <= asked <= MAX_WORKERS:
+        raise InputError(f"--workers: must be 1 to {MAX_WORKERS}, not {asked}")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return asked or min(cores or 1, MAX_WORKERS)
+
+
+def run_on_cores(
+    trials: Sequence[Trial], count: int
+) -> Generator[tuple[Trial, Record], None, None]:
+    """Each trial with its record, as they finish. A thread waits on each worker."""
+    workers, waiting = [_Worker() for _ in range(min(count, len(trials)))], iter(trials)
+    with ThreadPoolExecutor(count) as threads:
+        try:
+            running = {
+                threads.submit(worker.run, trial): (worker, trial)
+                for worker, trial in zip(workers, waiting, strict=False)
+            }
+            while running:
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    worker, finished = running.pop(future)
+                    for trial in itertools.islice(waiting, 1):
+                        running[threads.submit(worker.run, trial)] = worker, trial
+                    yield finished, future.result()
+        finally:
+            for worker in workers:
+                worker.dismiss()
+            threads.shutdown()
+            for worker in workers:
+                worker.reap()
+
+
+class _Worker:
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+        self._dismissed = False
+        self._lock = threading.Lock()  # so that no process starts after the dismissal
+
+    def run(self, trial: Trial) -> Record:
+        status = None
+        for _ in range(ATTEMPTS):
+            with self._lock:
+                if self._dismissed:
+                    break
+                process = self._process = self._process or _start()
+            assert process.stdin and process.stdout
+            try:
+                pickle.dump(trial, process.stdin)
+                process.stdin.flush()
+                record: Record = pickle.load(process.stdout)
+            except (OSError, EOFError, pickle.UnpicklingError):
+                status = self.reap()
+            else:
+                return record
+        return Record.failure(f"its worker died {ATTEMPTS} times, last with status {status}")
+
+    def dismiss(self) -> None:
+        with self._lock:
+            self._dismissed = True
+            if self._process:
+                self._process.kill()
+
+    def reap(self) -> int | None:
+        with self._lock:
+            process, self._process = self._process, None
+        if process is None:
+            return None
+        with contextlib.suppress(OSError), process:  # closes the pipes, which ends the worker
+            pass
+        return process.wait()
+
+
+def _start() -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", "syncloc.studies.sweeps.worker"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=node_environment(),  # one BLAS thread
+        start_new_session=True,  # Ctrl-C is for the sweep, which then stops the workers
+    )

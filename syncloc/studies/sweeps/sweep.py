@@ -1,0 +1,87 @@
+"""Run the trials that a store lacks, and sum up what it holds."""
+
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from coordinator.referee.scoring import rms
+from protocol.errors import RunError
+from syncloc.studies.sweeps.grid import Case, Grid
+from syncloc.studies.sweeps.machines import Machines
+from syncloc.studies.sweeps.store import TRIALS, Cells, Store, open_store
+from syncloc.studies.sweeps.trial import Trial
+
+Tally = Callable[[int, int], None]  # told the trials that are done, and how many there are
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Of one case. Squared errors are pooled over the trials that gave a result."""
+
+    case: Case
+    errors: list[str]  # of the trials that failed
+    position_rmse_m: float | None
+    clock_rmse_s: float | None
+    air_bytes_per_node: float | None
+
+    def plain(self) -> dict[str, object]:
+        return {
+            "algorithm": self.case.algorithm,
+            "keys": self.case.point,
+            "trials": len(self.case.trials),
+            "failed": len(self.errors),
+            "position_rmse_m": self.position_rmse_m,
+            "clock_rmse_s": self.clock_rmse_s,
+            "air_bytes_per_node": self.air_bytes_per_node,
+        }
+
+
+def sweep(grid: Grid, folder: Path, machines: Machines, tally: Tally) -> list[Summary]:
+    cases = grid.cases()
+    trials = [trial for case in cases for trial in case.trials]
+    with open_store(folder, list(grid.vary), grid.details, {t.id for t in trials}) as store:
+        complete(store, trials, machines, tally)
+        store.arrange(trial.id for trial in trials)
+        wanted = ("error", "position_rmse_m", "clock_rmse_s", "air_bytes", "nodes")
+        rows = {row["trial"]: {key: row[key] for key in wanted} for row in store.rows(TRIALS)}
+    return [_summarise(case, [rows[trial.id] for trial in case.trials]) for case in cases]
+
+
+def complete(store: Store, trials: Iterable[Trial], machines: Machines, tally: Tally) -> None:
+    distinct = {trial.id: trial for trial in trials}
+    # Seed by seed, so that an unfinished sweep has a sample of every case.
+    missing = sorted(
+        (trial for id_, trial in distinct.items() if id_ not in store.errors),
+        key=lambda trial: trial.seed,
+    )
+    done = len(distinct) - len(missing)
+    try:
+        tally(done, len(distinct))
+        with closing(machines.run(missing)) as finished:
+            for trial, record in finished:
+                store.add(trial, record)
+                done += 1
+                tally(done, len(distinct))
+    except KeyboardInterrupt:
+        raise RunError(
+            f"interrupted with {done:,} of {len(distinct):,} trials kept in {store.folder}; "
+            "the same command resumes"
+        ) from None
+
+
+def _summarise(case: Case, rows: list[Cells]) -> Summary:
+    good = [row for row in rows if not row["error"]]
+
+    def column(name: str) -> np.ndarray:
+        return np.array([float(row[name] or "nan") for row in good])
+
+    return Summary(
+        case,
+        [row["error"] for row in rows if row["error"]],
+        rms(column("position_rmse_m")),
+        rms(column("clock_rmse_s")),
+        float(np.mean(column("air_bytes") / column("nodes"))) if good else None,
+    )

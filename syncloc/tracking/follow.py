@@ -1,0 +1,69 @@
+"""Track a recording to its end: pass its rows on as they come, and store what there is."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TextIO
+
+import tomli_w
+
+from coordinator.result import TrackResult, TrackRow
+from syncloc.inputs.recordings.options import Options
+from syncloc.inputs.tables.source import Source
+from syncloc.outputs.storage.run_folder import check_target, draft_beside, store
+from syncloc.tracking.output import CsvWriter
+from syncloc.tracking.session import Session
+
+ROWS_FILE = "rows.csv"
+
+
+def follow(
+    measurements: Source,
+    nodes: Source | None,
+    truth: Source | None,
+    options: Options,
+    folder: Path | None,
+    on_row: Callable[[TrackRow], object] | None,
+    csv: TextIO | None,
+) -> TrackResult:
+    if folder:
+        check_target(folder)
+    session = Session(measurements, nodes, truth, options)
+    kept: list[TrackRow] = []
+    files, partial = [csv] if csv else [], True
+    with ExitStack() as stack:
+        if folder:
+            draft = draft_beside(folder)
+            files.insert(0, stack.enter_context(draft.open("w", encoding="utf-8", newline="")))
+        try:
+            _pass_on(session, files, on_row or (None if csv else kept.append))
+            partial = False
+        except (KeyboardInterrupt, BrokenPipeError):
+            pass
+        finally:
+            # Whatever ended the input, what was tracked until then is stored.
+            result = session.result(partial, kept)
+            if folder:
+                stack.close()
+                _store(folder, result, options, draft)
+    return result
+
+
+def _pass_on(
+    session: Session, files: list[TextIO], on_row: Callable[[TrackRow], object] | None
+) -> None:
+    fleet = session.fleet
+    layout = fleet.dimensions, fleet.stamped, fleet.belief.calibrate
+    writers = [CsvWriter(file, *layout) for file in files]
+    for rows in session:
+        for writer in writers:
+            writer.write(rows)
+        if on_row:
+            for row in rows:
+                on_row(row)
+
+
+def _store(folder: Path, result: TrackResult, options: Options, rows: Path) -> None:
+    resolved = options.model_dump(exclude_none=True, exclude={"algorithm", "options", "seed"})
+    store(folder, result, {"options.toml": tomli_w.dumps(resolved)})
+    rows.rename(folder / ROWS_FILE)

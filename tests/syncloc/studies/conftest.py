@@ -1,0 +1,113 @@
+import csv
+import subprocess
+import sys
+import time
+
+import pytest
+
+from syncloc.studies.sweeps.machines import Machines
+from syncloc.studies.sweeps.trial import run_trial
+
+# An estimator that misbehaves as files named after its seed tell it to, and logs each start
+PUPPET = """
+import os, pathlib, time
+from node.estimators.positions import clbp
+
+class Puppet(clbp.Clbp):
+    def reset(self):
+        folder, seed = pathlib.Path(__file__).parent, self.settings.seed
+        with (folder / "starts").open("a") as log:
+            log.write(f"{seed} {os.getpid()} {os.environ.get('OPENBLAS_NUM_THREADS')}\\n")
+        print("chatter")
+        while (folder / f"hold-{seed}").exists():
+            time.sleep(0.02)
+        if (folder / f"raise-{seed}").exists():
+            raise ValueError("=two\\nlines")
+        if (folder / f"die-{seed}").exists():
+            os._exit(7)
+        super().reset()
+"""
+
+
+class InProcess(Machines):
+    """Spares the start of a worker, and notes what was run."""
+
+    def __init__(self):
+        super().__init__()
+        object.__setattr__(self, "ran", [])
+
+    def run(self, trials):
+        for trial in trials:
+            self.ran.append(trial.id)
+            yield trial, run_trial(trial)
+
+
+class Puppet:
+    def __init__(self, folder):
+        self.folder, self.path = folder, folder / "puppet.py"
+        folder.mkdir()
+        self.path.write_text(PUPPET)
+        (folder / "starts").touch()
+
+    def order(self, what, seed):
+        (path := self.folder / f"{what}-{seed}").touch()
+        return path
+
+    def starts(self):
+        """The seed, process id and BLAS threads of each."""
+        return [line.split() for line in (self.folder / "starts").read_text().splitlines()]
+
+    def pid_at(self, seed):
+        return next((int(pid) for at, pid, _ in self.starts() if at == str(seed)), None)
+
+
+@pytest.fixture
+def here():
+    return InProcess()
+
+
+@pytest.fixture
+def puppet(tmp_path):
+    return Puppet(tmp_path / "puppet")
+
+
+@pytest.fixture
+def table():
+    def read(folder, name="trials"):
+        with (folder / f"{name}.csv").open(encoding="utf-8", newline="") as file:
+            return list(csv.DictReader(file))
+
+    return read
+
+
+@pytest.fixture
+def contents():
+    return lambda folder: {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+@pytest.fixture
+def until():
+    def wait(condition):
+        for _ in range(6000):
+            if found := condition():
+                return found
+            time.sleep(0.02)
+        pytest.fail("it never happened")
+
+    return wait
+
+
+@pytest.fixture
+def start():
+    """Start `python -m …`. Whatever is still running after the test is killed."""
+    processes = []
+
+    def popen(*arguments, output=subprocess.PIPE):
+        command = [sys.executable, "-m", *map(str, arguments)]
+        processes.append(subprocess.Popen(command, stdout=output, stderr=output, text=True))
+        return processes[-1]
+
+    yield popen
+    for process in processes:
+        with process:
+            process.kill()

@@ -1,0 +1,89 @@
+"""Sweeps with real worker processes, mostly through the command."""
+
+import os
+import signal
+from pathlib import Path
+
+import pytest
+
+from protocol.errors import InputError
+from syncloc.studies.sweeps.grid import Grid
+from syncloc.studies.sweeps.machines import Machines
+from syncloc.studies.sweeps.sweep import sweep
+
+ROOM = str(Path(__file__).parents[3] / "fixtures" / "sweep-1" / "room.toml")
+
+
+def quiet(done, total):
+    pass
+
+
+def alive(pid):
+    psutil = pytest.importorskip("psutil")
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def test_workers_change_no_byte_even_if_one_is_killed(tmp_path, here, puppet, contents, until):
+    grid, hold = Grid(ROOM, [str(puppet.path)], seeds=5, details=True), puppet.order("hold", 1)
+
+    def kill_the_first(done, total):
+        if done == 3:  # so the trials also end out of order
+            os.kill(until(lambda: puppet.pid_at(1)), signal.SIGKILL)
+            hold.unlink()
+
+    sweep(grid, tmp_path / "two", Machines(2), kill_the_first)
+    starts = puppet.starts()
+    assert sorted(seed for seed, _, _ in starts) == list("112345")
+    assert all(threads == "1" and not alive(int(pid)) for _, pid, threads in starts)
+    sweep(grid, tmp_path / "none", here, quiet)
+    assert contents(tmp_path / "two") == contents(tmp_path / "none")
+
+
+@pytest.mark.slow
+def test_a_trial_that_kills_its_workers_is_recorded(tmp_path, puppet, table, start):
+    puppet.order("die", 2)
+    out = tmp_path / "out"
+    process = start("syncloc", "sweep", ROOM, "--algorithm", puppet.path, "--seeds=3", "--out", out)
+    printed, progress = process.communicate(timeout=120)
+    assert process.returncode == 1 and "1 trials failed" in progress and "chatter" not in printed
+    cause = "its worker died 3 times, last with status 7"
+    assert [row["error"] for row in table(out)] == ["", cause, ""]
+
+
+@pytest.mark.parametrize(
+    "stop", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
+)
+def test_a_stopped_sweep_leaves_no_process_and_resumes(
+    tmp_path, here, puppet, table, start, until, stop
+):
+    hold, out = puppet.order("hold", 3), tmp_path / "out"
+    flags = "--algorithm", puppet.path, "--seeds=4", "--workers=1", "--out", out
+    process = start("syncloc", "sweep", ROOM, *flags)
+    worker = until(lambda: puppet.pid_at(3))
+    until(lambda: len(table(out)) == 2)
+    process.send_signal(stop)
+    progress = process.communicate(timeout=120)[1]
+    assert "0 of 4 trials" in progress and "Traceback" not in progress
+    assert stop == signal.SIGKILL or (process.returncode == 1 and "resumes" in progress)
+    until(lambda: not alive(worker))
+    hold.unlink()
+    sweep(Grid(ROOM, [str(puppet.path)], seeds=4), out, here, quiet)
+    assert [id_[-1] for id_ in here.ran] == ["3", "4"]
+    assert [row["seed"] for row in table(out)] == list("1234")
+
+
+@pytest.mark.slow
+def test_trials_run_as_node_processes(tmp_path, here, table):
+    sweep(Grid(ROOM, ["clbp"], engine="processes"), tmp_path / "real", Machines(), quiet)
+    sweep(Grid(ROOM, ["clbp"]), tmp_path / "model", here, quiet)
+    (real,), (model,) = table(tmp_path / "real"), table(tmp_path / "model")
+    assert int(real["socket_bytes"]) > int(real["air_bytes"]) == int(model["air_bytes"])
+
+
+@pytest.mark.parametrize("keys", [(0,), (10**6,), (2, "tcp://127.0.0.1:1"), (None, " ")])
+def test_bad_machines_are_refused(keys):
+    with pytest.raises(InputError):
+        Machines(*keys)
