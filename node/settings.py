@@ -17,6 +17,7 @@ class Nodes:
     number: Ints  # (N,) the node's number in the network, and on the air
     position_m: Floats  # (N, D) surveyed coordinates; NaN where unknown
     master: Bools  # (N,) keeps reference time
+    sigma_m: Floats | None = None  # (N, D) of the surveyed coordinates; None if all are exact
 
     def __len__(self) -> int:
         return len(self.number)
@@ -30,8 +31,14 @@ class Nodes:
     def anchor(self) -> Bools:
         return self.known[:, 0]
 
+    @property
+    def survey_sigma_m(self) -> Floats:
+        """(N, D): 0 where a coordinate is exact, or not known at all."""
+        return np.zeros(self.position_m.shape) if self.sigma_m is None else self.sigma_m
+
     def select(self, rows: Ints) -> "Nodes":
-        return Nodes(self.number[rows], self.position_m[rows], self.master[rows])
+        sigma_m = None if self.sigma_m is None else self.sigma_m[rows]
+        return Nodes(self.number[rows], self.position_m[rows], self.master[rows], sigma_m)
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,7 @@ class Settings:
     seed: int = 0
     rounds: int | None = None  # the limit on each stage's rounds of messages; None: its default
     options: dict[str, Option] = field(default_factory=dict)  # see `Estimator.options`
+    link_sigma_m: float | None = None  # the error that repeats do not average out; None: learn it
 
 
 def prior_positions_m(nodes: Nodes, settings: Settings) -> Floats:

@@ -29,6 +29,7 @@ from protocol.records import is_stamped
 # Guesses at the noise, which a link's own rows soon outweigh.
 DEFAULT_SIGMA_M = 0.1
 QUEUED_SIGMA_S = 5e-6
+LEAST_FREEDOM = 2  # with fewer spare rows, the guess still rules
 LEAST_MISFIT_M = 0.15  # real radios are off by less than this for many harmless reasons
 RATE_MISMATCH = 1e-6  # more than a radio's stamps can bias the slope within an exchange
 
@@ -52,6 +53,7 @@ class LinkFit:
     pseudorange_variance_m2: Floats
     direction: Floats  # +1 if this end received them, −1 if it sent them, else 0
     outliers: Floats  # how many rows were left out as such
+    assumed: Floats  # 1 where the noise is neither stated nor shown by repeats, so only a guess
 
 
 def fit_links(links: int, heard: Records, told: Records, settings: Settings) -> LinkFit:
@@ -81,10 +83,12 @@ def _fit_ranges(links: int, heard: Records, told: Records, common_m: float | Non
     precision = summed(weight)
     mean_m = ratio(summed(weight * range_m), precision, 0.0)
     chi2 = summed(weight * (range_m - mean_m[link]) ** 2)
-    factor = variance_factor(chi2, summed(kept) - 1, summed(~known) == 0)
+    freedom, stated = summed(kept) - 1, summed(~known) == 0
+    factor = variance_factor(chi2, freedom, stated)
+    assumed = (~stated & (freedom < LEAST_FREEDOM)).astype(float)
     zero, never = np.zeros(links), np.full(links, np.inf)
     unstamped = (zero, never, zero, never, zero, zero, never, zero)
-    return LinkFit(mean_m, ratio(factor, precision, np.inf), *unstamped, summed(~kept))
+    return LinkFit(mean_m, ratio(factor, precision, np.inf), *unstamped, summed(~kept), assumed)
 
 
 def _fit_packets(packets: Packets, settings: Settings) -> LinkFit:
@@ -172,6 +176,7 @@ def _from_lines(lines: Lines, noise: Noise, skew_sigma: float) -> LinkFit:
         pseudorange_variance_m2=np.where(direction != 0, one_way_s2 * LIGHT_M_PER_S**2, np.inf),
         direction=direction,
         outliers=np.zeros(len(both)),
+        assumed=((lines.freedom < LEAST_FREEDOM) & (not noise.known)).astype(float),
     )
 
 

@@ -1,0 +1,1 @@
+"""What every estimator of ours assumes: measurements, their errors, and the priors on a state."""
