@@ -24,6 +24,7 @@ def solve(
     rounds: int | None = None,
     seed: int | None = None,
     sigma: float | None = None,
+    link_sigma: float | None = None,
     area: Sequence[float] | None = None,
     offset_sigma: float | None = None,
     skew_sigma: float | None = None,
@@ -40,9 +41,9 @@ def solve(
     """Positions and clocks of a static network, from recorded ranges, packets or exchanges.
 
     Each table is a path, a mapping of columns, a sequence of dicts or a DataFrame. The options are
-    those of `syncloc solve`, in its units: `sigma` and `area` in metres, `offset_sigma` and `tick`
-    in seconds, `skew_sigma` in ppm, and the signal's `speed` in m/s. `columns` maps our names to
-    the tables', and `overrides` sets the algorithm's "options.KEY".
+    those of `syncloc solve`, in its units: `sigma`, `link_sigma` and `area` in metres,
+    `offset_sigma` and `tick` in seconds, `skew_sigma` in ppm, and the signal's `speed` in m/s.
+    `columns` maps our names to the tables', and `overrides` sets the algorithm's "options.KEY".
     """
     options = check_options(
         overrides,
@@ -50,6 +51,7 @@ def solve(
         rounds=rounds,
         seed=seed,
         sigma=sigma,
+        link_sigma=link_sigma,
         area=area,
         offset_sigma=offset_sigma,
         skew_sigma=skew_sigma,

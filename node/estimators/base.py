@@ -71,6 +71,7 @@ class Estimator(ABC):
     masterless: ClassVar[bool] = False  # clocks agree with each other, not with a master
     default_rounds: ClassVar[int] = 100
     options: ClassVar[Mapping[str, Option]] = {}  # names and defaults of its `[options]` keys
+    newer_parts: ClassVar[tuple[str, ...]] = ()  # layouts that the first release does not know
 
     def __init__(self, nodes: Nodes, links: Links, settings: Settings) -> None:
         self.nodes = nodes

@@ -21,11 +21,17 @@ Recording = Annotated[
 ]
 NodesFile = Annotated[
     str | None,
-    Option(metavar="FILE", help="Anchors and known heights: id,x,y and maybe z, master."),
+    Option(metavar="FILE", help="Anchors and known heights: id,x,y and maybe z, master, sigma."),
 ]
 TruthFile = Annotated[str | None, Option(metavar="FILE", help="True positions, for scoring only.")]
 Sigma = Annotated[
     float | None, Option(metavar="METRES", help="Noise of one measurement; estimated when absent.")
+]
+LinkSigma = Annotated[
+    float | None,
+    Option(
+        metavar="METRES", help="A link's error that repeats do not average out; learnt when absent."
+    ),
 ]
 Area = Annotated[str | None, Option(metavar="X0,Y0,X1,Y1", help="Where the agents are, in metres.")]
 OffsetSigma = Annotated[
@@ -70,6 +76,7 @@ def solve(
     rounds: options.Rounds = None,
     seed: options.Seed = None,
     sigma: Sigma = None,
+    link_sigma: LinkSigma = None,
     area: Area = None,
     offset_sigma: OffsetSigma = None,
     skew_sigma: SkewSigma = None,
@@ -98,6 +105,7 @@ def solve(
             rounds=rounds,
             seed=seed,
             sigma=sigma,
+            link_sigma=link_sigma,
             area=parse_area(area),
             offset_sigma=offset_sigma,
             skew_sigma=skew_sigma,

@@ -29,6 +29,8 @@ class Session:
         self._reader = reader = open_recording(measurements, options, streaming=True)
         self._notes = notes = reader.notes
         survey = None if nodes is None else read_nodes(nodes, notes, options.columns)
+        if survey and survey.sigma_m.any():
+            notes.warn(f"{survey.name}: track does not use sigma, and takes these places as exact")
         paths = None if truth is None else read_truth(truth, notes, options.columns)
         rows = reader.rows()
         if (first := next(rows, None)) is None:

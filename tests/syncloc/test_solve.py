@@ -11,6 +11,7 @@ import pytest
 
 import syncloc
 from syncloc.inputs.recordings import replay
+from syncloc.inputs.recordings.options import Options
 from syncloc.inputs.tables.csv_text import write_rows
 
 C = 299_792_458
@@ -190,3 +191,17 @@ def test_the_command_prints_json_and_stores_its_options(tmp_path):
     stored = tomllib.loads((tmp_path / "run" / "options.toml").read_text())
     assert (stored["format"], stored["area"]) == (1, [-5, -5, 30, 20])
     assert "\n'=p," in (tmp_path / "run" / "estimates.csv").read_text()
+
+
+def test_survey_and_link_sigma_reach_the_nodes_and_are_stored(tmp_path):
+    nodes = [row | {"Sigma (cm)": cm} for row, cm in zip(NODES, (20, "", 0, 5), strict=True)]
+    plan = replay.build_replay(ranges(), nodes, None, Options(link_sigma=0.07)).plan
+    assert plan.nodes.sigma_m.T.tolist() == [[0.2, 0, 0, 0.05, 0, 0]] * 2
+    assert plan.settings.link_sigma_m == 0.07
+    assert replay.build_replay(ranges(), NODES, None, Options()).plan.nodes.sigma_m is None
+    solve(ranges(), link_sigma=0, out=tmp_path / "run")
+    assert tomllib.loads((tmp_path / "run/options.toml").read_text())["link_sigma"] == 0
+    with pytest.raises(syncloc.InputError, match="link-sigma: must be greater than or equal to 0"):
+        solve(ranges(), link_sigma=-0.1)
+    tracked = syncloc.track([row | {"time": 0} for row in ranges()], nodes)
+    assert any("track does not use sigma" in warning for warning in tracked.warnings)

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, StrictBool, StrictInt, ValidationError, model_validator
 
 from coordinator.validation import (
+    MAX_METRES,
     Length,
     Number,
     OptionKeys,
@@ -33,6 +34,7 @@ class Options(Section):
     rounds: Round | None = None
     seed: Seed = 1
     sigma: Length | None = None
+    link_sigma: Annotated[Number, Field(ge=0, le=MAX_METRES)] | None = None
     area: Annotated[list[Coordinate], Field(min_length=4, max_length=4)] | None = None
     offset_sigma: Annotated[Number, Field(gt=0, le=1e10)] | None = None
     skew_sigma: Ppm | None = None

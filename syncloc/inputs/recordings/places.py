@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from coordinator.phrases import metres, named
 from protocol.arrays import Bools, Floats
 from protocol.errors import InputError
 from protocol.frames import MAX_NODES
@@ -14,8 +15,10 @@ from syncloc.inputs.tables.source import Source, open_table
 from syncloc.inputs.tables.table import Forms
 
 MAX_COORDINATE_M = 1e8
+MAX_SURVEY_SIGMA_M = 1e4
+EXACT_SIGMA_M = 1e-6  # less than this is read as 0, whose weight cannot overflow
 MAX_TRUTH_ROWS = 10_000_000
-_NODES: Forms = {"nodes": (("id", "x", "y"), ("z", "master"))}
+_NODES: Forms = {"nodes": (("id", "x", "y"), ("z", "master", "sigma"))}
 _TRUTH: Forms = {"truth": (("id", "x", "y"), ("z", "time"))}
 
 
@@ -27,6 +30,7 @@ class Survey:
     ids: list[str]
     position_m: Floats  # (N, 2), or (N, 3) with a `z` column; NaN where not given
     master: Bools  # as marked
+    sigma_m: Floats  # as `position_m`: of each given coordinate; 0 where exact or not given
 
 
 @dataclass(frozen=True)
@@ -40,28 +44,38 @@ class TruePath:
 def read_nodes(source: Source, notes: Notes, columns: Mapping[str, str] | None = None) -> Survey:
     table = open_table(source, "nodes", _NODES, columns or {})
     dimensions = 3 if "z" in table.columns else 2
-    rows: dict[str, tuple[int, Floats, bool]] = {}
+    rows: dict[str, tuple[int, Floats, bool, float]] = {}
     for cells in Cells(table, notes):
         ids, position_m, master = cells.ids("id"), _positions(cells), cells.flags("master")
+        sigma_m = _survey_sigmas(cells)
         for at, id_ in enumerate(ids):
             known = ~np.isnan(position_m[at])
             if not id_ and not known.any():
                 continue
             if not id_:
                 cells.fail(at, "id: missing")
-            row = cells.lines[at], position_m[at, :dimensions], master[at]
-            line, place_m, marked = rows.setdefault(id_, row)
-            if marked != row[2] or not np.array_equal(place_m, row[1], equal_nan=True):
-                cells.fail(at, f"{id_!r} is already in {table.noun} {line}, with other values")
+            row = cells.lines[at], position_m[at, :dimensions], master[at], sigma_m[at]
+            first = rows.setdefault(id_, row)
+            if first[2:] != row[2:] or not np.array_equal(first[1], row[1], equal_nan=True):
+                cells.fail(at, f"{id_!r} is already in {table.noun} {first[0]}, with other values")
             if len(rows) > MAX_NODES:
                 cells.fail(at, f"more nodes than the limit of {MAX_NODES:,}")
     position_m = np.array([row[1] for row in rows.values()]).reshape(-1, dimensions)
     if dimensions == 3 and np.isnan(position_m[:, 2]).all():
         position_m = position_m[:, :2]  # an empty column says nothing about heights
-    for id_, (line, _, _), place_m in zip(rows, rows.values(), position_m, strict=True):
+    for id_, (line, *_), place_m in zip(rows, rows.values(), position_m, strict=True):
         if np.isnan(place_m[-1]) and not np.isnan(place_m[0]):
             raise InputError(f"{table.where(line)}: anchor {id_!r} has no z, but other nodes do")
-    return Survey(table.name, list(rows), position_m, np.array([r[2] for r in rows.values()], bool))
+    stated_m = np.array([row[3] for row in rows.values()])
+    survey = Survey(
+        table.name,
+        list(rows),
+        position_m,
+        master=np.array([row[2] for row in rows.values()], bool),
+        sigma_m=np.where(np.isnan(position_m), 0.0, stated_m[:, None]),
+    )
+    _warn_of_sigmas(survey, stated_m, notes)
+    return survey
 
 
 def read_truth(
@@ -96,6 +110,32 @@ def read_truth(
         )
         for id_, path in rows.items()
     }
+
+
+def _survey_sigmas(cells: Cells) -> Floats:
+    sigma_m = cells.metres("sigma")
+    for at in np.flatnonzero(sigma_m < 0).tolist():
+        cells.fail(at, "sigma: must not be negative; leave it empty for an exact place")
+    for at in np.flatnonzero(sigma_m > MAX_SURVEY_SIGMA_M).tolist():
+        cells.fail(
+            at,
+            f"sigma: is beyond the limit of {MAX_SURVEY_SIGMA_M:,.0f} m; "
+            "leave x and y empty for a place that is not known",
+        )
+    return np.where(sigma_m >= EXACT_SIGMA_M, sigma_m, 0.0)
+
+
+def _warn_of_sigmas(survey: Survey, stated_m: Floats, notes: Notes) -> None:
+    ids, known = np.array(survey.ids, object), ~np.isnan(survey.position_m)
+    if (idle := (stated_m > 0) & ~known.any(axis=1)).any():
+        notes.warn(f"{survey.name}: sigma is ignored without a coordinate: {named(ids[idle])}")
+    anchors_m = survey.position_m[known[:, 0]]
+    extent_m = float(np.linalg.norm(np.ptp(anchors_m, axis=0))) if len(anchors_m) else 0.0
+    if extent_m and (wide := known[:, 0] & (stated_m > extent_m)).any():
+        notes.warn(
+            f"{survey.name}: the sigma of {named(ids[wide])} is more than the {metres(extent_m)} "
+            "that the anchors span; if it is not in metres, name its unit, as in `sigma (mm)`"
+        )
 
 
 def _positions(cells: Cells) -> Floats:

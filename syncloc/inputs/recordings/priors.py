@@ -45,6 +45,7 @@ def settings_for(
         seed=options.seed,
         rounds=options.rounds,
         options=dict(options.options),
+        link_sigma_m=options.link_sigma,
     )
 
 

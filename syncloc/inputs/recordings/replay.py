@@ -59,11 +59,12 @@ def build_replay(
         np.bincount(np.searchsorted(keys, link_key(*ends)), minlength=len(keys))[None]
         for ends in ((rows["receiver"], rows["sender"]), (rows["sender"], rows["receiver"]))
     )
+    sigma_m = roster.sigma_m if roster.sigma_m.any() else None
     plan = Plan(
         options.algorithm,
         settings,
         schedule,
-        Nodes(np.arange(len(roster.ids)), roster.position_m - origin_m, roster.master),
+        Nodes(np.arange(len(roster.ids)), roster.position_m - origin_m, roster.master, sigma_m),
         node,
         peer,
         to_hear,

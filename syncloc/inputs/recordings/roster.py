@@ -21,6 +21,7 @@ class Roster:
     position_m: Floats
     master: Bools
     number: Ints  # of each measured id
+    sigma_m: Floats  # of each coordinate of `position_m`; 0 where it is exact or unknown
 
 
 def build_roster(
@@ -38,8 +39,10 @@ def build_roster(
     position_m, master = np.full((len(ids), dimensions), np.nan), np.zeros(len(ids), bool)
     for id_ in reported.keys() & number.keys():
         position_m[number[id_]] = reported[id_][:dimensions]
+    sigma_m = np.zeros(position_m.shape)
     if survey:
         position_m[: len(listed)], master[: len(listed)] = survey.position_m, survey.master
+        sigma_m[: len(listed)] = survey.sigma_m
     numbers = np.array([number[id_] for id_ in measured], np.int64)
     heard, anchor = np.isin(np.arange(len(ids)), numbers), ~np.isnan(position_m[:, 0])
     if survey and (silent := [ids[at] for at in np.flatnonzero(anchor & ~heard)]):
@@ -49,7 +52,7 @@ def build_roster(
             notes.warn("no master is in any measurement, so another clock is the reference")
         master[:] = False
         master[np.argmax(heard * (1 + anchor))] = True
-    return Roster(tuple(ids), position_m, master, numbers)
+    return Roster(tuple(ids), position_m, master, numbers, sigma_m)
 
 
 def warn_of_twins(measured: list[str], notes: Notes) -> None:

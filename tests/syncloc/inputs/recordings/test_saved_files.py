@@ -198,3 +198,27 @@ def test_truth_is_sorted_by_exact_time(saved):
     truth = read_truth(path, Notes())["t"]
     assert truth.time_ps == [1734501485_500327000000, 1734501485_625327000000]
     np.testing.assert_equal(truth.position_m, [[1, 2, np.nan], [3, 4, np.nan]])
+
+
+def test_a_survey_sigma_belongs_to_the_coordinates_of_its_row(saved):
+    notes = Notes()
+    text = "id,x,y,z,sigma\na,0,0,2,0.1\nb,3,4,2,50\nc,1,1,2,\ntall,,,1,0.2\nfree,,,,0.3\n"
+    sigma_m = read_nodes(saved(text), notes).sigma_m
+    assert sigma_m.tolist() == [[0.1] * 3, [50] * 3, [0] * 3, [0, 0, 0.2], [0] * 3]
+    assert "ignored without a coordinate: free" in notes.warnings[0]
+    assert "the sigma of b is more than the 5.00 m" in notes.warnings[1]
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ("a,0,0,-0.1", "line 2: sigma: must not be negative"),
+        ("a,0,0,1e9", "line 2: sigma: is beyond the limit"),
+        ("a,0,0,inf", "line 2: sigma: is beyond the limit"),
+        ("a,0,0,good", "line 2: sigma: 'good' is not a number"),
+        ("a,0,0,0.1\na,0,0,0.2", "line 3: 'a' is already in line 2"),
+    ],
+)
+def test_a_bad_survey_sigma_is_refused(saved, rows, cause):
+    with pytest.raises(InputError, match=cause):
+        read_nodes(saved(f"id,x,y,sigma\n{rows}\n"), Notes())
