@@ -29,6 +29,10 @@ def ppm(value: float | None) -> str:
     return "" if value is None else f"{_digits(value)} ppm"
 
 
+def percent(share: float | None) -> str:
+    return "" if share is None else f"{share:.1%}"
+
+
 def _digits(value: float) -> str:
     return f"{value:,.0f}" if 99.9 < abs(value) < 1e12 else f"{value:#.3g}" if value else "0"
 

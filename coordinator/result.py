@@ -59,6 +59,7 @@ class Score(_Record):
     horizontal_rmse_m: float | None = None
     position_bound_m: float | None = None
     outage_1m: float | None = None  # the share of agents that are off by more than 1 m
+    coverage_95: float | None = None  # the share of located agents inside their 95% ellipse
     clock_rmse_s: float | None = None
     clock_bound_s: float | None = None
     skew_rmse_ppm: float | None = None

@@ -9,7 +9,7 @@ from coordinator.network import Network
 from coordinator.referee.bounds import bounds
 from coordinator.referee.diagnosis import diagnose
 from coordinator.referee.nodes import node_results, track_points
-from coordinator.referee.scoring import Errors, errors_of, rms
+from coordinator.referee.scoring import Errors, coverage_95, errors_of, rms
 from coordinator.result import Engine, Progress, ProgressHook, Result, Score, Traffic
 from node.estimates import Status, blank_estimates
 from protocol.arrays import Records
@@ -102,6 +102,8 @@ class Referee:
             return None
         figures = errors.summary()
         figures["horizontal_rmse_m"] = rms(np.linalg.norm(errors.position_m[:, :2], axis=1))
+        nodes = self._network.plan.nodes
+        figures["coverage_95"] = coverage_95(nodes, self.estimates, errors.position_m)
         for name, bound in bounds(self._network, measurements, self._step).items():
             if figures[name.replace("bound", "rmse")] is not None:
                 figures[name] = bound

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from coordinator.network import Network
+from node.estimates import Status
 from node.estimators.registry import load
-from node.settings import prior_positions_m
+from node.settings import Nodes, prior_positions_m
 from protocol.arrays import Floats, Records
 from protocol.instants import PPM
 from protocol.records import is_stamped
 
 OUTAGE_M = 1.0
+CHI2_95 = np.array([0.0, 3.841459, 5.991465, 7.814728])  # by degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,29 @@ def errors_of(network: Network, estimates: Records, step: int) -> Errors:
         else:
             offset_s[nodes.master] = skew[nodes.master] = np.nan
     return Errors(position_m, offset_s, skew)
+
+
+def coverage_95(nodes: Nodes, estimates: Records, error_m: Floats) -> float | None:
+    """The share of located agents whose 95% ellipse holds the truth.
+
+    It is the marginal ellipse of the coordinates that were estimated and have truth. An agent that
+    states no usable covariance counts as outside.
+    """
+    covariance_m2 = estimates["covariance_m2"]
+    refined = (nodes.survey_sigma_m > 0) & (np.einsum("nii->ni", covariance_m2) > 0)
+    axes = ~np.isnan(error_m) & (~nodes.known | refined)
+    scored = (estimates["status"] == Status.LOCATED) & axes.any(axis=1)
+    if not scored.any():
+        return None
+    axes, error_m = axes[scored], np.where(axes, error_m, 0.0)[scored]
+    both = axes[:, :, None] & axes[:, None, :]
+    marginal_m2 = np.where(both, covariance_m2[scored], np.eye(axes.shape[1]))
+    marginal_m2[~np.isfinite(marginal_m2).all(axis=(1, 2))] = 0.0
+    variance_m2, directions = np.linalg.eigh(marginal_m2)
+    with np.errstate(all="ignore"):  # a covariance may be singular
+        square = np.sum(np.einsum("nij,ni->nj", directions, error_m) ** 2 / variance_m2, axis=1)
+    inside = (variance_m2 > 0).all(axis=1) & (square <= CHI2_95[axes.sum(axis=1)])
+    return float(inside.mean())
 
 
 def rms(values: Floats) -> float | None:

@@ -104,6 +104,8 @@ def _summary_table(result: Result, out: Path | None) -> Table:
         bound = f" (bound {score.position_bound_m:.3f} m)" if score.position_bound_m else ""
         rows["position RMSE"] = f"{score.position_rmse_m:.3f} m{bound}"
         rows["off by over 1 m"] = f"{score.outage_1m:.1%}"
+    if score and score.coverage_95 is not None:
+        rows["in 95% ellipse"] = f"{score.coverage_95:.1%} of located agents"
     if score and score.clock_rmse_s is not None:
         bound = f" (bound {seconds(score.clock_bound_s)})" if score.clock_bound_s else ""
         rows["clock RMSE"] = seconds(score.clock_rmse_s) + bound

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coordinator.phrases import metres, point, ppm, seconds
+from coordinator.phrases import metres, percent, point, ppm, seconds
 from coordinator.result import Score
 from syncloc.outputs.report.view import View
 
@@ -38,6 +38,8 @@ def headlines(view: View) -> list[tuple[str, str, str]]:
         ("Skew RMSE", ppm(score.skew_rmse_ppm), ppm(score.skew_bound_ppm)),
     ):
         tiles.append((name, error, bound and f"bound {bound}"))
+    if score.coverage_95 is not None:
+        tiles.insert(2, ("In their 95% ellipse", percent(score.coverage_95), "of located agents"))
     if score.position_rmse_m is None and (view.sigma_m > 0).any():
         tiles.append(("Claimed σ", metres(np.nanmedian(view.sigma_m)), "median of the agents"))
     steps = f"in the last of {result.steps:,} steps" if result.steps > 1 else ""
@@ -57,7 +59,8 @@ def comparison(views: Sequence[View]) -> Table:
         "located": ["" if view.clocks_only else _located(view) for view in views],
         "position RMSE": [metres(score.position_rmse_m) for score in scores],
         "bound": [metres(score.position_bound_m) for score in scores],
-        "off by 1 m": ["" if s.outage_1m is None else f"{s.outage_1m:.1%}" for s in scores],
+        "off by 1 m": [percent(score.outage_1m) for score in scores],
+        "in 95% ellipse": [percent(score.coverage_95) for score in scores],
         "clock RMSE": [seconds(score.clock_rmse_s) for score in scores],
         "rounds": [f"{view.result.rounds:,}" for view in views],
         "air bytes per node": [_per_node(view) for view in views],

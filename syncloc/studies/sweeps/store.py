@@ -17,7 +17,7 @@ from pathlib import Path
 
 from protocol.errors import InputError, RunError
 from syncloc.inputs.tables.csv_text import unprotect, write_rows
-from syncloc.studies.sweeps.trial import DETAILS, FIGURES, Record, Trial
+from syncloc.studies.sweeps.trial import ADDED_FIGURES, DETAILS, FIGURES, Record, Trial
 
 FORMAT = "1"
 TRIALS = "trials"
@@ -43,6 +43,9 @@ class Store:
             if any(not path.name.startswith(".") for path in self.folder.iterdir()):
                 raise InputError(f"{self.folder}: holds other files and no sweep; {_ELSEWHERE}")
             self._replace(TRIALS, [])
+        header = next((tuple(cells) for _, _, cells in self._scan(TRIALS)), ())
+        if (*header, *ADDED_FIGURES) == self._columns[TRIALS]:
+            self._columns[TRIALS] = header  # a folder of the first release keeps its columns
         for line, row in self._read(TRIALS):
             where = f"{self.path(TRIALS)}: line {line}"
             if row["trial"] in self.errors:
@@ -96,7 +99,7 @@ class Store:
                 raise InputError(
                     f"{path}: line {number}: damaged: {len(cells)} cells, not {len(header)}"
                 )
-            yield number, row
+            yield number, (dict.fromkeys(ADDED_FIGURES, "") | row if table == TRIALS else row)
         if path.exists():
             self._check_header(table, header or [])
 
@@ -107,7 +110,8 @@ class Store:
         if header[:1] != ["trial"]:
             cause = "not a sweep's table as syncloc writes it, with commas and in UTF-8"
         else:
-            odd = ", ".join(sorted(set(header) ^ set(columns))) or "their order"
+            differing = (set(header) ^ set(columns)) - set(ADDED_FIGURES)
+            odd = ", ".join(sorted(differing)) or "their order"
             cause = f"holds a different sweep: the columns differ in {odd:.200}"
         raise InputError(f"{self.path(table)}: line 1: {cause}; {_ELSEWHERE}")
 

@@ -27,12 +27,14 @@ TRAFFIC = (
     *("air_bytes", "air_packets", "socket_bytes", "socket_datagrams"),
     *("emulation_bytes", "control_bytes"),
 )
+ADDED_FIGURES = ("coverage_95",)  # last, since the first release's tables end before them
 FIGURES = (
     *("nodes", "agents", "links", "hops", "located", "timing_rounds", "rounds"),
     *("position_rmse_m", "horizontal_rmse_m", "position_bound_m", "outage_1m"),
     *("clock_rmse_s", "clock_bound_s", "skew_rmse_ppm", "skew_bound_ppm"),
     *("spectral_radius", "bayesian_clock_bound_s", "bayesian_skew_bound_ppm"),
     *TRAFFIC,
+    *ADDED_FIGURES,
 )
 _PLACES = ("x", "y", "z", "true_x", "true_y", "true_z")
 DETAILS = {

@@ -34,6 +34,7 @@ def test_rows_are_those_of_single_runs(tmp_path, here, table):
         result = syncloc.run(ROOM, overrides={"channel.sigma_m": 0.3}, **keys)
         assert (row["algorithm"], row["channel.sigma_m"]) == ("clbp", "0.3")
         assert float(row["position_rmse_m"]) == result.score.position_rmse_m
+        assert float(row["coverage_95"]) == result.score.coverage_95
         assert int(row["air_bytes"]) == result.traffic.air_bytes
         assert int(row["links"]) == len(result.links)
         history = [r for r in table(tmp_path, "history") if r["trial"] == row["trial"]]
