@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from coordinator.network import Network
-from node.rounds.batch import REFRESH_ROUNDS
+from node.radio.faults import Fault
+from node.rounds.trickle import QUICK_REPEATS, recovery_rounds
 from protocol.arrays import Records
 from protocol.frames import MAX_SEQUENCE
 
@@ -38,5 +39,13 @@ def is_last(network: Network, snapshot: Snapshot) -> bool:
     if snapshot.sequence >= network.plan.schedule.last_sequence:
         return True
     faults = network.medium.faults if network.medium else ()
-    changes = [fault.first if fault.last == MAX_SEQUENCE else fault.last for fault in faults]
-    return not snapshot.active and all(snapshot.sequence > at + REFRESH_ROUNDS for at in changes)
+    return not snapshot.active and all(snapshot.sequence > _played_out(it) for it in faults)
+
+
+def _played_out(fault: Fault) -> int:
+    """The last round that the fault may still affect, with no node knowing of it."""
+    if fault.last == MAX_SEQUENCE:
+        return fault.first + QUICK_REPEATS + 1
+    if fault.kind in ("partition", "one-way", "loss"):
+        return fault.last + recovery_rounds(fault.last - fault.first + 1)
+    return fault.last + QUICK_REPEATS + 1  # a node that comes back asks for what it missed

@@ -8,14 +8,11 @@ from node.estimators.base import Mail
 from node.estimators.registry import load
 from node.links.measured import Links
 from node.plan import Plan
+from node.rounds import trickle
 from node.rounds.timing import Timing
 from protocol.arrays import Bools, Ints, Records
 from protocol.instants import PS_PER_S
 from protocol.records import finite, measurement_fields
-
-# Where frames get lost, a message is repeated in each of the next few rounds, then now and then.
-REPEATS = 3
-REFRESH_ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -46,6 +43,7 @@ class Batch:
         self.layouts = kind.layouts(plan.settings)
         self._echo = kind.needs_echo
         self._lossy = np.full(len(plan.nodes), plan.schedule.expect_loss)
+        self._ticks = 0  # rounds that this batch has played: the time of its timers
         self._begin_step(0)
         self._estimator = kind(plan.nodes, self._timing.links, plan.settings)
         self.active = np.ones(len(plan.nodes), bool)  # had, or will have, something to do
@@ -62,6 +60,7 @@ class Batch:
             self._begin_step(step)
             self._estimator.links = self.links
             self._estimator.advance(elapsed_s, plan.travelled_m[step])
+        self._ticks += 1
         stamped, asks, echoes = self._timing.send(round_)
         self._lossy[plan.node[asks]] = True
         self._estimator.round = max(round_ - schedule.timing_rounds, 0)
@@ -71,8 +70,8 @@ class Batch:
         if self._estimator.round:
             self._estimator.links = self.links
             offered = self._estimator.send()
-            mail = {name: self._post(name, offered.get(name), sequence) for name in self.layouts}
-            self._prompted[:] = False
+            mail = {name: self._post(name, offered.get(name)) for name in self.layouts}
+            self._inconsistent[:] = False
         return Outgoing(stamped, asks, echoes, mail)
 
     def receive(self, incoming: Incoming) -> None:
@@ -81,11 +80,14 @@ class Batch:
         self._timing.receive(incoming.measured, incoming.asked, incoming.echoes)
         asked = self.plan.node[incoming.asked]
         # Whoever asks may have restarted, and so have missed our messages too.
-        self._lossy[asked] = self._prompted[asked] = True
+        self._lossy[asked] = self._inconsistent[asked] = True
+        resumed = self._note_heard(incoming)
         for name, (links, mail) in incoming.mail.items():
             newer = self._inbox_sequence[name][links] < incoming.sequence
             if not newer.all():
                 links, mail = links[newer], mail.select(np.flatnonzero(newer))
+            if self._lossy.any():
+                self._note_news(links[mail.differs(self._inbox[name].select(links))], resumed)
             self._inbox_sequence[name][links] = incoming.sequence
             self._inbox[name].put(links, mail)
 
@@ -101,6 +103,10 @@ class Batch:
     def expect_loss(self) -> None:
         self._lossy[:] = True
 
+    def greet(self, link: int, rounds: int) -> None:
+        """Ask a neighbour that was out of reach for all it has, in each of the next rounds."""
+        self._timing.greet(np.array([link]), rounds)
+
     def measurements(self) -> Records:
         """What these nodes measured in this step, as rows of `PACKET` or `RANGE`."""
         plan, heard = self.plan, self.links.heard
@@ -115,7 +121,8 @@ class Batch:
         nodes, links = len(self.plan.nodes), len(self.plan.node)
         self._step = step
         self._timing = Timing(self.plan, step, self._echo)
-        self._prompted = np.zeros(nodes, bool)
+        self._inconsistent = np.zeros(nodes, bool)  # a neighbour may lack this node's messages
+        self._heard_at = np.full(links, self._ticks)
         layouts = self.layouts.items()
         self._inbox = {name: Mail.empty(layout, links) for name, layout in layouts}
         self._inbox_sequence = {name: np.zeros(links, np.int64) for name in self.layouts}
@@ -123,11 +130,30 @@ class Batch:
             name: Mail.empty(layout, links if layout.per_neighbour else nodes)
             for name, layout in layouts
         }
-        self._changed_at = {name: np.zeros_like(sent.count) for name, sent in self._sent.items()}
+        self._reset_at = {name: np.zeros_like(sent.count) for name, sent in self._sent.items()}
 
-    def _post(self, name: str, offered: Mail | None, sequence: int) -> Mail:
+    def _note_heard(self, incoming: Incoming) -> Bools:
+        """(E,): the links that are heard again after a long silence. Their retries start anew."""
+        heard = np.zeros(len(self._heard_at), bool)
+        for links in (incoming.measured["link"], incoming.asked, incoming.echoes["link"]):
+            heard[links] = True
+        for links, _ in incoming.mail.values():
+            heard[links] = True
+        resumed: Bools = heard & (self._ticks - self._heard_at > trickle.SILENT_ROUNDS)
+        self._heard_at[heard] = self._ticks
+        if resumed.any():
+            self.active[self.plan.node[self._timing.renew(resumed)]] = True
+        return resumed
+
+    def _note_news(self, links: Ints, resumed: Bools) -> None:
+        """News may come in a late repeat. If its link was cut, the other end has missed ours."""
+        links = links[self._lossy[self.plan.node[links]]]
+        self.active[self.plan.node[links]] = True
+        self._inconsistent[self.plan.node[links[resumed[links]]]] = True
+
+    def _post(self, name: str, offered: Mail | None) -> Mail:
         """The offered messages that are new, and the old ones that are due to be repeated."""
-        sent, changed_at = self._sent[name], self._changed_at[name]
+        sent, reset_at = self._sent[name], self._reset_at[name]
         owner = self.plan.node if self.layouts[name].per_neighbour else np.arange(len(sent.count))
         if offered is not None and offered.count.any():
             rows = np.flatnonzero(offered.count)
@@ -135,9 +161,11 @@ class Batch:
             mail.records[np.arange(mail.records.shape[1]) >= mail.count[:, None]] = 0
             new = np.flatnonzero(mail.differs(sent.select(rows)) & finite(mail.records).all(axis=1))
             sent.put(rows[new], mail.select(new))
-            changed_at[rows[new]] = sequence
-        age, lossy = sequence - changed_at, self._lossy[owner]
-        due = (sent.count > 0) & ((age <= REPEATS * lossy) | self._prompted[owner])
+            reset_at[rows[new]] = self._ticks
+        reset_at[self._inconsistent[owner]] = self._ticks
+        age, lossy = self._ticks - reset_at, self._lossy[owner]
+        due = (sent.count > 0) & (age <= trickle.QUICK_REPEATS * lossy)
         self.active[owner[due]] = True
-        due |= lossy & (age % REFRESH_ROUNDS == 0)
+        if lossy.any():
+            due |= lossy & trickle.is_due(age, self.plan.nodes.number[owner], self._ticks)
         return Mail(sent.records, np.where(due, sent.count, 0))

@@ -10,8 +10,10 @@ from itertools import groupby
 
 from node.estimates import Status, blank_estimates
 from node.plan import Pace, Plan
-from node.rounds.batch import REFRESH_ROUNDS, Batch
+from node.rounds.batch import Batch
 from node.rounds.framing import Arrival, to_frames, to_incoming
+from node.rounds.timing import GREETINGS
+from node.rounds.trickle import SILENT_ROUNDS, recovery_rounds
 from protocol.arrays import Records
 from protocol.frames import EVERYONE, EVERYONE_THEN_EACH, Frame
 
@@ -35,6 +37,7 @@ class Machine:
         self._heard = [0] * len(plan.peer)  # each neighbour's latest complete round
         self._misses = [0] * len(plan.peer)
         self._awaited: set[int] = set()
+        self._lossy_links: set[int] = set()  # those that have really lost a frame
         self._alive: set[int] = set()  # links on which any frame came in this round, even late
         self._due: dict[int, list[Arrival]] = defaultdict(list)
         self._sequence = self._lead = 0  # our round, and the latest that any neighbour has begun
@@ -70,6 +73,7 @@ class Machine:
         if frame.to != EVERYONE_THEN_EACH and frame.sequence > self._heard[link]:
             if 0 < self._heard[link] < frame.sequence - 1:
                 self._deadline_s = HASTE * self._pace.deadline_s
+            self._recover(link, frame.sequence - 1 - self._heard[link])
             self._heard[link] = frame.sequence
             if frame.sequence >= self._sequence:
                 self._awaited.discard(link)
@@ -82,6 +86,20 @@ class Machine:
 
     def measurements(self) -> Records:
         return self._batch.measurements() if self._batch else self._plan.recorded[:0]
+
+    def _recover(self, link: int, missed_rounds: int) -> None:
+        """After an outage, stay active until the neighbour has repeated itself, or else ask it."""
+        if not missed_rounds or self._batch is None:
+            return
+        if missed_rounds > SILENT_ROUNDS:
+            self._batch.greet(link, GREETINGS)
+        elif link not in self._lossy_links:
+            self._batch.greet(link, 1)  # if it hears us well, only this tells it to repeat itself
+        self._lossy_links.add(link)
+        self._unsettle(recovery_rounds(missed_rounds if missed_rounds <= SILENT_ROUNDS else 0))
+
+    def _unsettle(self, rounds: int) -> None:
+        self._unsettled_until = max(self._unsettled_until, self._sequence + rounds)
 
     def _begin_round(self, now_s: float) -> list[Frame]:
         if self._lead > self._sequence + MAX_LAG_ROUNDS:
@@ -107,7 +125,7 @@ class Machine:
             self._misses[link] += 1
         # Silence is no sign of having converged: the neighbour may come back, and bring news.
         if any(misses and link not in self._alive for link, misses in enumerate(self._misses)):
-            self._unsettled_until = sequence + REFRESH_ROUNDS + 1
+            self._unsettle(recovery_rounds(0))
         self._alive.clear()
         if batch is None:
             estimate = blank_estimates(self._plan.nodes)

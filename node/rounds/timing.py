@@ -7,6 +7,9 @@ from node.plan import Plan
 from protocol.arrays import Bools, Ints, Records
 from protocol.records import by_link, is_stamped
 
+GREETINGS = 8  # rounds in which a node asks whatever it holds, to be heard in spite of loss
+MAX_RENEWALS = 8  # of one link's retries in a time step
+
 
 class Timing:
     """One time step's measurements.
@@ -25,6 +28,9 @@ class Timing:
         self._heard, self._told, self._unechoed = [recorded], [recorded[:0]], [recorded]
         self._heard_count = self._per_link(link)
         self._asks_left = np.full(len(plan.node), plan.schedule.retries + plan.schedule.beacons)
+        self._renewals_left = np.full(len(plan.node), MAX_RENEWALS)
+        self._greetings_left = np.zeros(len(plan.node), np.int64)
+        self._begun = False
         self._asked = np.zeros(len(plan.node), bool)
         self._links: Links | None = None
         self._complete = False
@@ -32,14 +38,18 @@ class Timing:
     def send(self, round_: int) -> tuple[Bools, Ints, Records]:
         """Which nodes stamp their frame, which links they ask on, and the rows that they echo."""
         plan, schedule = self._plan, self._plan.schedule
+        if not self._begun and round_ > 1 and not self._echo:
+            # A late node cannot tell without echoes who has measured it.
+            self.greet(np.arange(len(plan.node)), GREETINGS)
+        self._begun = True
         if self._complete and not self._unechoed and not self._asked.any():
             return np.zeros(len(plan.nodes), bool), np.zeros(0, np.int64), self._heard[0][:0]
         asks = np.zeros(0, np.int64)
         if round_ > schedule.beacons + self._echo and not self._complete:
-            lacking = self._heard_count < self._to_hear
-            lacking |= self._per_link(self.links.told["link"]) < self._to_be_told
-            asks = np.flatnonzero(lacking & (self._asks_left > 0))
-            self._asks_left[asks] -= 1
+            retrying, greeting = self._lacking() & (self._asks_left > 0), self._greetings_left > 0
+            self._asks_left -= retrying
+            self._greetings_left -= greeting
+            asks = np.flatnonzero(retrying | greeting)
             self._complete = not len(asks)
         wanted = self._asked | (round_ <= schedule.beacons)
         wanted[asks] = True
@@ -65,6 +75,20 @@ class Timing:
             self._told.append(echoes)
             self._links = None
 
+    def greet(self, links: Ints, rounds: int) -> None:
+        """Ask on these links in the next rounds, even if nothing is known to be missing."""
+        self._greetings_left[links] = rounds
+        self._complete = False
+
+    def renew(self, resumed: Bools) -> Bools:
+        """Give links that are heard again their retries back. Returns those that will use them."""
+        retries = self._plan.schedule.retries
+        renewed = resumed & self._lacking() & (self._renewals_left > 0) & (retries > 0)
+        self._asks_left[renewed] = retries
+        self._renewals_left -= renewed
+        self._complete &= not renewed.any()
+        return renewed
+
     @property
     def links(self) -> Links:
         if self._links is None:
@@ -77,6 +101,11 @@ class Timing:
                 len(plan.nodes), plan.node, plan.peer, heard, told, blocked, plan.settings
             )
         return self._links
+
+    def _lacking(self) -> Bools:
+        told = self._per_link(self.links.told["link"])
+        lacking: Bools = (self._heard_count < self._to_hear) | (told < self._to_be_told)
+        return lacking
 
     def _take_echoes(self) -> Records:
         pieces, self._unechoed = self._unechoed, []
