@@ -1,6 +1,7 @@
 """What a node may know before it has heard anyone. None of it is ground truth."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ VAGUE_OFFSET_S = 1e-3  # stands in where an offset needs a prior and none is giv
 @dataclass(frozen=True)
 class Nodes:
     """A batch of N nodes in D dimensions. Coordinates are relative to the middle of the anchors."""
+
+    _first_release_fields: ClassVar[int] = 3  # see `protocol.codec`
 
     number: Ints  # (N,) the node's number in the network, and on the air
     position_m: Floats  # (N, D) surveyed coordinates; NaN where unknown
@@ -44,6 +47,8 @@ class Nodes:
 @dataclass(frozen=True)
 class Settings:
     """Priors and tunables, the same at every node."""
+
+    _first_release_fields: ClassVar[int] = 20  # see `protocol.codec`
 
     dimensions: int
     prior_mean_m: tuple[float, ...]

@@ -1,4 +1,8 @@
-"""Dataclasses to msgpack and back. Decoding checks every value against its field's annotation."""
+"""Dataclasses to msgpack and back. Decoding checks every value against its field's annotation.
+
+A dataclass that has grown names in `_first_release_fields` how many fields it began with. Its later
+ones may be left off the end while they have their defaults, so that the first release reads it.
+"""
 
 import dataclasses
 import math
@@ -44,6 +48,24 @@ def convert(kind: type[T], plain: Any) -> T:
     return value
 
 
+def later_fields(value: Any) -> list[str]:
+    """The fields, at any depth, that keep the first release from reading a dataclass."""
+    fields = dataclasses.fields(value)[_first_count(type(value)) :]
+    names = [field.name for field in fields if not _is_default(value, field)]
+    for item in vars(value).values():
+        names += later_fields(item) if dataclasses.is_dataclass(item) else []
+    return names
+
+
+def _first_count(kind: Any) -> int:
+    return getattr(kind, "_first_release_fields", 0) or len(dataclasses.fields(kind))
+
+
+def _is_default(value: Any, field: dataclasses.Field[Any]) -> bool:
+    item = getattr(value, field.name)
+    return type(item) is type(field.default) and item == field.default
+
+
 def _plain(value: Any) -> object:
     if isinstance(value, np.ndarray):
         dtype = value.dtype.newbyteorder("<")
@@ -51,7 +73,10 @@ def _plain(value: Any) -> object:
         return [name, value.shape, value.astype(dtype).tobytes()]
     if isinstance(value, np.generic):
         return value.item()
-    return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    fields, least = list(dataclasses.fields(value)), _first_count(type(value))
+    while len(fields) > least and _is_default(value, fields[-1]):
+        fields.pop()
+    return [getattr(value, field.name) for field in fields]
 
 
 @cache
@@ -62,7 +87,8 @@ def _reader(hint: Any) -> _Reader:
     if isinstance(hint, type) and dataclasses.is_dataclass(hint):
         hints = get_type_hints(hint)
         fields = [_reader(hints[field.name]) for field in dataclasses.fields(hint)]
-        return lambda plain: hint(*_each(fields, plain))
+        least = _first_count(hint)
+        return lambda plain: hint(*_each(fields[: max(len(plain), least)], plain))
     if origin in (UnionType, Union):
         return lambda plain: _first([_reader(choice) for choice in arguments], plain)
     if origin is tuple and arguments[-1] is ...:

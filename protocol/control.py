@@ -9,6 +9,8 @@ from protocol.frames import WIRE_VERSION
 
 MAX_MESSAGE_BYTES = 64 * 2**20
 HEARTBEAT_S = 1.0
+# The wire's version stays 1 while it only grows. Each growth is a revision.
+FIRST_REVISION, REVISION = 1, 2
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,14 @@ class Failed:
     reason: str
 
 
-Message = Hello | Assign | Refuse | Ready | Start | Report | Tally | Stop | Done | Failed
+@dataclass(frozen=True)
+class Speaks:
+    """From a node, the latest revision that it knows. From the coordinator, the one to use."""
+
+    revision: int
+
+
+Message = Hello | Assign | Refuse | Ready | Start | Report | Tally | Stop | Done | Failed | Speaks
 _KINDS: tuple[type[Message], ...] = get_args(Message)
 
 

@@ -4,11 +4,11 @@ from collections import Counter
 
 import numpy as np
 
-from node.estimators.registry import load
 from node.plan import Pace
 from node.process.orders import Orders, radio_for
 from node.process.receiver import Receiver
 from node.process.transmitter import Transmitter
+from node.rounds.batch import wire_layouts
 from node.rounds.framing import part_names
 from node.rounds.machine import Machine, RoundEnded
 from protocol.datagrams import Sealer
@@ -24,7 +24,7 @@ class Station:
         rows, self._post = np.array([number]), post
         plan, medium = network.plan.select(rows), network.medium and network.medium.select(rows)
         radio = radio_for(Orders(plan, PACE, medium, False))
-        names = part_names(load(plan.algorithm).layouts(plan.settings))
+        names = part_names(wire_layouts(plan))
         self.machine = Machine(plan, PACE, radio.is_down)
         self.receiver = Receiver(plan, radio, Sealer(KEY))
         self.transmitter = Transmitter(self, radio, Sealer(KEY), names)

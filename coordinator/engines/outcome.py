@@ -29,6 +29,7 @@ class Outcome:
     rejected: Counter[str] = field(default_factory=Counter)  # datagrams, by reason
     partial: bool = False
     start_ps: int | None = None  # with wall timing, the host's time at the start
+    warnings: tuple[str, ...] = ()
 
 
 Watcher = Callable[[Snapshot], None]

@@ -91,7 +91,7 @@ class Referee:
             traffic=traffic,
             score=self._score(errors, outcome.measurements),
             set_aside=dict(Counter(network.set_aside) + Counter(diagnosis.set_aside)),
-            warnings=[*network.warnings, *diagnosis.warnings],
+            warnings=[*network.warnings, *outcome.warnings, *diagnosis.warnings],
             history=self._history,
             links=diagnosis.links,
             tracks=track_points(network, self._by_step) if plan.schedule.steps > 1 else [],

@@ -6,17 +6,29 @@ import time
 
 import zmq
 
-from node.estimators.registry import files_in, load
+from node.estimators.registry import files_in
 from node.process.orders import Orders, radio_for
 from node.process.receiver import Receiver
 from node.process.transmitter import Transmitter
 from node.process.udp import Udp
 from node.process.uplink import Uplink
+from node.rounds.batch import wire_layouts
 from node.rounds.framing import part_names
 from node.rounds.machine import Machine, RoundEnded
 from protocol.addresses import Address
 from protocol.codec import unpack
-from protocol.control import HEARTBEAT_S, Assign, Done, Ready, Report, Start, Stop, Tally
+from protocol.control import (
+    FIRST_REVISION,
+    HEARTBEAT_S,
+    Assign,
+    Done,
+    Ready,
+    Report,
+    Speaks,
+    Start,
+    Stop,
+    Tally,
+)
 from protocol.datagrams import Sealer
 from protocol.errors import RunError
 
@@ -33,9 +45,10 @@ class Driver:
             udp.use_kernel_stamps()
         else:
             _wake_in_batches()
-        names = part_names(load(plan.algorithm).layouts(plan.settings))
+        names = part_names(wire_layouts(plan))
         self._udp, self._uplink = udp, uplink
         self._machine = Machine(plan, orders.pace, radio.is_down)
+        self._machine.withholds_newer = True  # until a coordinator says that all nodes know them
         self._receiver = Receiver(plan, radio, sealer)
         self._transmitter = Transmitter(udp, radio, sealer, names)
         self._stopped = False
@@ -43,7 +56,10 @@ class Driver:
     def run(self, timeout_s: float) -> None:
         """The rounds do not depend on the coordinator, only the start and the farewell do."""
         self._uplink.send(Ready())
-        start = self._uplink.await_message((Start, Stop), timeout_s)
+        while isinstance(
+            start := self._uplink.await_message((Speaks, Start, Stop), timeout_s), Speaks
+        ):
+            self._obey(start)
         if isinstance(start, Start):
             self._obey(start)
             self._machine.start(start.sequence, time.monotonic())
@@ -84,6 +100,8 @@ class Driver:
     def _obey(self, message: object) -> None:
         if isinstance(message, Stop):
             self._stopped = True
+        elif isinstance(message, Speaks):
+            self._machine.withholds_newer = message.revision <= FIRST_REVISION
         elif isinstance(message, Start):
             self._transmitter.origin_ns = message.origin_ns
             for number, host, port in message.neighbours:

@@ -11,7 +11,7 @@ from node.process.driver import Driver
 from node.process.udp import Udp
 from node.process.uplink import Uplink
 from protocol.addresses import DEFAULT_PORT, Address, bind_address, check_exposure, parse_address
-from protocol.control import Assign, Failed, Hello, Stop
+from protocol.control import REVISION, Assign, Failed, Hello, Speaks, Stop
 from protocol.errors import InputError, RunError
 from protocol.keys import Keys
 
@@ -48,7 +48,7 @@ def run_node(
         host = facing_host if everywhere else local.host
         known_as = parse_address(advertise, port) if advertise else Address(host, port)
         with contextlib.closing(Uplink(remote, keys)) as uplink:
-            uplink.send(Hello(id_, *known_as))
+            uplink.send(Hello(id_, *known_as), Speaks(REVISION))
             assign = uplink.await_message((Assign, Stop), timeout_s)
             if not isinstance(assign, Assign):
                 raise RunError("the run ended before this node joined")

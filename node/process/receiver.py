@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Mapping
 
-from node.estimators.registry import load
 from node.plan import Plan
 from node.radio.kinds import Radio
+from node.rounds.batch import wire_layouts
 from node.rounds.framing import PEER, Arrival
 from protocol.datagrams import Assembler, Sealer
 from protocol.errors import PeerError
@@ -25,7 +25,7 @@ class Receiver:
         self._number = int(plan.nodes.number[0])
         self._last_sequence = plan.schedule.last_sequence
         self._link_of = {peer: link for link, peer in enumerate(plan.peer.tolist())}
-        self._check = PartChecks(plan, load(plan.algorithm).layouts(plan.settings))
+        self._check = PartChecks(plan, wire_layouts(plan))
 
     def take(self, datagram: bytes, host_ps: int) -> Arrival | None:
         try:

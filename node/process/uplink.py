@@ -36,9 +36,10 @@ class Uplink:
         self.socket.connect(f"tcp://{address}")
         self._answered = False
 
-    def send(self, message: Message) -> None:
+    def send(self, *messages: Message) -> None:
+        """As the frames of one ZMQ message. A first-release coordinator reads only the first."""
         with contextlib.suppress(zmq.Again):
-            self.socket.send(control.encode(message), zmq.DONTWAIT)
+            self.socket.send_multipart(list(map(control.encode, messages)), zmq.DONTWAIT)
 
     def receive(self) -> Message:
         try:

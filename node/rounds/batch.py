@@ -12,7 +12,7 @@ from node.rounds import trickle
 from node.rounds.timing import Timing
 from protocol.arrays import Bools, Ints, Records
 from protocol.instants import PS_PER_S
-from protocol.records import finite, measurement_fields
+from protocol.records import Layout, finite, measurement_fields
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,21 @@ class Incoming:
     mail: dict[str, tuple[Ints, Mail]]  # links, and a message for each
 
 
+def wire_layouts(plan: Plan) -> dict[str, Layout]:
+    """In the order of their codes. Newer parts come last, so that the others keep theirs."""
+    kind = load(plan.algorithm)
+    layouts = kind.layouts(plan.settings)
+    return {name: layouts[name] for name in sorted(layouts, key=kind.newer_parts.__contains__)}
+
+
 class Batch:
     """Call `send`, then `receive` for whatever arrives, then `update`."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         kind = load(plan.algorithm)
-        self.layouts = kind.layouts(plan.settings)
+        self.layouts = wire_layouts(plan)
+        self._withheld: tuple[str, ...] = ()
         self._echo = kind.needs_echo
         self._lossy = np.full(len(plan.nodes), plan.schedule.expect_loss)
         self._ticks = 0  # rounds that this batch has played: the time of its timers
@@ -83,6 +91,8 @@ class Batch:
         self._lossy[asked] = self._inconsistent[asked] = True
         resumed = self._note_heard(incoming)
         for name, (links, mail) in incoming.mail.items():
+            if name in self._withheld:
+                continue
             newer = self._inbox_sequence[name][links] < incoming.sequence
             if not newer.all():
                 links, mail = links[newer], mail.select(np.flatnonzero(newer))
@@ -102,6 +112,13 @@ class Batch:
 
     def expect_loss(self) -> None:
         self._lossy[:] = True
+
+    def withhold_newer(self) -> None:
+        """From now on, send and heed only the parts that the first release knows."""
+        self._withheld = tuple(it for it in self._estimator.newer_parts if it in self.layouts)
+        for name in self._withheld:
+            for mail in (self._sent[name], self._inbox[name]):
+                mail.count[:], mail.records[:] = 0, 0
 
     def greet(self, link: int, rounds: int) -> None:
         """Ask a neighbour that was out of reach for all it has, in each of the next rounds."""
@@ -155,7 +172,7 @@ class Batch:
         """The offered messages that are new, and the old ones that are due to be repeated."""
         sent, reset_at = self._sent[name], self._reset_at[name]
         owner = self.plan.node if self.layouts[name].per_neighbour else np.arange(len(sent.count))
-        if offered is not None and offered.count.any():
+        if offered is not None and offered.count.any() and name not in self._withheld:
             rows = np.flatnonzero(offered.count)
             mail = offered.select(rows)
             mail.records[np.arange(mail.records.shape[1]) >= mail.count[:, None]] = 0

@@ -33,6 +33,7 @@ class Machine:
     def __init__(self, plan: Plan, pace: Pace, is_down: Callable[[int], bool]) -> None:
         """`is_down` tells the rounds in which the node has crashed, and only keeps time."""
         self._plan, self._pace, self._is_down = plan, pace, is_down
+        self.withholds_newer = False  # the run has a node of the first release
         self._batch: Batch | None = Batch(plan)
         self._heard = [0] * len(plan.peer)  # each neighbour's latest complete round
         self._misses = [0] * len(plan.peer)
@@ -114,6 +115,8 @@ class Machine:
             self._batch = None
             return [Frame(int(self._plan.nodes.number[0]), EVERYONE, self._sequence, {})]
         self._batch = self._batch or Batch(self._plan)
+        if self.withholds_newer:
+            self._batch.withhold_newer()
         return to_frames(self._batch, self._batch.send(self._sequence), self._sequence)
 
     def _end_round(self) -> RoundEnded:

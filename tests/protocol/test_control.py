@@ -1,5 +1,5 @@
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import msgpack
 import numpy as np
@@ -11,7 +11,7 @@ from node.plan import Pace
 from node.process.orders import Orders
 from protocol import control
 from protocol.arrays import Floats, Records
-from protocol.codec import pack, unpack
+from protocol.codec import later_fields, pack, unpack
 from protocol.errors import PeerError
 from tests.helpers import network_of
 
@@ -24,6 +24,7 @@ messages = st.one_of(
     st.builds(control.Start, counts, counts, neighbours),
     st.builds(control.Done, tallies, st.binary()),
     st.builds(control.Stop),
+    st.builds(control.Speaks, counts),
 )
 
 
@@ -87,3 +88,18 @@ def test_orders_survive_and_give_an_agent_no_position():
     assert pack(orders) == data
     assert orders.plan.settings == network.plan.settings
     assert np.isnan(orders.plan.nodes.position_m).all()
+
+
+def test_added_fields_travel_only_where_they_are_set():
+    plan = network_of("small").plan
+    lengths = [len(msgpack.unpackb(pack(it))) for it in (plan.nodes, plan.settings)]
+    assert lengths == [3, 20] and not later_fields(plan)  # as in the first release
+    nodes = replace(plan.nodes, sigma_m=np.full((12, 2), 0.2))
+    plan = replace(plan, nodes=nodes, settings=replace(plan.settings, link_sigma_m=0.0))
+    again = unpack(type(plan), pack(plan))
+    assert later_fields(again) == ["link_sigma_m", "sigma_m"]
+    assert (again.nodes.sigma_m == 0.2).all() and again.settings == plan.settings
+    plain = msgpack.unpackb(pack(nodes))
+    for wrong in (plain[:2], [*plain, None], 3):
+        with pytest.raises(PeerError):
+            unpack(type(nodes), msgpack.packb(wrong))

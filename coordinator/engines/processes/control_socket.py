@@ -10,7 +10,7 @@ from zmq.utils import z85
 
 from protocol import control
 from protocol.addresses import Address, parse_address
-from protocol.control import MAX_MESSAGE_BYTES, Message, Refuse
+from protocol.control import FIRST_REVISION, MAX_MESSAGE_BYTES, Hello, Message, Refuse, Speaks
 from protocol.errors import InputError, PeerError
 from protocol.keys import Keys
 
@@ -53,17 +53,19 @@ class ControlSocket:
             self._router.send_multipart([line, data], zmq.DONTWAIT)
             self.control_bytes += len(data)
 
-    def receive(self, wait_s: float) -> Iterator[tuple[bytes, Message]]:
+    def receive(self, wait_s: float) -> Iterator[tuple[bytes, Message, int]]:
+        """Each message with its line and, for a Hello, the revision that the node speaks."""
         if self._zap in dict(self._poller.poll(int(wait_s * 1000))):
             self._authenticate()
         for _ in range(MAX_BURST):
             try:
-                line, data, *_ = self._router.recv_multipart(zmq.DONTWAIT)
+                line, data, *more = self._router.recv_multipart(zmq.DONTWAIT)
             except zmq.Again:
                 return
-            self.control_bytes += len(data)
+            self.control_bytes += len(data) + sum(map(len, more))
             try:
-                yield line, control.decode(data)
+                message = control.decode(data)
+                yield line, message, _revision(more if isinstance(message, Hello) else [])
             except PeerError as error:
                 self.rejected[f"control {error.reason}"] += 1
                 self.send(line, Refuse(str(error)))
@@ -79,3 +81,13 @@ class ControlSocket:
         if not known:
             self.rejected["control stranger"] += 1
         self._zap.send_multipart([version, request, b"200" if known else b"400", b"", b"", b""])
+
+
+def _revision(frames: list[bytes]) -> int:
+    """A node of the first release sends nothing after its Hello."""
+    if not frames:
+        return FIRST_REVISION
+    speaks = control.decode(frames[0])
+    if not isinstance(speaks, Speaks) or speaks.revision < FIRST_REVISION:
+        raise PeerError("malformed", "only Speaks may follow a Hello")
+    return speaks.revision

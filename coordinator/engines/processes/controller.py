@@ -14,11 +14,12 @@ from coordinator.engines.outcome import Outcome, Watcher, is_last
 from coordinator.engines.processes.collector import Collector
 from coordinator.engines.processes.control_socket import ControlSocket
 from coordinator.network import Network
+from coordinator.phrases import named
 from node.plan import Pace
 from node.process.orders import Orders
 from protocol import control
-from protocol.codec import pack
-from protocol.control import HEARTBEAT_S, Message, Tally
+from protocol.codec import later_fields, pack
+from protocol.control import FIRST_REVISION, HEARTBEAT_S, REVISION, Message, Tally
 from protocol.datagrams import AIR_KEY_BYTES
 from protocol.errors import PeerError, RunError
 from protocol.instants import PS_PER_S
@@ -35,6 +36,7 @@ class _Member:
     number: int
     line: bytes
     hello: control.Hello
+    revision: int
     heard_s: float
     ready: bool = False
     done: control.Done | None = None
@@ -73,6 +75,9 @@ class RunController:
         self._by_line: dict[bytes, _Member] = {}
         self._retired = _Totals()  # the counters of processes that were replaced
         self._collector = Collector(plan.nodes, plan.schedule.last_sequence)
+        self._later_fields = ", ".join(later_fields(plan))
+        self._first_release: set[str] = set()  # the ids of such nodes that have tried to join
+        self._revision = REVISION  # the run's: it never rises again
         self._origin_ns: int | None = None
         self._stopping = False
         self._beat_s = 0.0
@@ -101,7 +106,9 @@ class RunController:
             if len(ready | self._exited()) == len(self._numbers):
                 break
         if not any(member.ready for member in self._members.values()):
-            raise RunError(f"no node joined within {self._wait_s:g} s")
+            raise RunError(
+                "; ".join([f"no node joined within {self._wait_s:g} s", *self._warnings()])
+            )
         self._origin_ns = time.time_ns()
         for member in self._members.values():
             member.heard_s = time.monotonic()
@@ -128,9 +135,12 @@ class RunController:
         return set(self._numbers.values()) - (here - self._exited())
 
     def _serve(self) -> None:
-        for line, message in self._control.receive(POLL_S):
+        for line, message, revision in self._control.receive(POLL_S):
             try:
-                self._handle(line, message)
+                if isinstance(message, control.Hello):
+                    self._admit(line, message, revision)
+                else:
+                    self._handle(line, message)
             except PeerError as error:
                 self._control.rejected[f"control {error.reason}"] += 1
         if time.monotonic() > self._beat_s:
@@ -140,9 +150,6 @@ class RunController:
                     self._control.send(member.line, control.Ready())  # keep waiting
 
     def _handle(self, line: bytes, message: Message) -> None:
-        if isinstance(message, control.Hello):
-            self._admit(line, message)
-            return
         member = self._by_line.get(line)
         if member is None:
             raise PeerError("stranger")
@@ -162,7 +169,7 @@ class RunController:
             case control.Failed() if not self._stopping:
                 raise RunError(f"node {member.hello.id} failed: {message.reason}")
 
-    def _admit(self, line: bytes, hello: control.Hello) -> None:
+    def _admit(self, line: bytes, hello: control.Hello, revision: int) -> None:
         number = self._numbers.get(hello.id)
         if number is None or self._stopping or not 0 < hello.port < 2**16:
             reason = (
@@ -170,15 +177,36 @@ class RunController:
             )
             self._control.send(line, control.Refuse(reason))
             return
+        if revision == FIRST_REVISION:
+            self._first_release.add(hello.id)
+            if self._later_fields:
+                self._control.send(line, control.Refuse(self._needs_upgrade()))
+                return
         if old := self._members.get(number):
             self._control.send(old.line, control.Refuse("another process has taken this id"))
             self._retired.add(old.tally)
             self._by_line.pop(old.line, None)
-        self._members[number] = self._by_line[line] = _Member(number, line, hello, time.monotonic())
+        if revision < self._revision:
+            self._revision = revision
+            for other in self._members.values():
+                self._tell_revision(other)
+        member = _Member(number, line, hello, revision, time.monotonic())
+        self._members[number] = self._by_line[line] = member
         network, rows = self._network, np.array([number])
         medium = network.medium.select(rows) if network.medium else None
         orders = Orders(network.plan.select(rows), self._pace, medium, network.wall)
         self._control.send(line, control.Assign(pack(orders), self._air_key))
+
+    def _needs_upgrade(self) -> str:
+        return (
+            f"this run sets {self._later_fields}, which the first release of syncloc does not "
+            "know; upgrade the node"
+        )
+
+    def _tell_revision(self, member: _Member) -> None:
+        """A node hears it before each Start, and whenever it falls in mid-run."""
+        if member.ready and member.revision > FIRST_REVISION and self._origin_ns is not None:
+            self._control.send(member.line, control.Speaks(self._revision))
 
     def _introduce(self, member: _Member) -> None:
         """In mid-run, start a late node and give its address to its neighbours."""
@@ -190,6 +218,7 @@ class RunController:
         if member.ready and self._origin_ns is not None:
             addresses = [(m.number, m.hello.host, m.hello.port) for m in self._neighbours(member)]
             start = control.Start(self._collector.newest + 1, self._origin_ns, tuple(addresses))
+            self._tell_revision(member)
             self._control.send(member.line, start)
 
     def _neighbours(self, member: _Member) -> list[_Member]:
@@ -208,6 +237,18 @@ class RunController:
             totals.rejected + self._control.rejected,
             partial,
             self._origin_ns * 1000 if self._origin_ns and self._network.wall else None,
+            self._warnings(),
+        )
+
+    def _warnings(self) -> tuple[str, ...]:
+        if not self._first_release:
+            return ()
+        ids = named(sorted(self._first_release))
+        if self._later_fields:
+            return (f"refused {ids}: {self._needs_upgrade()}",)
+        return (
+            f"nodes with the first release of syncloc took part: {ids}; "
+            "the run uses only the messages that they know",
         )
 
 
