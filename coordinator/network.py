@@ -10,7 +10,7 @@ from node.estimators.registry import load
 from node.plan import Plan, Schedule, link_ends, link_key
 from node.radio.medium import Medium
 from node.settings import Option, Settings
-from protocol.arrays import Floats, Ints
+from protocol.arrays import Bools, Floats, Ints
 from protocol.errors import InputError
 from protocol.frames import MAX_SEQUENCE
 
@@ -24,6 +24,20 @@ class Truth:
     position_m: Floats  # (S, N, D), relative to the network's origin
     offset_s: Floats | None = None  # (S, N) at the start of each step
     skew: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """The nodes that fix a relative map's frame. The plan has all of them as surveyed."""
+
+    nodes: Ints  # the origin, then the one that fixes each axis
+    provisional: Bools  # of those: an agent, whose place in the plan came from its ranges
+    reasons: dict[int, str]  # why a node is out of the frame's reach, by its number
+
+    @property
+    def axes(self) -> int:
+        """That were free to turn: 2 where heights are known."""
+        return len(self.nodes) - 1
 
 
 @dataclass(frozen=True)
@@ -43,6 +57,15 @@ class Network:
     deadline_s: float | None = None  # how long a node waits for a neighbour
     set_aside: dict[str, int] = field(default_factory=dict)  # rows of a recording, by reason
     warnings: tuple[str, ...] = ()
+    gauge: Gauge | None = None
+
+    @property
+    def agent(self) -> Bools:
+        """(N,): the nodes that the user has not surveyed."""
+        agent = ~self.plan.nodes.anchor
+        if self.gauge:
+            agent[self.gauge.nodes] = self.gauge.provisional
+        return agent
 
 
 def centre_of(position_m: Floats) -> Floats:

@@ -43,6 +43,19 @@ class NodeResult(_Record):
     clock_error_s: float | None = None
 
 
+class Frame(_Record):
+    """The ids of the nodes that fix the coordinates of a relative map."""
+
+    origin: str
+    x_axis: str
+    y_side: str
+    z_side: str | None = None
+
+    def __str__(self) -> str:
+        above = f", {self.z_side} above" if self.z_side else ""
+        return f"origin {self.origin}, baseline to {self.x_axis}, {self.y_side} on its left{above}"
+
+
 class Traffic(_Record):
     air_bytes: int = 0
     air_packets: int = 0
@@ -128,6 +141,7 @@ class Result(_Record):
     steps: int = 1
     partial: bool = False  # the run was interrupted
     nodes: list[NodeResult]
+    frame: Frame | None = None
     traffic: Traffic
     score: Score | None
     set_aside: dict[str, int] = {}  # rows of a recording, by reason

@@ -13,6 +13,7 @@ from syncloc.inputs.recordings.replay import build_replay, check_fits_frames
 from syncloc.inputs.recordings.slow_signal import in_real_time
 from syncloc.inputs.tables.source import Source
 from syncloc.outputs.storage.run_folder import check_target, store
+from syncloc.outputs.storage.survey import NODES_FILE, nodes_text
 
 
 def solve(
@@ -32,6 +33,7 @@ def solve(
     wrap: int | None = None,
     speed: float | None = None,
     calibrate: bool = False,
+    relative: bool = False,
     truth: Source | None = None,
     columns: Mapping[str, str] | None = None,
     overrides: Mapping[str, object] | None = None,
@@ -44,6 +46,7 @@ def solve(
     those of `syncloc solve`, in its units: `sigma`, `link_sigma` and `area` in metres,
     `offset_sigma` and `tick` in seconds, `skew_sigma` in ppm, and the signal's `speed` in m/s.
     `columns` maps our names to the tables', and `overrides` sets the algorithm's "options.KEY".
+    With `relative` no anchors are needed, and the result's `frame` tells what fixes the axes.
     """
     options = check_options(
         overrides,
@@ -59,6 +62,7 @@ def solve(
         wrap=wrap,
         speed=speed,
         calibrate=calibrate,
+        relative=relative,
         columns=columns,
     )
     check_engine(engine)
@@ -72,5 +76,8 @@ def solve(
         resolved = options.model_dump(exclude_none=True)
         resolved["options"] = network.plan.settings.options
         resolved["skew_sigma"] = round(network.plan.settings.skew_sigma / PPM, 9)
-        store(Path(out), result, {"options.toml": tomli_w.dumps(resolved)})
+        texts = {"options.toml": tomli_w.dumps(resolved)}
+        if relative:
+            texts[NODES_FILE] = nodes_text(network, result)
+        store(Path(out), result, texts)
     return result

@@ -7,11 +7,8 @@ from typing import Any
 import numpy as np
 
 from coordinator.network import Network
-from coordinator.result import (
-    Clock,
-    NodeResult,
-    TrackPoint,
-)
+from coordinator.referee.scoring import Errors
+from coordinator.result import Clock, Frame, NodeResult, TrackPoint
 from node.estimates import Status
 from node.estimators.registry import load
 from protocol.arrays import Floats, Records
@@ -24,7 +21,7 @@ def node_results(
     network: Network,
     estimates: Records,
     step: int,
-    clock_error_s: Floats,
+    errors: Errors,
     reasons: dict[int, str],
     start_ps: int | None,
 ) -> list[NodeResult]:
@@ -34,9 +31,11 @@ def node_results(
     reference_ps = origins_ps[int(np.argmax(nodes.master))]
     at_ps = reference_ps + step * network.plan.schedule.step_ps
     timed = np.isfinite(estimates["offset_s"]) & load(network.plan.algorithm).synchronises
+    if network.gauge:
+        reasons = {node: network.gauge.reasons.get(node, why) for node, why in reasons.items()}
     columns: dict[str, Iterable[Any]] = {
         "id": network.ids,
-        "role": np.where(nodes.anchor, "anchor", "agent").tolist(),
+        "role": np.where(network.agent, "agent", "anchor").tolist(),
         "status": [_STATUS_NAMES[status] for status in estimates["status"].tolist()],
         "position": _listed(estimates["position_m"] + network.origin_m),
         "covariance": _listed(estimates["covariance_m2"]),
@@ -51,19 +50,26 @@ def node_results(
         "reason": map(reasons.get, range(len(nodes))),
         "true_position": [
             [value for value in place if math.isfinite(value)] or None
-            for place in _truth_m(network, step).tolist()
+            for place in (errors.true_m + network.origin_m).tolist()
         ],
-        "clock_error_s": _listed(clock_error_s),
+        "clock_error_s": _listed(errors.offset_s),
     }
     rows = zip(*columns.values(), strict=True)
     return [NodeResult(**dict(zip(columns, row, strict=True))) for row in rows]
+
+
+def frame_of(network: Network) -> Frame | None:
+    if network.gauge is None:
+        return None
+    ids = [network.ids[node] for node in network.gauge.nodes]
+    return Frame(**dict(zip(Frame.model_fields, ids, strict=False)))
 
 
 def track_points(network: Network, by_step: Mapping[int, Records]) -> list[TrackPoint]:
     points = []
     for step, estimates in by_step.items():
         position_m, true_m = estimates["position_m"] + network.origin_m, _truth_m(network, step)
-        for k in np.flatnonzero(~network.plan.nodes.anchor):
+        for k in np.flatnonzero(network.agent):
             place = dict(zip(("x", "y", "z"), map(_number, position_m[k]), strict=False))
             place |= zip(("true_x", "true_y", "true_z"), map(_number, true_m[k]), strict=False)
             status = _STATUS_NAMES[estimates["status"][k]]

@@ -6,9 +6,10 @@ import numpy as np
 
 from coordinator.engines.outcome import Outcome, Snapshot
 from coordinator.network import Network
+from coordinator.referee.alignment import by_gauge
 from coordinator.referee.bounds import bounds
 from coordinator.referee.diagnosis import diagnose
-from coordinator.referee.nodes import node_results, track_points
+from coordinator.referee.nodes import frame_of, node_results, track_points
 from coordinator.referee.scoring import Errors, coverage_95, errors_of, rms
 from coordinator.result import Engine, Progress, ProgressHook, Result, Score, Traffic
 from node.estimates import Status, blank_estimates
@@ -45,7 +46,7 @@ class Referee:
 
     def _record(self, step: int, round_: int, estimates: Records) -> None:
         self._step, self._by_step[step] = step, estimates
-        located = (estimates["status"] == Status.LOCATED) & ~self._network.plan.nodes.anchor
+        located = (estimates["status"] == Status.LOCATED) & self._network.agent
         progress = Progress(
             step=step,
             round=round_,
@@ -84,10 +85,11 @@ class Referee:
                 network,
                 self.estimates,
                 self._step,
-                errors.offset_s,
+                errors,
                 diagnosis.reasons,
                 outcome.start_ps,
             ),
+            frame=frame_of(network),
             traffic=traffic,
             score=self._score(errors, outcome.measurements),
             set_aside=dict(Counter(network.set_aside) + Counter(diagnosis.set_aside)),
@@ -102,9 +104,21 @@ class Referee:
             return None
         figures = errors.summary()
         figures["horizontal_rmse_m"] = rms(np.linalg.norm(errors.position_m[:, :2], axis=1))
-        nodes = self._network.plan.nodes
-        figures["coverage_95"] = coverage_95(nodes, self.estimates, errors.position_m)
+        figures["coverage_95"] = self._coverage(errors)
+        if self._network.gauge:  # a bound holds in the gauge's frame, and not after alignment
+            return Score(**figures)
         for name, bound in bounds(self._network, measurements, self._step).items():
             if figures[name.replace("bound", "rmse")] is not None:
                 figures[name] = bound
         return Score(**figures)
+
+    def _coverage(self, errors: Errors) -> float | None:
+        network, error_m, position_m = (
+            self._network,
+            errors.position_m,
+            self.estimates["position_m"],
+        )
+        true_m = by_gauge(network.gauge, errors.true_m, position_m) if network.gauge else None
+        if true_m is not None:
+            error_m = np.where(np.isnan(error_m), np.nan, position_m - true_m)
+        return coverage_95(network.plan.nodes, self.estimates, error_m)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coordinator.network import Network
+from coordinator.referee.alignment import best_fit
 from node.estimates import Status
 from node.estimators.registry import load
 from node.settings import Nodes, prior_positions_m
@@ -23,6 +24,7 @@ class Errors:
     position_m: Floats  # (N, D)
     offset_s: Floats
     skew: Floats
+    true_m: Floats  # (N, D) the truth that was used, in the estimates' frame
 
     @property
     def distance_m(self) -> Floats:
@@ -46,11 +48,15 @@ def errors_of(network: Network, estimates: Records, step: int) -> Errors:
     plan, truth, kind = network.plan, network.truth, load(network.plan.algorithm)
     nodes, settings = plan.nodes, plan.settings
     position_m = np.full(nodes.position_m.shape, np.nan)
+    true_m = truth.position_m[step] if truth else position_m.copy()
     offset_s, skew = np.full((2, len(nodes)), np.nan)
     if truth and kind.locates and not network.wall:
         prior_m = prior_positions_m(nodes, settings)
         guess_m = np.where(np.isnan(estimates["position_m"]), prior_m, estimates["position_m"])
-        position_m[~nodes.anchor] = (guess_m - truth.position_m[step])[~nodes.anchor]
+        if network.gauge:
+            located = estimates["status"] == Status.LOCATED
+            true_m = best_fit(network.gauge, true_m, guess_m, located)
+        position_m = np.where(network.agent[:, None], guess_m - true_m, np.nan)
     stamped = is_stamped(plan.recorded)
     if truth and truth.offset_s is not None and truth.skew is not None:
         if kind.synchronises and stamped:
@@ -64,7 +70,7 @@ def errors_of(network: Network, estimates: Records, step: int) -> Errors:
             offset_s, skew = offset_s - offset_s.mean(), skew - skew.mean()
         else:
             offset_s[nodes.master] = skew[nodes.master] = np.nan
-    return Errors(position_m, offset_s, skew)
+    return Errors(position_m, offset_s, skew, true_m)
 
 
 def coverage_95(nodes: Nodes, estimates: Records, error_m: Floats) -> float | None:

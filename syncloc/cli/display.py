@@ -97,12 +97,14 @@ def _summary_table(result: Result, out: Path | None) -> Table:
         "run": f"{result.name}: {result.algorithm}, {len(result.nodes)} nodes, {result.engine}",
         "rounds": f"{steps}{result.timing_rounds} of timing + {result.rounds} of messages",
         "agents": _agents(result),
+        "frame": str(result.frame or ""),
     }
     if lost := sum(node.status == "lost" and node.role == "anchor" for node in result.nodes):
         rows["anchors"] = f"{lost} lost"
     if score and score.position_rmse_m is not None:
         bound = f" (bound {score.position_bound_m:.3f} m)" if score.position_bound_m else ""
-        rows["position RMSE"] = f"{score.position_rmse_m:.3f} m{bound}"
+        aligned = " after the best rigid alignment with the truth" * bool(result.frame)
+        rows["position RMSE"] = f"{score.position_rmse_m:.3f} m{bound}{aligned}"
         rows["off by over 1 m"] = f"{score.outage_1m:.1%}"
     if score and score.coverage_95 is not None:
         rows["in 95% ellipse"] = f"{score.coverage_95:.1%} of located agents"

@@ -51,6 +51,9 @@ Speed = Annotated[
     float | None, Option(metavar="M_PER_S", help="The signal's speed, if it is not that of light.")
 ]
 Calibrate = Annotated[bool, Option("--calibrate", help="Estimate antenna delay.")]
+Relative = Annotated[
+    bool, Option("--relative", help="Make a map from the ranges alone, without anchors.")
+]
 Columns = Annotated[
     list[str] | None,
     Option(metavar="NAME=HEADER,…", help="Other column names, as in range=Distance,from=Tag."),
@@ -84,6 +87,7 @@ def solve(
     wrap: Wrap = None,
     speed: Speed = None,
     calibrate: Calibrate = False,
+    relative: Relative = False,
     truth: TruthFile = None,
     columns: Columns = None,
     assignments: Assignments = None,
@@ -113,6 +117,7 @@ def solve(
             wrap=wrap,
             speed=speed,
             calibrate=calibrate,
+            relative=relative,
             truth=truth,
             columns=parse_renames(columns or []),
             overrides=options.overrides_of(assignments),

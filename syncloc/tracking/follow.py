@@ -64,6 +64,7 @@ def _pass_on(
 
 
 def _store(folder: Path, result: TrackResult, options: Options, rows: Path) -> None:
-    resolved = options.model_dump(exclude_none=True, exclude={"algorithm", "options", "seed"})
+    of_solve = {"algorithm", "options", "seed", "relative"}
+    resolved = options.model_dump(exclude_none=True, exclude=of_solve)
     store(folder, result, {"options.toml": tomli_w.dumps(resolved)})
     rows.rename(folder / ROWS_FILE)

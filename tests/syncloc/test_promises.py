@@ -20,7 +20,8 @@ from tests.helpers import simulated
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RECORDS = (
-    "Result TrackResult TrackRow Progress NodeResult Clock Traffic Score LinkResult TrackPoint"
+    "Result TrackResult TrackRow Progress NodeResult Clock Traffic Score LinkResult TrackPoint "
+    "Frame"
 )
 
 

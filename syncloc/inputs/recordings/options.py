@@ -42,6 +42,7 @@ class Options(Section):
     wrap: StrictInt | None = None
     speed: Annotated[Number, Field(ge=1, le=3e8)] | None = None
     calibrate: StrictBool = False
+    relative: StrictBool = False
     columns: dict[str, str] = Field(default_factory=dict)
     options: OptionKeys = Field(default_factory=dict)
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from coordinator.network import centre_of
 from node.plan import link_ends, link_key, pair_key
 from node.settings import Settings
-from protocol.arrays import Floats, Ints, Records
+from protocol.arrays import Ints, Records
 from protocol.instants import PPM
 from protocol.records import is_stamped
 from syncloc.inputs.recordings.options import CRYSTAL_SKEW_PPM, Options
@@ -18,11 +19,14 @@ REPEATED_ROWS = 3
 
 
 def settings_for(
-    options: Options, roster: Roster, rows: Records, origin_m: Floats, notes: Notes
+    options: Options, roster: Roster, rows: Records, notes: Notes, reach_m: float = 0.0
 ) -> Settings:
+    """`reach_m` is how far from the anchors agents may be, where that is known."""
+    origin_m = centre_of(roster.position_m)
     position_m = roster.position_m - origin_m
     mean_m, area_m = np.zeros_like(origin_m), None
-    reach_m = 0.0 if is_stamped(rows) else float(np.median(np.abs(rows["range_m"])))
+    if not reach_m and not is_stamped(rows):
+        reach_m = float(np.median(np.abs(rows["range_m"])))
     sigma_m = max(2 * float(np.nan_to_num(np.abs(position_m)).max()), reach_m, LEAST_PRIOR_SIGMA_M)
     if options.area:
         corners_m = np.reshape(options.area, (2, 2)) - origin_m[:2]

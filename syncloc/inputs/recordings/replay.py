@@ -4,16 +4,17 @@ from pathlib import Path
 
 import numpy as np
 
-from coordinator.network import Network, Truth, both_ways, centre_of, prepare
+from coordinator.network import Gauge, Network, Truth, both_ways, centre_of, prepare
 from coordinator.phrases import named
 from node.estimators.registry import load
 from node.plan import Plan, Schedule, link_key
 from node.settings import Nodes
-from protocol.arrays import Floats
+from protocol.arrays import Floats, Records
 from protocol.errors import InputError
 from protocol.frames import CHUNK_BYTES, MAX_FRAGMENTS
 from protocol.instants import PS_PER_S, to_ps
 from protocol.records import is_stamped
+from syncloc.inputs.recordings.gauge import Relative, fix_gauge
 from syncloc.inputs.recordings.options import Options
 from syncloc.inputs.recordings.places import read_nodes, read_truth
 from syncloc.inputs.recordings.priors import settings_for
@@ -33,7 +34,9 @@ MAX_ECHO_BYTES = CHUNK_BYTES * MAX_FRAGMENTS * 9 // 10  # a message may share th
 def build_replay(
     measurements: Source, nodes: Source | None, truth: Source | None, options: Options
 ) -> Network:
-    load(options.algorithm)  # an unknown name is refused before a long file is read
+    kind = load(options.algorithm)  # an unknown name is refused before a long file is read
+    if options.relative and not kind.locates:
+        raise InputError(f"--relative makes a map, but {options.algorithm} finds no positions")
     reader = open_recording(measurements, options)
     notes, scale = reader.notes, time_scale(options)
     survey = None if nodes is None else read_nodes(nodes, notes, options.columns)
@@ -41,15 +44,19 @@ def build_replay(
     roster = build_roster(survey, list(reader.ids), reader.anchors, notes)
     near_s = max(NEAR_CLOCK_S, 10 * (options.offset_sigma or 0.0))
     placed = place(whole, roster, to_ps(min(near_s, 86_400) * scale), notes)
-    rows, origin_m = placed.rows, centre_of(roster.position_m)
+    rows = placed.rows
     if not len(rows):
         raise InputError(
             f"{reader.name}: no usable measurements: each clock's stamps lie too far apart"
         )
     _check_counter(reader)
+    gauge, reach_m = None, 0.0
+    if options.relative and (relative := _relative(options, roster, rows, notes)):
+        roster, gauge, reach_m = relative.roster, relative.gauge, relative.reach_m
+    origin_m = centre_of(roster.position_m)
     settings, schedule = prepare(
         options.algorithm,
-        settings_for(options, roster, rows, origin_m, notes),
+        settings_for(options, roster, rows, notes, reach_m),
         Schedule(beacons=0, timing_rounds=0, message_rounds=0),
         stamped=is_stamped(rows),
     )
@@ -74,6 +81,8 @@ def build_replay(
         recorded=rows,
     )
     true_m = None if truth is None else _truth_m(truth, roster, options, notes) - origin_m
+    if gauge and true_m is not None:
+        _warn_of_alignment(gauge, true_m, roster, notes)
     return Network(
         Path(reader.name).stem,
         roster.ids,
@@ -84,6 +93,7 @@ def build_replay(
         placed.origins_ps,
         set_aside=dict(notes.set_aside),
         warnings=tuple(notes.warnings),
+        gauge=gauge,
     )
 
 
@@ -97,6 +107,22 @@ def check_fits_frames(network: Network) -> None:
             f"{network.name}: node {network.ids[count.argmax()]} measured {count.max():,} times, "
             f"but a node process takes at most {limit:,}; use --engine simulation, or fewer rows"
         )
+
+
+def _relative(options: Options, roster: Roster, rows: Records, notes: Notes) -> Relative | None:
+    relative = fix_gauge(roster, rows, settings_for(options, roster, rows, Notes()), notes)
+    if relative and options.area:
+        raise InputError("--area cannot go with --relative, which chooses the coordinates itself")
+    return relative
+
+
+def _warn_of_alignment(gauge: Gauge, true_m: Floats, roster: Roster, notes: Notes) -> None:
+    whole = np.isfinite(true_m[:, : gauge.axes]).all(axis=1)
+    if len(flat := np.flatnonzero(np.isfinite(true_m[:, 0]) & ~whole)):
+        ids = named(roster.ids[node] for node in flat)
+        notes.warn(f"truth: not scored, since aligning a 3-D map needs their z: {ids}")
+    elif whole.sum() < 2:
+        notes.warn("truth: not scored, since aligning a map needs two nodes or more")
 
 
 def _check_counter(reader: Reader) -> None:

@@ -59,6 +59,8 @@ def _single(view: View) -> dict[str, Any]:
         facts.append(f"{result.duration_s:,.1f} s tracked")
     else:
         facts += [f"{result.engine} engine", f"seed {result.seed}"]
+    if result.frame:
+        facts.append(f"relative map: {result.frame}")
     if result.score is None:
         facts.append("no truth was given, so errors are not known")
     residuals = _panel(

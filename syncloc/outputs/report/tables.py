@@ -37,7 +37,8 @@ def headlines(view: View) -> list[tuple[str, str, str]]:
         ("Clock RMSE", seconds(score.clock_rmse_s), seconds(score.clock_bound_s)),
         ("Skew RMSE", ppm(score.skew_rmse_ppm), ppm(score.skew_bound_ppm)),
     ):
-        tiles.append((name, error, bound and f"bound {bound}"))
+        aligned = "after the best rigid alignment" * bool(result.frame)
+        tiles.append((name, error, f"bound {bound}" if bound else aligned))
     if score.coverage_95 is not None:
         tiles.insert(2, ("In their 95% ellipse", percent(score.coverage_95), "of located agents"))
     if score.position_rmse_m is None and (view.sigma_m > 0).any():
