@@ -52,8 +52,8 @@ class Frame(_Record):
     z_side: str | None = None
 
     def __str__(self) -> str:
-        above = f", {self.z_side} above" if self.z_side else ""
-        return f"origin {self.origin}, baseline to {self.x_axis}, {self.y_side} on its left{above}"
+        above = f"; {self.z_side} above" if self.z_side else ""
+        return f"origin {self.origin}; baseline to {self.x_axis}; {self.y_side} on its left{above}"
 
 
 class Traffic(_Record):

@@ -159,7 +159,7 @@ def test_anchors_without_a_common_neighbour_get_a_side_from_path_lengths():
     rows, nodes = ranges_between(places, pairs, 0.01), survey_of(places, ["0/0", "7/0"])
     ids, place_m, sigma_m = gauge_of(rows, nodes)
     assert distance(place_m[2], places[ids[2]]) < sigma_m[2, 0] < place_m[2, 1]
-    assert "path lengths" in solve(places, nodes, rows).warnings[0]
+    assert "path lengths" in build_replay(rows, nodes, None, Options(relative=True)).warnings[0]
 
 
 def test_an_island_is_unlocated_and_the_stored_map_serves_track(tmp_path):
@@ -172,7 +172,7 @@ def test_an_island_is_unlocated_and_the_stored_map_serves_track(tmp_path):
         assert node.status == "unlocated" and "island of 3 nodes, with no range" in node.reason
     assert syncloc.open_run(tmp_path / "run").frame == result.frame
     page = (tmp_path / "run/report.html").read_text()
-    assert "origin a, baseline to b, c on its left" in page and "rigid alignment" in page
+    assert "origin a; baseline to b; c on its left" in page and "rigid alignment" in page
     stored = list(csv.DictReader((tmp_path / "run/nodes.csv").read_text().splitlines()))
     assert [row["x"] for row in stored[:3]] == [""] * 3 and stored[7]["id"] == "'=e"
     assert 0 < float(stored[7]["sigma"]) < 0.5
@@ -189,7 +189,7 @@ def test_the_command_shows_the_frame_and_both_engines_agree(tmp_path):
             write_rows(file, [list(rows[0]), *(row.values() for row in rows)])
     command = ["solve", str(tmp_path / "ranges"), "--relative", f"--truth={tmp_path / 'truth'}"]
     shown = CliRunner().invoke(app, command).stdout
-    assert "origin a, baseline to b" in shown and "rigid alignment" in shown
+    assert "origin a; baseline to b" in shown and "rigid alignment" in shown
     assert "in 95% ellipse" in shown
     ours, theirs = (
         json.loads(CliRunner().invoke(app, [*command, "--json", f"--engine={engine}"]).stdout)
