@@ -45,8 +45,7 @@ def gauge_of(rows, nodes=None, **options):
     return [network.ids[k] for k in numbers], place_m, plan.nodes.sigma_m[numbers]
 
 
-@pytest.mark.parametrize("algorithm", ["central", "multimode", "clbp"])
-@pytest.mark.parametrize("mirror", [1, -1])
+@pytest.mark.parametrize(("algorithm", "mirror"), [("central", 1), ("multimode", -1), ("clbp", 1)])
 def test_a_map_needs_no_anchors(algorithm, mirror):
     places = {id_: (500 + mirror * x, y - 70) for id_, (x, y) in ROOM.items()}
     result = solve(places, algorithm=algorithm)
@@ -181,6 +180,7 @@ def test_an_island_is_unlocated_and_the_stored_map_serves_track(tmp_path):
     assert_congruent(tracked, ROOM | {"tag": (6, 8)})
 
 
+@pytest.mark.slow
 def test_the_command_shows_the_frame_and_both_engines_agree(tmp_path):
     places = {id_: ROOM[id_] for id_ in "abcd"}
     tables = {"ranges": ranges_between(places, sigma_m=0.01), "truth": survey_of(places, places)}

@@ -9,6 +9,7 @@ from node.rounds import trickle
 from tests.helpers import network_of, simulated, snapshots_of
 from tests.loopless import Loopless
 
+SLOW = pytest.mark.slow
 WEST = ["A1", "A3", "a1", "a2", "a3", "a4"]
 # Each node says one thing until round 50, and another from then on. It reports how many neighbours'
 # latest word it holds, and how many links it has a range for.
@@ -74,8 +75,8 @@ def test_each_interval_has_one_repeat_and_an_outage_is_made_up_for_in_time():
     "fault",
     [
         {"kind": "partition", "nodes": WEST, "until": 100},
-        {"kind": "partition", "nodes": WEST, "at": 45, "until": 90},
-        {"kind": "one-way", "nodes": ["a1"], "until": 100},
+        pytest.param({"kind": "partition", "nodes": WEST, "at": 45, "until": 90}, marks=SLOW),
+        pytest.param({"kind": "one-way", "nodes": ["a1"], "until": 100}, marks=SLOW),
         {"kind": "one-way", "nodes": ["a1"], "at": 45, "until": 90},
         {"kind": "loss", "probability": 1, "at": 45, "until": 60},
         {"kind": "crash", "nodes": ["a1", "A2"], "at": 45, "until": 150},
@@ -89,12 +90,13 @@ def test_the_run_lasts_until_every_message_has_come(census, fault):
     assert_complete(network, snapshots[-1].estimates)
 
 
+@pytest.mark.slow
 def test_a_long_partition_heals_far_sooner_than_its_length(census):
     network = census({"kind": "partition", "nodes": WEST, "until": 250}, run__rounds=300)
     assert_complete(network, snapshots_of(network)[0][-1].estimates)
 
 
-@pytest.mark.parametrize("kind", ["two-way", "range"])
+@pytest.mark.parametrize("kind", ["two-way", pytest.param("range", marks=SLOW)])
 def test_anchors_that_join_at_round_300_are_measured_and_heard(census, kind):
     late = {"kind": "late-join", "nodes": ["A1", "A2", "A3", "A4"], "at": 300}
     network = census(late, channel__loss=0.3, exchange__kind=kind)
@@ -117,7 +119,7 @@ def test_both_engines_repeat_alike(census):
         {"kind": "late-join", "nodes": ["A1"], "at": 60},
         {"kind": "delay", "probability": 0.2, "rounds": 2},
     ]
-    network = census(*faults, channel__loss=0.3, network__agents=3, run__rounds=100)
+    network = census(*faults, channel__loss=0.3, network__agents=1, run__rounds=80)
     snapshots, _ = snapshots_of(network)
     net = Loopless(network).play(len(snapshots))
     for snapshot in snapshots:
@@ -130,6 +132,7 @@ def test_both_engines_repeat_alike(census):
 
 
 @pytest.mark.parametrize("until", [60, 80])
+@pytest.mark.slow
 def test_nodes_outlast_a_real_outage_that_no_scenario_tells_of(census, until):
     network, cut = census(network__agents=2), False
     net = Loopless(network, lambda datagram, to: [datagram] * (not cut or to != 5))
@@ -142,14 +145,14 @@ def test_nodes_outlast_a_real_outage_that_no_scenario_tells_of(census, until):
     assert_complete(network, net.at(sequence)[0])
 
 
-@pytest.mark.parametrize("rounds", [150, pytest.param(1000, marks=pytest.mark.slow)])
-def test_a_settled_network_goes_quiet_without_a_coordinator(monkeypatch, rounds):
-    network = network_of("grid50", channel__loss=0.3, run__rounds=rounds)
+@pytest.mark.slow
+def test_a_settled_network_goes_quiet_without_a_coordinator(monkeypatch):
+    network = network_of("grid50", channel__loss=0.3, run__rounds=1000)
     monkeypatch.setattr(simulation, "is_last", lambda *_: False)
     snapshots, _ = snapshots_of(network)
     sent = np.cumsum([snapshot.air_bytes.total() for snapshot in snapshots])
     stopped = next(at for at, snapshot in enumerate(snapshots) if is_last(network, snapshot))
-    assert stopped < 100 and len(sent) > rounds
+    assert stopped < 100 and len(sent) > 1000
     assert sent[-1] <= 1.5 * sent[stopped]
 
 

@@ -111,7 +111,7 @@ def test_an_old_node_joins_and_is_located(rig, first_release, keys):
     assert "first release of syncloc took part: a1; the run uses only" in result.warnings[0]
 
 
-@pytest.mark.parametrize("old", [False, True])
+@pytest.mark.parametrize("old", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_newer_parts_are_sent_only_where_all_know_them(rig, first_release, grown, old):
     network = network_of("small", run__algorithm=grown, run__rounds=3, **PAIR)
     node(rig, "A1", None, [grown]), node(rig, "a1", first_release if old else None, [grown])
@@ -138,6 +138,7 @@ def test_an_old_node_that_comes_in_mid_run_ends_the_newer_parts(rig, first_relea
     assert [it.position[0] for it in result.nodes] == [1, 1]
 
 
+@pytest.mark.slow
 def test_an_old_node_is_refused_where_the_orders_need_more(rig, first_release):
     network = network_of("small", run__algorithm="clbp", run__rounds=2, **PAIR)
     settings = replace(network.plan.settings, link_sigma_m=0.1)
