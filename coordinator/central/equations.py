@@ -17,6 +17,8 @@ from enum import IntEnum
 import numpy as np
 from scipy import sparse
 
+from node.model.link_errors import OUTLIER_SHARE
+from node.model.ranges import distance_and_direction
 from node.plan import Plan
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.instants import LIGHT_M_PER_S, M_PER_PS, PS_PER_S
@@ -30,7 +32,7 @@ class Kind(IntEnum):
     PATH = 0  # a range, or a packet's flight
     OFFSET = 1
     RATE = 2
-    DELAY = 3  # a node's antenna delay is near the common one
+    ROBUST_PRIOR = 3  # on a surveyed coordinate or an antenna delay; it gives way if it is wrong
     PRIOR = 4
 
 
@@ -41,6 +43,7 @@ class Equations:
     second: Ints
     value_m: Floats
     sigma_m: Floats
+    outlier_share: Floats
     linear: sparse.csr_array  # (rows, the size of the state)
 
     def __len__(self) -> int:
@@ -51,11 +54,16 @@ class Equations:
         along: Bools = self.kind == Kind.PATH
         return along
 
+    @property
+    def directed(self) -> tuple[Ints, Ints]:
+        """Every row from its first end, and then from its second: the node, and its peer."""
+        return np.r_[self.first, self.second], np.r_[self.second, self.first]
+
     def select(self, rows: Bools | Ints) -> "Equations":
         return replace(self, **{name: column[rows] for name, column in vars(self).items()})
 
     def __add__(self, other: "Equations") -> "Equations":
-        names = "kind", "first", "second", "value_m", "sigma_m"
+        names = "kind", "first", "second", "value_m", "sigma_m", "outlier_share"
         joined = {name: np.r_[getattr(self, name), getattr(other, name)] for name in names}
         return replace(self, **joined, linear=sparse.vstack([self.linear, other.linear], "csr"))
 
@@ -67,9 +75,12 @@ class Equations:
         residual_m: Floats = self.value_m - self.linear @ state.ravel() - self.distance_m(state)
         return residual_m
 
+    def signed(self, z: Floats) -> Floats:
+        """A detour makes a path long. Clocks have no such side: both get the short one's tail."""
+        return np.where(self.along, z, -np.abs(z))
+
     def jacobian(self, state: Floats) -> sparse.csr_array:
-        apart_m = self._apart_m(state)[self.along]
-        unit = apart_m / np.maximum(np.linalg.norm(apart_m, axis=1, keepdims=True), 1e-9)
+        unit = distance_and_direction(self._apart_m(state)[self.along].T)[1].T
         ends = np.c_[self.first, self.second][self.along]
         columns = ends[:, :, None] * state.shape[1] + np.arange(unit.shape[1])
         starts = np.r_[0, np.cumsum(self.along)] * 2 * unit.shape[1]
@@ -94,9 +105,17 @@ class Model:
             total_s = np.bincount(ends, np.r_[rows["tx_ps"], rows["rx_ps"]] / PS_PER_S, count)
             self.epoch_s = total_s / np.maximum(np.bincount(ends, minlength=count), 1)
         self.free = np.zeros((count + 1, self.settings.dimensions + 3), bool)
-        self.free[:-1, :LEAD] = ~self.nodes.known & (not self.settings.queued)
+        inexact = ~self.nodes.known | (self.nodes.survey_sigma_m > 0)
+        self.free[:-1, :LEAD] = inexact & (not self.settings.queued)
         self.free[:-1, LEAD] = ~self.nodes.master & self.stamped
         self.free[:, RATE] = self.free[:, LEAD] & (self.settings.skew_sigma > 0)
+
+    @property
+    def unsurveyed(self) -> Bools:
+        """The unknowns without the surveyed coordinates, which need no search."""
+        free = self.free.copy()
+        free[:-1, :LEAD] &= ~self.nodes.known
+        return free
 
     def mask(self, column: int | slice) -> Bools:
         """Some columns of the state."""
@@ -117,11 +136,17 @@ class Model:
         for node, column, factor in terms:
             entries = np.zeros(count) + factor, node * width + column % width, np.arange(count + 1)
             linear = linear + sparse.csr_array(entries, linear.shape)
-        return Equations(np.full(count, kind), *ends, value_m, sigma_m, linear)
+        share = np.full(count, OUTLIER_SHARE)
+        return Equations(np.full(count, kind), *ends, value_m, sigma_m, share, linear)
 
     def clock(self, node: Ints, local_s: Floats, sign: Floats | float) -> tuple[Term, Term]:
         """The terms of sign × c × (local − reference), when the node's clock reads `local_s`."""
         return (node, LEAD, sign), (node, RATE, sign * (local_s - self.epoch_s[node]))
+
+    def delays(self, own: Ints, peer: Ints) -> tuple[Term, ...]:
+        """The terms by which antenna delays lengthen a path."""
+        common = np.full(len(own), len(self.nodes))
+        return (own, DELAY, 1.0), (peer, DELAY, 1.0), (common, DELAY, 2.0)
 
     def raw(self, rows: Records, sigma_m: Floats) -> Equations:
         """One equation for each range or packet."""
@@ -137,18 +162,25 @@ class Model:
             *self.clock(sender, rows["tx_ps"] / PS_PER_S, -1.0),
         )
 
-    def prior(self, kind: Kind, mean_m: float, sigma_m: float, *terms: Term) -> Equations:
+    def prior(
+        self, kind: Kind, mean_m: Floats | float, sigma_m: Floats | float, *terms: Term
+    ) -> Equations:
         node = terms[0][0]
         ones = np.ones(len(node))
         return self.equations(kind, (node, node), mean_m * ones, sigma_m * ones, *terms)
 
-    def clock_priors(self) -> Equations:
+    def priors(self) -> Equations:
+        """What the settings say of the clocks, and the survey of the anchors."""
         settings, node = self.settings, np.flatnonzero(self.free[:, RATE])
         priors = self.prior(Kind.PRIOR, 0, settings.skew_sigma * LIGHT_M_PER_S, (node, RATE, 1.0))
         if settings.offset_sigma_s:
             node = np.flatnonzero(self.free[:, LEAD])
             at_start = self.clock(node, np.zeros(len(node)), 1.0)
             priors += self.prior(Kind.PRIOR, 0, settings.offset_sigma_s * LIGHT_M_PER_S, *at_start)
+        for axis, sigma_m in enumerate(self.nodes.survey_sigma_m.T):
+            if len(node := np.flatnonzero(sigma_m)):
+                surveyed_m = self.nodes.position_m[node, axis]
+                priors += self.prior(Kind.ROBUST_PRIOR, surveyed_m, sigma_m[node], (node, axis, 1))
         return priors
 
     def offset_and_skew(self, state: Floats) -> tuple[Floats, Floats]:

@@ -49,7 +49,13 @@ def peel(graph: sparse.csr_array, nodes: Nodes) -> Floats:
     return turn
 
 
-def hinged_groups(graph: sparse.csr_array, nodes: Nodes, present: Bools) -> list[Group]:
+def mirror_groups(graph: sparse.csr_array, nodes: Nodes) -> list[Group]:
+    """The groups that may turn about their hinges, or fold over them."""
+    hinged = _hinged_groups(graph, nodes, np.isinf(peel(graph, nodes)))
+    return _anchored_groups(graph, nodes) + _weak_pairs(graph, nodes) + hinged
+
+
+def _hinged_groups(graph: sparse.csr_array, nodes: Nodes, present: Bools) -> list[Group]:
     """The agents among `present` with too few disjoint paths to anchors to have one position."""
     held, open_, needed = nodes.anchor.copy(), present & ~nodes.anchor, _needed(nodes)
     groups = []
@@ -68,7 +74,7 @@ def hinged_groups(graph: sparse.csr_array, nodes: Nodes, present: Bools) -> list
     return groups
 
 
-def anchored_groups(graph: sparse.csr_array, nodes: Nodes) -> list[Group]:
+def _anchored_groups(graph: sparse.csr_array, nodes: Nodes) -> list[Group]:
     """Each connected set of several agents, hinged on the anchors that it hears."""
     agents = np.flatnonzero(~nodes.anchor)
     label = connected_components(graph[agents][:, agents], directed=False)[1]
@@ -76,7 +82,7 @@ def anchored_groups(graph: sparse.csr_array, nodes: Nodes) -> list[Group]:
     return [Group(members, np.setdiff1d(graph[members].indices, members)) for members in sets]
 
 
-def weak_pairs(graph: sparse.csr_array, nodes: Nodes) -> list[Group]:
+def _weak_pairs(graph: sparse.csr_array, nodes: Nodes) -> list[Group]:
     """Linked agents with few other neighbours: they can fold over together, where one cannot."""
     links = sparse.triu(graph, format="coo")
     spare = np.where(nodes.anchor, np.inf, graph.sum(axis=1) - _needed(nodes))

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import SuperLU, cg, splu
 from protocol.arrays import Bools, Floats
 
 RIDGE = 1e-12  # of the diagonal: keeps an unknown that nothing fixes from being singular
+DENSE_UNKNOWNS = 200
 EXACT_UNKNOWNS = 2000  # beyond this, variances are sampled
 ITERATIONS = 120
 SAMPLES = 128  # for covariances: the neighbours' share of each is right to about 12%
@@ -19,6 +20,15 @@ ENOUGH_SIGNS = 80_000  # unknowns × probes that give a trace to 1%, if no few m
 def factorise(matrix: sparse.sparray) -> SuperLU:
     ridged = sparse.csc_array(matrix + sparse.diags_array(matrix.diagonal() * RIDGE + 1e-30))
     return splu(ridged, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+
+def solve_damped(information: sparse.sparray, added: Floats, free: Bools, vector: Floats) -> Floats:
+    """With `added` on the diagonal. A small system is quicker dense."""
+    if len(vector) > DENSE_UNKNOWNS:
+        return Inverse(information + sparse.diags_array(added), free).times(vector)
+    matrix = information.toarray()
+    matrix[np.diag_indices(len(vector))] += added + matrix.diagonal() * RIDGE + 1e-30
+    return np.asarray(np.linalg.solve(matrix, vector))
 
 
 class Inverse:
@@ -52,10 +62,10 @@ class Inverse:
         # Rao-Blackwellised Monte Carlo, after Sidén, Lindgren, Bolin and Villani: a node's
         # covariance with all others held is exact, and only what their errors add is sampled.
         random = np.random.default_rng(0)
-        pushes = np.array(
+        gradients = np.array(
             [random.normal(size=jacobian.shape[0]) @ jacobian for _ in range(SAMPLES)]
         )
-        added = self._factor.solve(pushes.T) - self._held @ pushes.T
+        added = self._factor.solve(gradients.T) - self._held @ gradients.T
         added = added[self._place] * self._free[:, :, None]
         blocks[self._pairs] = self._held[self._entries]
         sampled: Floats = blocks + added @ added.transpose(0, 2, 1) / SAMPLES

@@ -4,52 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
-from coordinator.central.descent import descend, weigh
 from coordinator.central.equations import LEAD, Equations, Model
-from coordinator.central.graph import Group, adjacency
-from coordinator.central.noise import cauchy
+from coordinator.central.graph import Group
+from node.model.link_errors import loss, weights
+from node.model.ranges import distance_and_direction
 from protocol.arrays import Bools, Floats, Ints
 
 PLAUSIBLE = 9.0  # a mode that costs this much more than the best is 90 times less likely
-SEARCH_STEPS = 12
+CONVEX_STEPS, SEARCH_STEPS = 6, 12
 WELL_LINKED = 10
-
-
-class Preference:
-    """What speaks for a place besides the measurements."""
-
-    def __init__(self, model: Model, paths: Equations, state: Floats) -> None:
-        self._area_m, self._position_m = model.settings.area_m, state[:-1, :LEAD]
-        self._graph, self._tree = adjacency(paths, len(model.nodes)), KDTree(self._position_m)
-        self._sigma_m = float(np.median(paths.sigma_m))
-        length_m = paths.distance_m(state)
-        self._reach_m = float(np.quantile(length_m, 0.9))
-        pairs = (self._tree.count_neighbors(self._tree, self._reach_m) - len(model.nodes)) / 2
-        linked_share = min(np.sum(length_m <= self._reach_m) / max(pairs, 1), 0.95)
-        self._silence_cost = -2 * np.log(1 - linked_share)
-
-    def outside(self, place_m: Floats) -> Floats:
-        """The cost of lying outside the area, which is evidence."""
-        if self._area_m is None:
-            return np.zeros(place_m.shape[:-1])
-        beyond_m = place_m[..., :2] - np.clip(place_m[..., :2], self._area_m[:2], self._area_m[2:])
-        return cauchy(np.sum(beyond_m**2, axis=-1) / (2 * self._sigma_m) ** 2)[0]
-
-    def silence(self, node: Ints, place_m: Floats, moving: Ints | None = None) -> Floats:
-        """The cost of lying near nodes that were not heard. A wall could do it, so it is a hint."""
-        near = KDTree(place_m).sparse_distance_matrix(
-            self._tree, self._reach_m, output_type="ndarray"
-        )
-        row, other = near["i"], near["j"]
-        if not len(row):
-            return np.zeros(len(node))
-        unheard = (self._graph[node[row], other] == 0) & (node[row] != other)
-        if moving is not None:
-            unheard &= ~np.isin(other, moving)
-        cost: Floats = np.bincount(row[unheard], minlength=len(node)) * self._silence_cost
-        return cost
+FLAT = 0.4  # hinges this much thinner than wide may be a mirror
 
 
 def choose(cost: Floats, hint: Floats) -> Ints:
@@ -67,106 +32,103 @@ class Modes:
     place_m: Floats  # (M, C, D)
     lead_m: Floats  # (M, C) the change of the node's clock that goes with it
     cost: Floats  # (M, C)
+    sigma_m: Floats  # (M, C) along the least certain axis
+
+    @property
+    def best_m(self) -> Floats:
+        best_m: Floats = self.place_m[np.arange(len(self.node)), self.cost.argmin(axis=1)]
+        return best_m
 
 
 def search(
-    model: Model,
     equations: Equations,
     state: Floats,
-    turn: Floats | None = None,
+    free: Bools,
+    used: Bools,
     covariance_m2: Floats | None = None,
 ) -> Modes:
-    """Robust Gauss-Newton from several points around each doubtful node.
+    """Robust Gauss-Newton from several points, on the `used` ones of the directed paths.
 
-    With `turn` (see `peel`) and `covariance_m2`, neighbours count only as far as they are sure.
+    With `covariance_m2`, neighbours count only as far as they are sure.
     """
     paths, position_m = equations.select(equations.along), state[:-1, :LEAD]
-    rows = np.tile(np.arange(len(paths)), 2)
-    node, other = np.r_[paths.first, paths.second], np.r_[paths.second, paths.first]
-    kept = (
-        model.free[node, 0] if turn is None else model.free[node, 0] & (turn[other] >= turn[node])
-    )
-    rows, node, other = rows[kept], node[kept], other[kept]
-    misfit = (paths.residual_m(state) / paths.sigma_m)[rows] ** 2
-    kept = _doubtful(model, node, position_m[other], paths.sigma_m[rows], misfit)[node]
-    rows, node, other = rows[kept], node[kept], other[kept]
+    rows, (node, peer) = np.flatnonzero(used) % len(paths), (end[used] for end in paths.directed)
     nodes, index = np.unique(node, return_inverse=True)
     total = _summation(index, len(nodes))
-    length_m, peer_m = (paths.value_m - paths.linear @ state.ravel())[rows], position_m[other]
-    variance_m2 = paths.sigma_m[rows] ** 2
+    length_m, peer_m = (paths.value_m - paths.linear @ state.ravel())[rows], position_m[peer]
+    variance_m2, share = paths.sigma_m[rows] ** 2, paths.outlier_share[rows, None]
     if covariance_m2 is not None:
-        unit = _unit(position_m[node] - peer_m)[0]
-        variance_m2 = variance_m2 + np.einsum("ri,rij,rj->r", unit, covariance_m2[other], unit)
+        unit = distance_and_direction((position_m[node] - peer_m).T)[1]
+        variance_m2 = variance_m2 + np.einsum("ir,rij,jr->r", unit, covariance_m2[peer], unit)
+    sigma_m = np.sqrt(variance_m2)[:, None]
 
     # The node's clock moves with it, as far as the clock's own equations allow.
     width, axes = state.shape[1], position_m.shape[1]
-    columns = nodes * width + width + LEAD
-    free = model.free[nodes, : axes + 1]
-    sign = np.zeros(0)
-    if len(rows):
+    columns, free = nodes * width + width + LEAD, free[nodes, : axes + 1]
+    sign, (clock_information, clock_gradient) = np.zeros(len(rows)), np.zeros((2, len(nodes), 1))
+    if free[:, -1].any():
         sign = paths.linear[rows, columns[index]] * free[index, -1]
-    clocks = equations.select(~equations.along)
-    stiffness = (clocks.sigma_m**-2 @ clocks.linear.power(2))[columns, None]
-    pull = (clocks.residual_m(state) / clocks.sigma_m**2 @ clocks.linear)[columns, None]
+        clocks = equations.select(~equations.along)
+        clock_information = (clocks.sigma_m**-2 @ clocks.linear.power(2))[columns, None]
+        clock_gradient = (clocks.residual_m(state) / clocks.sigma_m**2 @ clocks.linear)[
+            columns, None
+        ]
 
     place_m = _candidates(position_m[nodes], free[:, :-1], index, peer_m, np.abs(length_m))
     lead_m = np.zeros(place_m.shape[:2])
     for step in range(SEARCH_STEPS + 1):
-        unit, distance_m = _unit(place_m[index] - peer_m[:, None])
-        residual_m = length_m[:, None] - distance_m - sign[:, None] * lead_m[index]
-        square = residual_m**2 / variance_m2[:, None]
+        distance_m, unit = distance_and_direction((place_m[index] - peer_m[:, None]).T)
+        residual_m = length_m[:, None] - distance_m.T - sign[:, None] * lead_m[index]
+        z = residual_m / sigma_m
         if step == SEARCH_STEPS:
             break
-        # The first steps are nearly convex, so that a far start is not deaf to most links.
-        weight = cauchy(square)[1] ** (0.5 if step < SEARCH_STEPS / 2 else 1) / variance_m2[:, None]
-        slope = np.dstack([unit, sign[:, None] + 0 * square]) * free[index, None]
-        weighted = slope * weight[..., None]
-        information = _sum(total, weighted[..., None] * slope[..., None, :])
+        # Huber's weights first, so that a far start is not deaf to most links.
+        weight = 1 / np.maximum(np.abs(z), 1) if step < CONVEX_STEPS else weights(z, share)[0]
+        weight = weight / sigma_m**2
+        jacobian = np.dstack([unit.T, sign[:, None] + 0 * z]) * free[index, None]
+        weighted = jacobian * weight[..., None]
+        information = _sum(total, weighted[..., None] * jacobian[..., None, :])
         gradient = _sum(total, weighted * residual_m[..., None])
-        information[..., -1, -1] += stiffness
-        gradient[..., -1] += (pull - stiffness * lead_m) * free[:, -1:]
-        information += np.eye(axes + 1) * (_sum(total, weight)[..., None, None] * 0.01 + 1e-30)
+        information[..., -1, -1] += clock_information
+        gradient[..., -1] += (clock_gradient - clock_information * lead_m) * free[:, -1:]
+        damping = np.where(free[:, None], 0.01, 1) * _sum(total, weight)[..., None] + 1e-30
+        information += np.eye(axes + 1) * damping[..., None]
         move_m = np.linalg.solve(information, gradient[..., None])[..., 0]
-        move_m[:, 0] *= step >= SEARCH_STEPS / 2
+        move_m[:, 0] *= step >= CONVEX_STEPS
         place_m, lead_m = place_m + move_m[..., :-1], lead_m + move_m[..., -1]
-    cost = _sum(total, cauchy(square)[0]) + lead_m * (stiffness * lead_m - 2 * pull)
-    return Modes(nodes, place_m, lead_m, cost)
+    cost = _sum(total, 2 * loss(z, share)) + lead_m * (
+        clock_information * lead_m - 2 * clock_gradient
+    )
+    least = np.linalg.eigvalsh(information[..., :-1, :-1])[..., 0]
+    return Modes(nodes, place_m, lead_m, cost, least**-0.5)
 
 
-def mirror(
-    model: Model, equations: Equations, state: Floats, group: Group, liking: Preference
-) -> tuple[Floats, Floats, Floats]:
-    """The state with a group flipped over its hinges; then, as it is and flipped, cost and hint."""
-    members, moving = group.members, np.zeros(len(state), bool)
-    moving[members] = True
-    own = equations.select(moving[equations.first] | moving[equations.second])
-    middle_m, _, frame = hinge_plane(model, state, group)
-    flipped, normal = state.copy(), frame[:, 0]
-    flipped[members, :LEAD] -= 2 * np.outer((state[members, :LEAD] - middle_m) @ normal, normal)
-    flipped = descend(own, flipped, model.free & moving[:, None], cauchy, 1e-3)
-    both = [(one, one[members, :LEAD]) for one in (state, flipped)]
-    cost = [weigh(own, one, cauchy)[1].sum() + liking.outside(at_m).sum() for one, at_m in both]
-    hint = [liking.silence(members, at_m, members).sum() for _, at_m in both]
-    return flipped, np.array(cost), np.array(hint)
+def weakly_held(model: Model, paths: Equations, state: Floats, used: Bools) -> Bools:
+    """Of the `used` directed paths, those of agents that may have another mode.
+
+    They have few neighbours, neighbours near one line or plane, or links that fit badly.
+    """
+    count, free, (node, peer) = len(model.nodes), model.unsurveyed[:-1, :LEAD], paths.directed
+    rows, own = np.flatnonzero(used) % len(paths), node[used]
+    links = np.bincount(own, minlength=count)
+    flatness_m = _principal_axes(free, own, state[peer[used], :LEAD])[1][:, 0]
+    flat = flatness_m * links < 3 * np.bincount(own, paths.sigma_m[rows], count)
+    cost = 2 * loss(paths.residual_m(state) / paths.sigma_m, paths.outlier_share)
+    badly = np.bincount(own, cost[rows], count) > 1.5 * links
+    weak: Bools = ((links < WELL_LINKED) | flat | badly) & free[:, 0]
+    return used & weak[node]
 
 
-def hinge_plane(model: Model, state: Floats, group: Group) -> tuple[Floats, Floats, Floats]:
-    """The hinges' middle, and their spreads and principal axes, flattest first."""
-    free = np.atleast_2d(model.free[group.members, :LEAD].any(axis=0))
+def mirrored(model: Model, state: Floats, group: Group) -> Floats | None:
+    """The state with a group flipped over its hinges, if they lie near one line or plane."""
+    free = np.atleast_2d(model.unsurveyed[group.members, :LEAD].any(axis=0))
     index = np.zeros(len(group.hinges), np.int64)
-    middle_m, spread_m, frame = _principal_axes(free, index, state[group.hinges, :LEAD])
-    return middle_m[0], spread_m[0, : free.sum()], frame[0]
-
-
-def _doubtful(model: Model, node: Ints, peer_m: Floats, sigma_m: Floats, misfit: Floats) -> Bools:
-    """Nodes with few neighbours, neighbours near one line or plane, or links that fit badly."""
-    count = len(model.nodes)
-    links = np.bincount(node, minlength=count)
-    flatness_m = _principal_axes(model.free[:-1, :LEAD], node, peer_m)[1][:, 0]
-    flat = flatness_m * links < 3 * np.bincount(node, sigma_m, count)
-    badly = np.bincount(node, cauchy(misfit)[0], count) > 1.5 * links
-    doubtful: Bools = (links < WELL_LINKED) | flat | badly
-    return doubtful
+    (middle_m,), (spread_m,), (frame,) = _principal_axes(free, index, state[group.hinges, :LEAD])
+    if spread_m[0] > FLAT * spread_m[free.sum() - 1]:
+        return None
+    flipped, normal, members = state.copy(), frame[:, 0], group.members
+    flipped[members, :LEAD] -= 2 * np.outer((state[members, :LEAD] - middle_m) @ normal, normal)
+    return np.where(model.free, flipped, state)
 
 
 def _candidates(
@@ -205,8 +167,3 @@ def _sum(total: sparse.csr_array, values: Floats) -> Floats:
     flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
     summed: Floats = (total @ flat).reshape(total.shape[0], *values.shape[1:])
     return summed
-
-
-def _unit(apart_m: Floats) -> tuple[Floats, Floats]:
-    distance_m = np.sqrt(np.einsum("...d,...d->...", apart_m, apart_m))
-    return apart_m / np.maximum(distance_m, 1e-9)[..., None], distance_m

@@ -1,79 +1,108 @@
-"""Robust losses, and the noise that the residuals show."""
+"""Each equation's sigma and share of outliers, learnt from the residuals by the shared model."""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from coordinator.central.descent import Loss
-from coordinator.central.equations import LEAD, RATE, Equations, Kind
-from coordinator.central.observations import LEAST_SIGMA_M
-from protocol.arrays import Bools, Floats
+from coordinator.central.descent import robust, weigh, whitened
+from coordinator.central.equations import Equations, Kind
+from coordinator.central.inverse import factorise
+from node.links.measured import Links
+from node.model.link_errors import (
+    MOST_OUTLIER_SHARE,
+    LinkErrors,
+    guessed_variance_m2,
+    link_variance_m2,
+    weights,
+)
+from protocol.arrays import Bools, Floats, Ints
 
-MEDIAN_SQUARE = 0.455  # of a standard normal; a sample's strays by 2.33 / √n of this
-CAUCHY_SQUARE = 2.385**2  # 95% efficient on Gaussian noise
-CORE_SQUARE = 3.0**2
-LEAST_SPARE = 3  # equations beyond the unknowns, for residuals to say anything of the noise
-
-
-def huber(square: Floats) -> tuple[Floats, Floats]:
-    """Convex, for a poor start."""
-    size = np.sqrt(np.maximum(square, 1.0))
-    return np.where(square < 1, square, 2 * size - 1), 1 / size
-
-
-def cauchy(square: Floats) -> tuple[Floats, Floats]:
-    return CAUCHY_SQUARE * np.log1p(square / CAUCHY_SQUARE), 1 / (1 + square / CAUCHY_SQUARE)
+MEASURED = Kind.PATH, Kind.OFFSET, Kind.RATE  # each is learnt apart
+LEARNING_STEPS = 4  # for each fit
 
 
-def trimmed(square: Floats) -> tuple[Floats, Floats]:
-    """Least squares up to three sigmas, and deaf soon after."""
-    share = CORE_SQUARE / np.maximum(square, CORE_SQUARE)
-    return np.where(square < CORE_SQUARE, square, CORE_SQUARE * (2 - share)), share**2
+class Noise:
+    """The equations that it is given begin with the `observed` ones, whose links are `link`."""
+
+    def __init__(self, links: Links, observed: Equations, link: Ints) -> None:
+        self._links, self._link, self._noise_m2 = links, link, observed.sigma_m**2
+
+    def widened(self, equations: Equations, state: Floats) -> Equations:
+        """Wide enough for most residuals of a rough state. Learning then narrows it."""
+        sigma_m, miss_m = equations.sigma_m.copy(), np.abs(equations.residual_m(state))
+        for kind in np.intersect1d(equations.kind, MEASURED):
+            rows = equations.kind == kind
+            sigma_m[rows] = np.maximum(sigma_m[rows], np.quantile(miss_m[rows], 0.75))
+        return replace(equations, sigma_m=sigma_m)
+
+    def guessed(self, equations: Equations, state: Floats) -> Equations:
+        """The other reading of wide residuals: paths as good as usual, but many are blocked."""
+        sigma_m, share = equations.sigma_m.copy(), equations.outlier_share.copy()
+        rows = np.flatnonzero(equations.along)
+        guess_m2 = self._guess_m2(Kind.PATH, rows, equations.distance_m(state))
+        sigma_m[rows] = np.sqrt(self._variance_m2(Kind.PATH, rows, guess_m2))
+        share[rows] = MOST_OUTLIER_SHARE / 2
+        return replace(equations, sigma_m=sigma_m, outlier_share=share)
+
+    def learnt(self, equations: Equations, state: Floats, free: Bools) -> Equations:
+        sigma_m, share = equations.sigma_m.copy(), equations.outlier_share.copy()
+        signed_m = equations.signed(equations.residual_m(state))
+        # Each unknown counts against the rows by their share of its information.
+        information = whitened(equations, state, free, np.ones(len(equations))).power(2)
+        fitted = information @ (1 / (information.sum(axis=0) + 1e-300))
+        distance_m = equations.distance_m(state)
+        for kind in np.intersect1d(equations.kind, MEASURED):
+            rows = np.flatnonzero(equations.kind == kind)
+            residual_m, unknowns = signed_m[rows], fitted[rows].sum()
+            guess_m2 = self._guess_m2(kind, rows, distance_m)
+            for _ in range(LEARNING_STEPS):
+                outlier = weights(residual_m / sigma_m[rows], share[rows])[1]
+                # Only the inliers are fitted, so the unknowns use up a greater share of them.
+                used_up = unknowns / max(1 - outlier.mean(), 1 - MOST_OUTLIER_SHARE)
+                errors = LinkErrors.learn(residual_m, sigma_m[rows] ** 2, outlier, used_up, np.sum)
+                usual_m2, share[rows] = errors.with_prior(guess_m2)
+                sigma_m[rows] = np.sqrt(self._variance_m2(kind, rows, usual_m2))
+        return replace(equations, sigma_m=sigma_m, outlier_share=share)
+
+    def _guess_m2(self, kind: Kind, rows: Ints, distance_m: Floats) -> float:
+        link, length_m = self._link[rows], float(np.median(distance_m[rows]))
+        if kind == Kind.PATH:
+            return float(np.median(guessed_variance_m2(self._links, length_m)[link]))
+        return float(np.median(self._noise_m2[rows] * self._links.fit.assumed[link]))
+
+    def _variance_m2(self, kind: Kind, rows: Ints, usual_m2: Floats | float) -> Floats:
+        link, noise_m2 = self._link[rows], np.zeros(len(self._links))
+        noise_m2[link] = self._noise_m2[rows]
+        if kind == Kind.PATH:
+            return link_variance_m2(self._links, noise_m2, usual_m2)[link]
+        # A path's offset is the same both ways, so `link_sigma_m` says nothing of the clocks.
+        known_m2: Floats = noise_m2 * (self._links.fit.assumed == 0)
+        return np.maximum(known_m2[link], usual_m2)
 
 
-def sharp(square: Floats) -> tuple[Floats, Floats]:
-    """The likelihood of errors that really are Cauchy, whose width is their median size."""
-    return MEDIAN_SQUARE * np.log1p(square / MEDIAN_SQUARE), 1 / (1 + square / MEDIAN_SQUARE)
+def outliers(equations: Equations, state: Floats) -> Bools:
+    """The measurements that are more likely outliers than not."""
+    z = equations.signed(equations.residual_m(state)) / equations.sigma_m
+    return weights(z, equations.outlier_share)[1] > 0.5
 
 
-def heavy_tailed(equations: Equations, state: Floats) -> bool:
-    """Whether more equations miss by three sigmas than Gaussian noise explains."""
-    square = (equations.residual_m(state) / equations.sigma_m)[equations.kind < Kind.DELAY] ** 2
-    expected = 0.005 * len(square)
-    return bool(np.sum(square > CORE_SQUARE) > expected + 3 * expected**0.5)
+def information_root(equations: Equations, state: Floats, free: Bools) -> sparse.csr_array:
+    """The whitened Jacobian J, for which JᵀJ is the inverse of the state's covariance.
 
-
-def with_seen_noise(
-    stated: Equations, state: Floats, free: Bools, guessed: bool, loss: Loss
-) -> Equations:
-    """Where the residuals refute the stated sigmas, add the link bias that explains them.
-
-    Averaging a link's rows shrinks its noise but not its bias, so the same variance is added to
-    each link. Sigmas that were only `guessed` may also shrink.
+    The weights alone would claim to know which paths are outliers. So they are scaled to the
+    loss's mean second derivative, which is less by what is not known of that.
     """
-    square_m2, sigma_m = stated.residual_m(state) ** 2, stated.sigma_m.copy()
-    leads = free[:, LEAD].sum()
-    unknowns = {
-        Kind.PATH: free[:, :LEAD].sum() + (0 if Kind.OFFSET in stated.kind else leads),
-        Kind.OFFSET: leads,
-        Kind.RATE: free[:, RATE].sum(),
-    }
-    for kind, count in unknowns.items():
-        rows = stated.kind == kind
-        spare = rows.sum() - count
-        if spare < LEAST_SPARE:
-            continue
-        if loss is sharp:
-            # Such a fit meets about one equation exactly for each unknown.
-            rows_left = np.flatnonzero(rows)[np.argsort(square_m2[rows])[count:]]
-            seen_m2, variance_m2 = square_m2[rows_left] / MEDIAN_SQUARE, sigma_m[rows_left] ** 2
-        else:
-            # A milder one shrinks all residuals, by the share that the unknowns use up.
-            seen_m2 = square_m2[rows] * rows.sum() / spare / MEDIAN_SQUARE
-            variance_m2 = sigma_m[rows] ** 2
-        ratio, slack = np.median(seen_m2 / variance_m2), 1 + 2 * 2.33 / np.sqrt(spare)
-        if ratio > slack:
-            sigma_m[rows] = np.sqrt(sigma_m[rows] ** 2 + max(np.median(seen_m2 - variance_m2), 0))
-        elif guessed and ratio < 1 / slack:
-            sigma_m[rows] *= np.sqrt(max(ratio * slack, 0.01))
-    return replace(stated, sigma_m=np.maximum(sigma_m, LEAST_SIGMA_M))
+    z, _, weight = weigh(equations, state)
+    above, below = (at * robust(equations, at)[1] for at in (z + 0.5, z - 0.5))
+    if (along := equations.along).any():
+        weight[along] *= np.clip((above - below)[along].sum() / weight[along].sum(), 0.25, 1)
+    return whitened(equations, state, free, weight)
+
+
+def evidence_cost(equations: Equations, state: Floats, free: Bools) -> float:
+    """−2 ln of the noise's likelihood with the state integrated out, by Laplace's method."""
+    jacobian = information_root(equations, state, free)
+    log_determinant = np.log(np.abs(factorise(jacobian.T @ jacobian).U.diagonal())).sum()
+    cost = weigh(equations, state)[1] + 2 * np.log(equations.sigma_m)
+    return float(cost.sum() + log_determinant)

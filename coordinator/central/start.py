@@ -1,7 +1,5 @@
 """Rough maps from nothing but the links and the anchors."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
@@ -17,8 +15,11 @@ RELAXATIONS = 100
 STILL = 3e-4  # of a link: the mean move at which the springs are at rest
 
 
-def starts(model: Model, paths: Equations, clocks: Floats) -> Iterator[Floats]:
-    """An endless series of states. `clocks` holds what the clocks' own equations gave."""
+def starts(model: Model, paths: Equations, clocks: Floats) -> list[Floats]:
+    """Two states: by multidimensional scaling, and with each agent amid its neighbours.
+
+    `clocks` holds what the clocks' own equations gave.
+    """
     count, random = len(model.nodes), np.random.default_rng(0)
     state = clocks.copy()
     # One-way packets between free clocks have no length yet.
@@ -36,13 +37,11 @@ def starts(model: Model, paths: Equations, clocks: Floats) -> Iterator[Floats]:
         usual_m = float(np.median(paths.distance_m(model.state_at(scaled_m)))) or 1.0
         graph = graph * usual_m
     relax = _Relaxation(model, graph)
-    guesses_m = [scaled_m, relax.centroids_m]
-    while True:
+    states = [state, state.copy()]
+    for one, guess_m in zip(states, (scaled_m, relax.centroids_m), strict=True):
         # The jitter lifts nodes off the line or plane of their neighbours, which is a saddle.
-        jitter_m = random.normal(0, usual_m, scaled_m.shape)
-        guess_m = guesses_m.pop(0) + jitter_m / 100 if guesses_m else scaled_m + jitter_m / 2
-        state[:-1, :LEAD] = relax(guess_m)
-        yield state.copy()
+        one[:-1, :LEAD] = relax(guess_m + random.normal(0, usual_m / 100, guess_m.shape))
+    return states
 
 
 def _common_delay_m(model: Model, paths: Equations, length_m: Floats, state: Floats) -> float:
@@ -57,7 +56,7 @@ def _common_delay_m(model: Model, paths: Equations, length_m: Floats, state: Flo
 def _scaled(model: Model, graph: sparse.csr_array) -> Floats:
     """Each island by multidimensional scaling, turned and stretched to fit its anchors."""
     nodes = model.nodes
-    axes = int(model.free[:, :LEAD].any(axis=0).sum())
+    axes = int(model.unsurveyed[:, :LEAD].any(axis=0).sum())
     position_m = prior_positions_m(nodes, model.settings)
     island = connected_components(graph, directed=False)[1]
     for label in np.intersect1d(island[nodes.anchor], island[~nodes.anchor]):
@@ -102,8 +101,8 @@ class _Relaxation:
         hold = np.where(nodes.anchor, 1e9, 1e-9)
         self._factor = factorise(laplacian + sparse.diags_array(hold))
         rest_m = prior_positions_m(nodes, model.settings)
-        self._pull_m = hold[:, None] * rest_m
-        self.centroids_m: Floats = self._factor.solve(self._pull_m)  # each amid its neighbours
+        self._held_m = hold[:, None] * rest_m
+        self.centroids_m: Floats = self._factor.solve(self._held_m)  # each amid its neighbours
 
     def __call__(self, position_m: Floats) -> Floats:
         known, known_m = self._nodes.known, self._nodes.position_m
@@ -112,7 +111,7 @@ class _Relaxation:
             distance_m = np.sqrt(np.einsum("ld,ld->l", apart_m, apart_m))[:, None]
             wanted_m = apart_m * (self._length_m / np.maximum(distance_m, 1e-9))
             before_m = position_m
-            position_m = self._factor.solve(self._pull_m + self._incidence.T @ wanted_m)
+            position_m = self._factor.solve(self._held_m + self._incidence.T @ wanted_m)
             moves_m = np.abs(position_m - before_m)[~known]
             if moves_m.sum() <= STILL * self._length_m.mean() * len(moves_m):
                 break

@@ -16,7 +16,8 @@ from protocol.instants import LIGHT_M_PER_S, PPM
 def bounds(network: Network, rows: Records, step: int) -> dict[str, float | None]:
     """Root mean bounds, by the names in `Score`; none unless all positions and the noise are known.
 
-    The run's priors enter too. They matter only for a node that the measurements do not fix.
+    The anchors' survey errors enter too, and so do the run's priors, which matter only for a node
+    that the measurements do not fix.
     """
     plan, truth, settings = network.plan, network.truth, network.plan.settings
     sigma_m = true_noise_m(network, rows)
@@ -30,11 +31,13 @@ def bounds(network: Network, rows: Records, step: int) -> dict[str, float | None
     model.epoch_s[:] = 0 if truth.offset_s is None else truth.offset_s[step]
     jacobian = whitened(model.raw(rows, sigma_m), state, free, np.ones(len(rows)))
     prior_sigma_m = np.full(free.shape, settings.prior_sigma_m)
+    prior_sigma_m[:-1, :LEAD][plan.nodes.known] = plan.nodes.survey_sigma_m[plan.nodes.known]
     prior_sigma_m[:, LEAD] = (settings.offset_sigma_s or VAGUE_OFFSET_S) * LIGHT_M_PER_S
     prior_sigma_m[:, RATE] = settings.skew_sigma * LIGHT_M_PER_S
     inverse = Inverse(jacobian.T @ jacobian + sparse.diags_array(prior_sigma_m[free] ** -2), free)
+    agent = np.r_[~plan.nodes.anchor, False][:, None]
     parts = {
-        "position_bound_m": (model.mask(slice(LEAD)), 1.0),
+        "position_bound_m": (model.mask(slice(LEAD)) & agent, 1.0),
         "clock_bound_s": (model.mask(LEAD), LIGHT_M_PER_S),
         "skew_bound_ppm": (model.mask(RATE), LIGHT_M_PER_S * PPM),
     }

@@ -9,12 +9,14 @@ from scipy.sparse.csgraph import connected_components
 
 from coordinator.network import Network
 from coordinator.phrases import named
-from coordinator.referee import misfit
+from coordinator.referee import misfit, refits
 from coordinator.result import LinkResult
 from node.estimates import Status
 from node.estimators.registry import load
-from node.links.fit import LinkFit, fit_links
+from node.links.fit import LinkFit
+from node.links.measured import Links
 from node.plan import link_ends, pair_key
+from node.settings import Nodes
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.instants import LIGHT_M_PER_S
 from protocol.records import by_link, is_stamped
@@ -33,8 +35,9 @@ class Diagnosis:
 
 def diagnose(network: Network, rows: Records, estimates: Records) -> Diagnosis:
     ids, nodes = network.ids, network.plan.nodes
-    ends, count, fit = _fit_pairs(network, rows)
-    range_m, sigma_m = _ranges(fit, ends, estimates, nodes.master)
+    measured, count = _pairs(network, rows)
+    ends, fit = np.array([measured.node, measured.peer]), measured.fit
+    range_m, noise_m = _ranges(fit, ends, estimates, nodes.master)
     residual_m, poor = np.full(len(count), np.nan), np.zeros(len(count), bool)
     reasons: dict[int, str] = {}
     warnings: list[str] = []
@@ -42,35 +45,41 @@ def diagnose(network: Network, rows: Records, estimates: Records) -> Diagnosis:
         range_m[:] = np.nan
     elif load(network.plan.algorithm).locates:
         reasons = _reasons(nodes.anchor, ends, estimates["status"])
-        warnings = [NO_ANCHORS] * (not nodes.anchor.any())
         bare_m = range_m - np.nan_to_num(estimates["delay_m"])[ends].sum(axis=0)
-        links = misfit.Residuals(nodes, estimates["position_m"], ends, bare_m, sigma_m)
+        noise_m = _with_survey_errors(noise_m, nodes, estimates["position_m"], ends)
+        links = misfit.Residuals(
+            nodes, measured, estimates["position_m"], np.arange(len(count)), bare_m, noise_m
+        )
         residual_m = links.residual_m
-        placed = np.isfinite(residual_m)
         found = np.isin(estimates["status"], (Status.LOCATED, Status.AMBIGUOUS))
-        sure = placed & found[ends].all(axis=0)
-        if placed.any():
-            warnings += _swap_warnings(links.select(placed), ids)
-        if sure.any():
-            links = links.select(sure)
-            poor[sure] = misfit.poor_links(links)
-            # Swapped anchors bend everything else, so more findings would only mislead.
-            warnings = warnings or _fit_warnings(links, poor[sure], count[sure], network)
+        sure = links.select(np.isfinite(residual_m) & found[ends].all(axis=0))
+        if len(sure.link):
+            poor[sure.link] = misfit.poor_links(sure)
+        warnings = [NO_ANCHORS] * (not nodes.anchor.any())
+        warnings += _swap_warnings(links.select(np.isfinite(residual_m)), ids)
+        warnings = warnings or _survey_warnings(sure, poor[sure.link], network)
+        # Wrong anchors bend everything else, so more findings would only mislead.
+        if not warnings:
+            warnings = _fit_warnings(sure, poor[sure.link], count[sure.link], network)
+            miss_m = refits.contradictions_m(
+                network.plan, links.select(np.isfinite(bare_m)), sure, found
+            )
+            warnings += _contradiction_warnings(miss_m * (links.per_node(poor) == 0), ids)
     outliers = int(fit.outliers.sum()) if network.medium is None else 0
     reason = "outlying packets" if is_stamped(rows) else "outlying ranges"
     table = _table(ids, ends, count, range_m, residual_m, poor)
     return Diagnosis(table, reasons, {reason: outliers} if outliers else {}, warnings)
 
 
-def _fit_pairs(network: Network, rows: Records) -> tuple[Ints, Ints, LinkFit]:
-    """Each measured pair of nodes (2, L), its number of rows, and its fit as the first sees it."""
+def _pairs(network: Network, rows: Records) -> tuple[Links, Ints]:
+    """Each measured pair of nodes as its first sees it, and its number of rows."""
     sender, receiver = rows["sender"], rows["receiver"]
     pair = pair_key(sender, receiver)
     pairs, link, count = np.unique(pair, return_inverse=True, return_counts=True)
     keyed, heard = by_link(rows, link), receiver < sender
     sides = keyed.compress(heard), keyed.compress(~heard)
-    fit = fit_links(len(pairs), *sides, network.plan.settings)
-    return link_ends(pairs), count, fit
+    (first, second), blocked = link_ends(pairs), np.zeros(len(pairs), bool)
+    return Links(len(network.ids), first, second, *sides, blocked, network.plan.settings), count
 
 
 def _ranges(fit: LinkFit, ends: Ints, estimates: Records, master: Bools) -> tuple[Floats, Floats]:
@@ -86,6 +95,14 @@ def _ranges(fit: LinkFit, ends: Ints, estimates: Records, master: Bools) -> tupl
     range_m = np.where(one_way, one_way_m, fit.range_m)
     measured = np.isfinite(range_m) & np.isfinite(variance_m2)
     return np.where(measured, range_m, np.nan), variance_m2**0.5
+
+
+def _with_survey_errors(noise_m: Floats, nodes: Nodes, position_m: Floats, ends: Ints) -> Floats:
+    """An anchor that the estimator left at its surveyed place passes its error on to its links."""
+    if nodes.sigma_m is None:
+        return noise_m
+    survey_m2 = np.max(nodes.sigma_m**2 * np.isclose(position_m, nodes.position_m), axis=1)
+    return np.asarray(np.sqrt(noise_m**2 + survey_m2[ends].sum(axis=0)))
 
 
 def _reasons(anchor: Bools, ends: Ints, status: Ints) -> dict[int, str]:
@@ -112,14 +129,41 @@ def _reasons(anchor: Bools, ends: Ints, status: Ints) -> dict[int, str]:
 
 
 def _swap_warnings(links: misfit.Residuals, ids: Sequence[str]) -> list[str]:
-    pairs = [f"{ids[one]} and {ids[other]}" for one, other in misfit.swapped_anchors(links)]
+    pairs = [f"{ids[one]} and {ids[other]}" for one, other in refits.swapped_anchors(links)]
     if not pairs:
         return []
     others = "".join(f" (or those of {pair})" for pair in pairs[1:])
     return [f"the surveyed positions of anchors {pairs[0]}{others} seem to be swapped"]
 
 
+def _survey_warnings(links: misfit.Residuals, poor: Bools, network: Network) -> list[str]:
+    if not len(links.link):
+        return []
+    warnings = []
+    for anchor, place_m in refits.misplaced_anchors(network.plan, links).items():
+        off_m = np.linalg.norm(place_m - links.nodes.position_m[anchor])
+        place = ", ".join(f"{value:.2f}" for value in place_m + network.origin_m)
+        warnings.append(
+            f"anchor {network.ids[anchor]} seems to be {off_m:.1f} m from its surveyed position: "
+            f"its ranges put it at ({place})"
+        )
+    for anchor in [] if warnings else misfit.unfitting_anchors(links, poor).tolist():
+        miss_m = np.abs(links.residual_m[(links.ends == anchor).any(axis=0)])
+        warnings.append(
+            f"anchor {network.ids[anchor]} misses its {len(miss_m)} ranges by up to "
+            f"{miss_m.max():.1f} m, which are too few to place it: check its surveyed position"
+        )
+    return warnings
+
+
+def _contradiction_warnings(miss_m: Floats, ids: Sequence[str]) -> list[str]:
+    listed = named(f"{ids[k]} (by {miss_m[k]:.1f} m)" for k in _worst_first(miss_m))
+    return [f"nodes whose ranges contradict each other: {listed}"] if miss_m.any() else []
+
+
 def _fit_warnings(links: misfit.Residuals, poor: Bools, count: Ints, network: Network) -> list[str]:
+    if not len(links.link):
+        return []
     ids, warnings = network.ids, []
     advice = (
         "" if network.plan.settings.calibrate else "; if that is antenna delay, use --calibrate"

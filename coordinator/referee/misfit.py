@@ -1,86 +1,151 @@
-"""Patterns in the links' residuals: bad links, biased nodes and swapped anchors."""
+"""Patterns in the links' residuals: bad links and biased nodes."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
-from statistics import NormalDist
 
 import numpy as np
-from scipy import sparse
 
 from node.links.fit import LEAST_MISFIT_M
-from node.links.statistics import ratio, total
+from node.links.measured import Links
+from node.links.statistics import SIGMA_PER_MAD, ratio, total
+from node.model.link_errors import (
+    LEAST_SIGMA_M,
+    LONG_SCALE,
+    OUTLIER_SHARE,
+    LinkErrors,
+    guessed_variance_m2,
+    link_variance_m2,
+    weights,
+)
+from node.model.ranges import distance_and_direction
 from node.settings import Nodes
 from protocol.arrays import Bools, Floats, Ints
 
-TAIL = 1.25  # how much wider than Gaussian a robust fit leaves clean residuals
-SUSPECTS = 6  # anchors among which every swap is tried
-SWAP_GAIN = 3.0  # a swap must shrink the suspects' residuals this many times
-SWAP_STEPS = 60
-MAX_SWAP_LINKS = 3_000  # with more, only the suspects' neighbours may move
+TAIL = 1.25  # how much wider than Gaussian an estimator may leave clean residuals
+LEARNING_LINKS, LEARNING_STEPS = 4000, 12  # a sample of this many links tells their errors
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """L links between nodes that have a position."""
+    """Of L of the `measured` links, between nodes that have a position."""
 
     nodes: Nodes
+    measured: Links
     position_m: Floats  # (N, D) as estimated
-    ends: Ints  # (2, L)
+    link: Ints  # (L,)
     range_m: Floats  # without the antenna delays that were estimated
-    sigma_m: Floats
+    noise_m: Floats  # the sigma that each link's own rows give
 
     @cached_property
-    def apart_m(self) -> Floats:
-        return np.asarray(np.subtract(*self.position_m[self.ends]))
+    def ends(self) -> Ints:
+        return np.array([self.measured.node[self.link], self.measured.peer[self.link]])
+
+    @cached_property
+    def geometry(self) -> tuple[Floats, Floats]:
+        """Each link's length, and its (D, L) direction."""
+        first_m, second_m = (self.position_m.T.take(end, axis=1) for end in self.ends)
+        return distance_and_direction(first_m - second_m)
 
     @cached_property
     def residual_m(self) -> Floats:
-        distance_m: Floats = np.linalg.norm(self.apart_m, axis=1)
-        return self.range_m - distance_m
+        return self.range_m - self.geometry[0]
 
     @cached_property
     def degree(self) -> Floats:
-        return self.per_node(np.ones(len(self.range_m)))
+        return self.per_node(np.ones(len(self.link)))
 
     @cached_property
-    def usual_m(self) -> float:
-        return self.scatter_m(0.5)
+    def freedom(self) -> int:
+        return len(self.link) - int(np.sum(~self.nodes.known[self.degree > 0]))
 
-    def scatter_m(self, share: float) -> float:
-        """The sigma that this share of the links suggests, allowing for what the fit absorbed."""
-        links, unknowns = len(self.range_m), int(np.sum(~self.nodes.known[self.degree > 0]))
-        deviation_m = np.quantile(np.abs(self.residual_m - np.median(self.residual_m)), share)
-        sigma_m = deviation_m / NormalDist().inv_cdf((1 + share) / 2)
-        return float(sigma_m * np.sqrt(links / max(links - unknowns, 1)))
+    @cached_property
+    def median_m(self) -> float:
+        return float(np.median(self.residual_m))
+
+    @cached_property
+    def guess_m2(self) -> float:
+        """The usual link's variance, if there were no residuals."""
+        length_m = float(np.median(np.abs(self.range_m[self._sample])))
+        return float(
+            np.median(guessed_variance_m2(self.measured, length_m)[self.link[self._sample]])
+        )
+
+    @cached_property
+    def _errors(self) -> tuple[float, float]:
+        """The usual link's sigma and the share of outliers, learnt from a wide start."""
+        residual_m = self.residual_m[self._sample]
+        unknowns = len(residual_m) * (1 - self.freedom / len(self.link))
+        usual_m2 = float(np.quantile(residual_m**2, 0.75)) + self.guess_m2 + LEAST_SIGMA_M**2
+        share = OUTLIER_SHARE
+        for _ in range(LEARNING_STEPS):
+            outlier = weights(residual_m / np.sqrt(usual_m2), share)[1]
+            variance_m2 = np.full(len(residual_m), usual_m2)
+            used_up = unknowns / max(1 - share, 0.5)  # of the inliers, which alone are fitted
+            learnt = LinkErrors.learn(residual_m, variance_m2, outlier, used_up, np.sum)
+            usual_m2, share = map(float, learnt.with_prior(self.guess_m2))
+        return float(np.sqrt(usual_m2)), share
+
+    @property
+    def usual_m(self) -> float:
+        return self._errors[0]
+
+    @property
+    def outlier_share(self) -> float:
+        return self._errors[1]
+
+    @cached_property
+    def sigma_m(self) -> Floats:
+        return self.sigma_given(self.usual_m**2)
+
+    def sigma_given(self, usual_m2: float) -> Floats:
+        """Of each link's whole error."""
+        noise_m2 = np.zeros(len(self.measured))
+        noise_m2[self.link] = self.noise_m**2
+        return np.sqrt(link_variance_m2(self.measured, noise_m2, usual_m2)[self.link])
+
+    @property
+    def _sample(self) -> slice:
+        return slice(None, None, len(self.link) // LEARNING_LINKS + 1)
 
     def per_node(self, values: Floats | Bools) -> Floats:
         first, second = (total(len(self.nodes), end, values) for end in self.ends)
         return first + second
 
     def select(self, links: Bools) -> "Residuals":
-        fields = (self.ends[:, links], self.range_m[links], self.sigma_m[links])
-        return Residuals(self.nodes, self.position_m, *fields)
+        if links.all():
+            return self
+        fields = self.link[links], self.range_m[links], self.noise_m[links]
+        return Residuals(self.nodes, self.measured, self.position_m, *fields)
 
 
 def poor_links(links: Residuals) -> Bools:
-    # A robust fit pulls half of the residuals close to 0, so the scale comes from further out.
-    limit_m = _rare(len(links.range_m)) * np.maximum(links.sigma_m, TAIL * links.scatter_m(0.8))
+    limit_m = _rare(len(links.link)) * np.maximum(links.sigma_m, TAIL * links.usual_m)
     deviation_m = np.abs(links.residual_m - common_bias_m(links))
     poor: Bools = deviation_m > np.maximum(limit_m, LEAST_MISFIT_M)
     return poor
 
 
+def unfitting_anchors(links: Residuals, poor: Bools) -> Ints:
+    """Anchors with too few links to be placed by them, of which more are poor than by chance."""
+    few = links.nodes.anchor & (links.degree > 1) & (links.degree <= len(links.position_m.T) + 2)
+    bad = links.per_node(poor)
+    share = (poor.sum() - bad + 1) / (len(poor) - links.degree + 1)  # among the other links
+    chance = np.minimum(share, 1) ** bad
+    return np.flatnonzero(few & (2 * bad > links.degree) & (chance < 0.001))
+
+
 def is_loose(links: Residuals) -> bool:
     """Whether the network as a whole fits far worse than its noise explains."""
-    return links.usual_m > max(5 * float(np.median(links.sigma_m)), 2 * LEAST_MISFIT_M)
+    return links.usual_m > max(5 * float(np.median(links.noise_m)), 2 * LEAST_MISFIT_M)
 
 
 def common_bias_m(links: Residuals) -> float:
     """By how much most links read long, or 0 if that could be chance."""
-    bias_m = float(np.median(links.residual_m))
-    sigma_m = max(links.usual_m, float(np.median(links.sigma_m))) / np.sqrt(len(links.range_m))
-    return bias_m if abs(bias_m) > max(6 * sigma_m, LEAST_MISFIT_M) else 0.0
+    if abs(links.median_m) <= LEAST_MISFIT_M:
+        return 0.0
+    scatter_m = SIGMA_PER_MAD * np.median(np.abs(links.residual_m - links.median_m))
+    sigma_m = max(scatter_m, np.median(links.noise_m)) / np.sqrt(max(links.freedom, 1))
+    return links.median_m if abs(links.median_m) > 6 * sigma_m else 0.0
 
 
 def node_biases_m(links: Residuals) -> Floats:
@@ -88,71 +153,30 @@ def node_biases_m(links: Residuals) -> Floats:
 
     An agent hides part of a bias by moving, so its residuals are regressed on a move and a bias.
     """
-    along = links.apart_m / np.maximum(np.linalg.norm(links.apart_m, axis=1, keepdims=True), 1e-9)
-    node, free = links.ends.ravel(), ~links.nodes.known
-    design = np.c_[np.ones(len(node)), np.r_[along, -along] * free[node]]
-    residual_m = np.tile(links.residual_m, 2)
-    sums = sparse.csr_array(
-        (np.ones(len(node)), (node, np.arange(len(node)))), (len(free), len(node))
-    )
-    normal = np.stack([sums @ (design * column[:, None]) for column in design.T], axis=1)
-    inverse = np.linalg.inv(normal + 1e-6 * np.eye(design.shape[1]))
-    moment = sums @ (design * residual_m[:, None])
+    free, residual_m = ~links.nodes.known, links.residual_m
+    columns = [np.ones(len(residual_m)), *links.geometry[1], residual_m]
+    # A move counts with the opposite sign at a link's second end.
+    sign = np.r_[1, -np.ones(free.shape[1]), 1]
+    sums = np.zeros((len(free), len(columns), len(columns)))
+    for i, j in zip(*np.triu_indices(len(columns)), strict=True):
+        first, second = (total(len(free), end, columns[i] * columns[j]) for end in links.ends)
+        sums[:, i, j] = sums[:, j, i] = first + sign[i] * sign[j] * second
+    used = np.c_[np.ones(len(free)), free, np.ones(len(free))]
+    sums *= used[:, :, None] * used[:, None, :]
+    normal, moment, squares_m2 = sums[:, :-1, :-1], sums[:, :-1, -1], sums[:, -1, -1]
+    inverse = np.linalg.inv(normal + 1e-6 * np.eye(len(columns) - 1))
     solution = np.einsum("nij,nj->ni", inverse, moment)
     freedom = links.degree - 1 - free.sum(axis=1)
-    left_m2 = ratio(sums @ residual_m**2 - np.sum(solution * moment, axis=1), freedom, np.inf)
-    stated_m2 = ratio(links.per_node(links.sigma_m**2), links.degree, 0.0)
+    left_m2 = ratio(squares_m2 - np.sum(solution * moment, axis=1), freedom, np.inf)
+    stated_m2 = ratio(links.per_node(links.noise_m**2), links.degree, 0.0)
     # A node's own scatter says little when it has few links, so the network's counts too.
-    noise_m2 = np.maximum.reduce(
-        [left_m2, stated_m2, links.usual_m**2 / np.maximum(freedom / 4, 1)]
-    )
+    network_m2 = links.usual_m**2 * (1 + links.outlier_share * LONG_SCALE**2)
+    noise_m2 = np.maximum.reduce([left_m2, stated_m2, network_m2 / np.maximum(freedom / 4, 1)])
     limit_m = (_rare(len(free)) + 0.5) * np.sqrt(noise_m2 * inverse[:, 0, 0])
-    return np.where(np.abs(solution[:, 0]) > np.maximum(limit_m, LEAST_MISFIT_M), solution[:, 0], 0)
-
-
-def swapped_anchors(links: Residuals) -> list[tuple[int, int]]:
-    """The pair whose exchange would mend the fit; several if symmetry makes them alike."""
-    anchor = links.nodes.anchor
-    excess_m = np.maximum(np.abs(links.residual_m) - 3 * links.sigma_m, 0)
-    misfit_m = ratio(links.per_node(excess_m), links.degree, 0.0) * anchor
-    if misfit_m.max() < 2 * LEAST_MISFIT_M:
-        return []
-    ranked = np.argsort(-misfit_m, kind="stable")
-    suspects = np.sort(ranked[(anchor & (links.degree > 0))[ranked]][:SUSPECTS])
-    pairs = list(combinations(suspects.tolist(), 2))
-    free = ~links.nodes.known
-    if len(links.range_m) > MAX_SWAP_LINKS:
-        near = links.per_node(np.logical_or(*np.isin(links.ends, suspects))) > 0
-        free &= near[:, None]
-        links = links.select(np.logical_or(*near[links.ends]))
-    used, ends = np.unique(links.ends, return_inverse=True)
-    position_m = np.repeat(links.position_m[used, None], len(pairs) + 1, axis=1)
-    for trial, pair in enumerate(np.searchsorted(used, pairs), 1):
-        position_m[pair, trial] = position_m[pair[::-1], trial]
-    residual_m = _relax(position_m, free[used], ends.reshape(2, -1), links.range_m)
-    cost_m = residual_m[np.isin(links.ends, suspects).any(axis=0)].mean(axis=0)
-    if not pairs or cost_m[1:].min() * SWAP_GAIN > cost_m[0] - LEAST_MISFIT_M:
-        return []
-    alike = cost_m[1:] < 1.5 * cost_m[1:].min() + 0.01
-    return [pairs[trial] for trial in np.argsort(cost_m[1:]) if alike[trial]]
-
-
-def _relax(position_m: Floats, free: Bools, ends: Ints, range_m: Floats) -> Floats:
-    """The absolute residuals, once the links have pulled (N, trials, D) positions as springs."""
-    links, shape = ends.shape[1], position_m.shape
-    places = (np.tile(np.arange(links), 2), ends.ravel())
-    difference = sparse.csr_array((np.repeat([1.0, -1.0], links), places), (links, shape[0]))
-    share = free[:, None, :] / np.bincount(ends.ravel())[:, None, None]
-    move_m = np.zeros(shape)
-    for _ in range(SWAP_STEPS if links <= 4 * MAX_SWAP_LINKS else 1):
-        apart_m = (difference @ position_m.reshape(shape[0], -1)).reshape(links, *shape[1:])
-        distance_m = np.maximum(np.sqrt(np.einsum("ltd,ltd->lt", apart_m, apart_m)), 1e-9)
-        residual_m: Floats = range_m[:, None] - distance_m
-        pull_m = apart_m * (residual_m / distance_m)[:, :, None]
-        # Momentum carries a correction across a network in far fewer steps.
-        move_m = 0.8 * move_m + share * (difference.T @ pull_m.reshape(links, -1)).reshape(shape)
-        position_m = position_m + move_m
-    return np.abs(residual_m)
+    bias_m = solution[:, 0]
+    # A few blocked links also raise the mean, but a bias would leave them unexplained.
+    explained = left_m2 < np.maximum((bias_m / 4) ** 2, 2 * links.usual_m**2)
+    return np.where(explained & (np.abs(bias_m) > np.maximum(limit_m, LEAST_MISFIT_M)), bias_m, 0)
 
 
 def _rare(tests: int) -> float:

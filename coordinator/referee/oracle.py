@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from coordinator.central.descent import descend, fit_clocks
+from coordinator.central.descent import descend, fit_clocks, squares
 from coordinator.central.equations import LEAD, Model
 from coordinator.network import Network
 from node.estimates import Status, blank_estimates
@@ -14,7 +14,8 @@ from protocol.instants import LIGHT_M_PER_S
 def oracle(network: Network, measurements: Records) -> Records:
     """Plain least squares over every measurement of the last step, started at the truth.
 
-    It knows each path's noise and fixed delay, and the clocks' priors. It gives no covariances.
+    It knows each path's noise and fixed delay, the clocks' priors and the anchors' survey errors.
+    It gives no covariances.
     """
     if network.truth is None:
         raise InputError("the oracle needs the true positions")
@@ -25,10 +26,10 @@ def oracle(network: Network, measurements: Records) -> Records:
     if network.medium:
         links = plan.find_links(measurements["receiver"], measurements["sender"])
         equations.value_m[:] -= network.medium.paths["delay_s"][links] * LIGHT_M_PER_S
-    equations += model.clock_priors()
+    equations += model.priors()
     true_m = network.truth.position_m[-1]
     state = model.state_at(np.where(np.isnan(true_m), plan.settings.prior_mean_m, true_m))
-    state = descend(equations, fit_clocks(equations, state, model.free), model.free, enough=1e-7)
+    state = descend(equations, fit_clocks(equations, state, model.free), model.free, squares, 1e-7)
     estimates = blank_estimates(plan.nodes)
     estimates["status"], estimates["position_m"] = Status.LOCATED, state[:-1, :LEAD]
     if model.stamped:

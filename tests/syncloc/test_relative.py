@@ -92,11 +92,7 @@ def test_anchors_on_a_line_leave_a_side_and_three_others_leave_nothing():
     ("nodes", "tilts"),
     [
         (heights(HALL), False),
-        pytest.param(
-            survey_of(HALL, "d") + heights(["a", "b", "c", "=e", "f", "g"]),
-            False,
-            marks=pytest.mark.xfail(reason="central's mirror image moves known heights"),
-        ),
+        (survey_of(HALL, "d") + heights(["a", "b", "c", "=e", "f", "g"]), False),
         (heights("c"), True),
         (heights("cd"), True),
         (survey_of(HALL, "cd"), True),

@@ -77,8 +77,8 @@ def test_matches_the_oracle_with_honest_ellipses(case):
         assert 0.91 < np.mean(sigmas < 5.99) < 0.98
 
 
-def test_a_knot_of_weakly_linked_nodes_is_untangled():
-    """In this network, every start leaves four agents folded over near a corner."""
+def test_a_local_minimum_of_weakly_linked_nodes_is_left():
+    """In this network, path lengths leave four agents folded over near a corner."""
     assert against_oracle("corner anchors", [70])[0]["position_rmse_m"] < 1.1
 
 
@@ -217,10 +217,11 @@ def test_clock_variances_cover_the_errors_and_a_clock_cut_off_from_the_masters_i
 @pytest.mark.parametrize(
     ("name", "file", "options", "limit_m"),
     [
-        ("plant", "ranges.csv", {}, 0.30),
-        ("plant", "ranges.csv", {"sigma": 0.2}, 0.30),
-        ("uncalibrated", "ranges.csv", {"calibrate": True}, 0.30),
-        ("lab-ticks", "exchanges.csv", {"calibrate": True, "tick": "dw1000"}, 0.20),
+        ("plant", "ranges.csv", {}, 0.25),
+        ("plant", "ranges.csv", {"sigma": 0.2}, 0.25),
+        ("uncalibrated", "ranges.csv", {"calibrate": True}, 0.27),
+        ("robots-still", "ranges.csv", {"calibrate": True}, 0.17),
+        ("lab-ticks", "exchanges.csv", {"calibrate": True, "tick": "dw1000"}, 0.09),
     ],
 )
 def test_real_recordings(field_data, name, file, options, limit_m):

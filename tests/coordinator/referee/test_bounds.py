@@ -1,8 +1,10 @@
 """The bound and the oracle, against the packet model written out again and given to scipy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from scipy.optimize import least_squares
+from scipy.optimize import approx_fprime, least_squares
 
 from coordinator.engines.simulation import simulate
 from coordinator.referee.bounds import bounds
@@ -40,8 +42,8 @@ def dense_fit(network, rows):
 
     start = true[agent, :width].ravel()
     nudges = np.eye(len(start)) * 1e-3
-    slope = np.array([misfit(start + nudge) - misfit(start - nudge) for nudge in nudges]) / 2e-3
-    variance = np.diag(np.linalg.inv(slope @ slope.T)).reshape(-1, width)
+    jacobian = np.array([misfit(start + nudge) - misfit(start - nudge) for nudge in nudges]) / 2e-3
+    variance = np.diag(np.linalg.inv(jacobian @ jacobian.T)).reshape(-1, width)
     fitted = least_squares(misfit, start, "3-point", x_scale="jac", xtol=1e-12, ftol=1e-12).x
     return fitted.reshape(-1, width), variance
 
@@ -62,6 +64,27 @@ def test_bound_and_oracle(overrides):
     best = oracle(network, rows)[~network.plan.nodes.anchor]
     found = np.c_[best["position_m"], C * best["offset_s"], C * best["skew"]][:, :width]
     assert (np.abs(found - fitted) < 0.02 * variance**0.5).all()
+
+
+def test_survey_errors_enter_the_bound_and_the_oracle():
+    network, rows = measured({"exchange.kind": "range"})
+    plan, true_m = network.plan, network.truth.position_m[0]
+    anchor, sigma_m = plan.nodes.anchor, 0.7
+    nodes = replace(plan.nodes, sigma_m=sigma_m * plan.nodes.known)
+    network = replace(network, plan=replace(plan, nodes=nodes))
+
+    def misfit(unknowns):
+        at_m = unknowns.reshape(true_m.shape)
+        distance_m = np.linalg.norm(at_m[rows["sender"]] - at_m[rows["receiver"]], axis=1)
+        moved_m = (at_m - true_m)[anchor].ravel()
+        return np.r_[(rows["range_m"] - distance_m) / plan.settings.sigma_m, moved_m / sigma_m]
+
+    jacobian = approx_fprime(true_m.ravel(), misfit)
+    variance = np.diag(np.linalg.inv(jacobian.T @ jacobian)).reshape(true_m.shape)
+    expected_m = variance[~anchor].sum(axis=1).mean() ** 0.5
+    assert bounds(network, rows, 0)["position_bound_m"] == pytest.approx(expected_m, rel=0.01)
+    fitted_m = least_squares(misfit, true_m.ravel()).x.reshape(true_m.shape)
+    assert oracle(network, rows)["position_m"] == pytest.approx(fitted_m, abs=0.01)
 
 
 def test_the_bound_is_for_the_measurements_that_were_taken():

@@ -1,11 +1,20 @@
 """Faults planted in generated recordings are named, and clean runs raise no alarm."""
 
+from ast import literal_eval
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pytest
 
 import syncloc
+from benchmarks import layouts
+from coordinator.central import solver
+from coordinator.engines.simulation import simulate
+from coordinator.referee.diagnosis import diagnose
+from coordinator.referee.oracle import oracle
+from node.estimates import blank_estimates
+from tests.helpers import network_of
 
 ANCHORS_M = np.array([(0, 0), (30, 2), (27, 24), (-2, 19), (14, 11)], float)
 
@@ -76,9 +85,54 @@ def test_swapped_anchors_are_named(one, other):
 def test_one_misplaced_anchor_is_no_swap():
     rows, nodes = network(3)
     nodes[2]["x"] += 9
-    warnings = solve(rows, nodes).warnings
-    assert "n2" in warnings[0]
-    assert not any("swapped" in warning for warning in warnings)
+    (warning,) = solve(rows, nodes).warnings
+    assert warning.startswith("anchor n2 seems to be 9.0 m from its surveyed position")
+    assert literal_eval(warning.split(" at ")[1]) == pytest.approx(ANCHORS_M[2], abs=0.2)
+
+
+@pytest.mark.parametrize("estimator", ["least squares", "moves the anchor"])
+def test_a_misplaced_anchor_is_named_whatever_the_estimator_made_of_it(estimator):
+    keys = {"exchange__kind": "range", "channel__sigma_m": 0.1, "run__algorithm": "central"}
+    network = network_of("grid50", **keys)
+    rows = simulate(network, lambda snapshot: None).measurements
+    truth = replace(network.truth, position_m=network.truth.position_m.copy())
+    network = replace(network, truth=truth)
+    network.plan.nodes.position_m[3] += (1.8, -2.4)
+    estimates = oracle(network, rows)
+    if estimator == "moves the anchor":
+        estimates["position_m"] = truth.position_m[0]
+    (warning,) = diagnose(network, rows, estimates).warnings
+    assert warning.startswith(f"anchor {network.ids[3]} seems to be")
+    assert float(warning.split()[5]) == pytest.approx(3, abs=0.2)
+
+
+def test_a_misplaced_anchor_with_two_links_is_named_without_a_place():
+    rows, nodes = network(3)
+    rows = [row for row in rows if row["from"] != "n0" or row["to"] in ("n5", "n6")]
+    nodes[0] |= {"x": 2, "y": 2}
+    (warning,) = solve(rows, nodes).warnings
+    assert warning.startswith("anchor n0 misses its 2 ranges")
+
+
+@pytest.mark.parametrize("networks", [1, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("family", [layouts.blocked, layouts.survey])
+def test_blocked_links_and_stated_survey_errors_blame_no_anchor(family, networks):
+    for seed in range(networks):
+        site = family(np.random.default_rng(seed))
+        warnings = solve(site.ranges(), site.nodes()).warnings
+        assert not [it for it in warnings if "anchor" in it or "read long" in it]
+
+
+def test_ranges_that_no_place_fits_are_named_whatever_the_status(monkeypatch):
+    nodes = [{"id": f"n{k}", "x": x, "y": y} for k, (x, y) in enumerate(ANCHORS_M[:3])]
+    rows = [{"from": "tag", "to": f"n{k}", "range": it} for k, it in enumerate((5, 14, 30))]
+    result = solve(rows, nodes)
+    assert "tag" in result.warnings[-1]
+    tag = result.nodes[-1]
+    assert tag.status != "located" or np.trace(tag.covariance) > 3**2
+    monkeypatch.setattr(solver, "solve_centrally", lambda plan, _: blank_estimates(plan.nodes))
+    (warning,) = solve(rows, nodes).warnings
+    assert warning.startswith("nodes whose ranges contradict each other: tag (by 1")
 
 
 def test_rows_that_the_fit_left_out_are_counted():
