@@ -196,10 +196,13 @@ def _surveyed(roster: Roster, nodes: Ints, sides_m: Floats, rough_m: float) -> R
     given_m = roster.position_m[nodes, :axes]
     origin_m = np.nan_to_num(given_m[0])
     basis = _basis(given_m[1] - origin_m, float(sides_m[0, 1]))
-    place_m = origin_m + triangulate(sides_m) @ basis
+    corners_m = triangulate(sides_m)
+    place_m = origin_m + corners_m @ basis
     sigma_m = np.tril(np.full(place_m.shape, rough_m), -1)
     if axes == 3:  # the turn about the first two nodes is held on the axis that it moves most
         sigma_m[2] = rough_m * (np.arange(3) != np.abs(basis[2]).argmax())
+        # The top node must rule out the mirror image, so in a low room it is held tighter.
+        sigma_m[3, 2] = np.clip(corners_m[3, 2] / 4, rough_m / 4, rough_m)
     position_m, survey_sigma_m = roster.position_m.copy(), roster.sigma_m.copy()
     free = np.isnan(given_m)
     position_m[nodes, :axes] = np.where(free, place_m, given_m)
