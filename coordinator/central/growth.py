@@ -13,6 +13,7 @@ from coordinator.central.modes import PLAUSIBLE, Modes, search
 from coordinator.central.place_prior import PlacePrior
 from protocol.arrays import Bools, Floats, Ints
 
+MARGIN = 2 * PLAUSIBLE  # over any other mode; doubled, since placed neighbours have errors too
 MAX_DILUTION = 4.0  # of precision, for a node to be placed beyond doubt
 DISTINCT_SIGMAS = 5.0  # two modes that are nearer than this are one
 ALIGNING_SIGMAS = 10.0  # anchors this far from one line or plane tell a map from its mirror image
@@ -84,9 +85,9 @@ class Growth:
         rows, best = np.arange(len(modes.node)), modes.cost.argmin(axis=1)
         apart_m = np.linalg.norm(modes.place_m - modes.best_m[:, None], axis=2)
         rivals = np.where(apart_m > DISTINCT_SIGMAS * self._sigma_m, modes.cost, np.inf)
-        margin = np.minimum(rivals.min(axis=1) - modes.cost[rows, best], 2 * PLAUSIBLE)
+        margin = np.minimum(rivals.min(axis=1) - modes.cost[rows, best], MARGIN)
         dilution = modes.sigma_m[rows, best] / self._sigma_m
-        return (margin > PLAUSIBLE) & (dilution < MAX_DILUTION), margin - 4 * np.log(dilution)
+        return (margin >= MARGIN) & (dilution < MAX_DILUTION), margin - 4 * np.log(dilution)
 
     def _place(self, modes: Modes, use_silence: bool) -> None:
         fixed, score = self._assess(modes)

@@ -18,7 +18,7 @@ from node.model.priors import DELAY_SIGMA_M
 from node.plan import Plan
 from protocol.arrays import Floats, Ints, Records
 
-MAX_GROWTHS, FRUITLESS_GROWTHS = 10, 3  # in all, and in a row
+MAX_GROWTHS, AGREEING_GROWTHS = 10, 3  # in all, and in a row that find nothing better
 MANY_PATHS = 10_000  # beyond this, one map is grown, and only at a sign of a fold:
 FOLD_OUTLIERS = 3  # so many outliers among one node's links
 MAX_SEARCHES, MAX_LEARNINGS = 6, 15
@@ -87,7 +87,7 @@ class _Solver:
         agent = self._placed & ~model.nodes.anchor
         if not (agent[paths.first] & agent[paths.second]).any():
             return
-        attempts, fruitless = MAX_GROWTHS, 0
+        attempts, agreement = MAX_GROWTHS, 0.0
         if len(paths) > MANY_PATHS:
             strained = adjacency(paths.select(outliers(paths, self._state)), len(agent)).sum(axis=1)
             attempts = int(strained.max() >= FOLD_OUTLIERS)
@@ -98,12 +98,13 @@ class _Solver:
             grown = descend(self._equations, grown, model.free, enough=10 * ROUGHLY)
             regions = self._regions_that_differ(grown)
             if sum(self._consider(members, grown) for members in regions):
-                fruitless = 0
+                agreement = 0.0
                 self._fit()
                 self._move_nodes()
             else:
-                fruitless += 1
-            if fruitless == FRUITLESS_GROWTHS or not (regions or growth.guesses):
+                cost, best = (weigh(self._equations, it)[1].sum() for it in (grown, self._state))
+                agreement += 1 if cost < best + PLAUSIBLE else 0.5  # a failed map says less
+            if agreement >= AGREEING_GROWTHS or not (regions or growth.guesses):
                 break
 
     def _regions_that_differ(self, other: Floats) -> list[Ints]:
