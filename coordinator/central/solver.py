@@ -19,8 +19,8 @@ from node.plan import Plan
 from protocol.arrays import Floats, Ints, Records
 
 MAX_GROWTHS, AGREEING_GROWTHS = 10, 3  # in all, and in a row that find nothing better
-MANY_PATHS = 10_000  # beyond this, one map is grown, and only at a sign of a fold:
-FOLD_OUTLIERS = 3  # so many outliers among one node's links
+MANY_PATHS = 10_000  # beyond this, one map is grown, and only if one node's links suggest a fold
+FOLD_OUTLIERS = 3  # so many outliers may be a fold, and double the search
 MAX_SEARCHES, MAX_LEARNINGS = 6, 15
 ROUGHLY = 1e-3  # the gain for each unknown at which a descent stops, before the last
 
@@ -89,8 +89,8 @@ class _Solver:
             return
         attempts, agreement = MAX_GROWTHS, 0.0
         if len(paths) > MANY_PATHS:
-            strained = adjacency(paths.select(outliers(paths, self._state)), len(agent)).sum(axis=1)
-            attempts = int(strained.max() >= FOLD_OUTLIERS)
+            misfits = adjacency(paths.select(outliers(paths, self._state)), len(agent))
+            attempts = int(misfits.sum(axis=1).max() >= FOLD_OUTLIERS)
         for attempt in range(attempts):
             growth = Growth(model, self._paths, self._state, random)
             grown = growth.grow(use_silence=attempt % 3 != 2)
@@ -104,7 +104,8 @@ class _Solver:
             else:
                 cost, best = (weigh(self._equations, it)[1].sum() for it in (grown, self._state))
                 agreement += 1 if cost < best + PLAUSIBLE else 0.5  # a failed map says less
-            if agreement >= AGREEING_GROWTHS or not (regions or growth.guesses):
+            strained = outliers(self._paths, self._state).sum() >= FOLD_OUTLIERS
+            if agreement >= AGREEING_GROWTHS * (1 + strained) or not (regions or growth.guesses):
                 break
 
     def _regions_that_differ(self, other: Floats) -> list[Ints]:

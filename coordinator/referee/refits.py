@@ -8,7 +8,7 @@ from scipy import sparse
 
 from coordinator.central.descent import descend, huber, weigh
 from coordinator.central.equations import DELAY, LEAD, Equations, Kind, Model
-from coordinator.central.modes import search
+from coordinator.central.modes import PLAUSIBLE, search
 from coordinator.central.noise import outliers
 from coordinator.referee.misfit import Residuals
 from node.links.fit import LEAST_MISFIT_M
@@ -23,6 +23,7 @@ SWAP_GAIN = 3.0  # a swap must shrink the suspects' residuals this many times
 SWAP_STEPS = 60
 STRAINED_SHARE, STRAINED_SIGMAS = 0.4, 2.0  # so many of a suspect's links miss by so much
 MOVE_GAIN = 30.0  # in χ²: what an anchor's move must gain
+LARGE_DELAY_M = 1.0  # beyond the common one
 MISS_SIGMAS, LEAST_MISS_M = 5.0, 2 * LEAST_MISFIT_M  # a smaller miss is not worth a warning
 LEAST_FREEDOM = 8  # with fewer spare links, one wrong range passes for noise
 MAX_SEARCHED = 200
@@ -69,11 +70,14 @@ class _Refit:
             return None
         delayed = self._free.copy()
         delayed[best, DELAY] = True
-        rivals = [self._fit(self._priors, self.state, delayed), *(trials[k] for k in others)]
+        delay_cost, with_delay = self._fit(self._priors, self.state, delayed)
+        # A corner anchor's move looks much like a delay, but few antennas are that far off.
+        delay_cost += PLAUSIBLE * (abs(with_delay[best, DELAY]) > LARGE_DELAY_M)
+        rivals = [delay_cost, *(trials[k][0] for k in others)]
         own = (self._ranges.first == best) | (self._ranges.second == best)
         agree = ~outliers(self._ranges, state)[own]
         if (
-            min(rival[0] for rival in rivals) < cost + 2
+            min(rivals) < cost + 2
             or agree.sum() <= max(free[best].sum(), len(agree) / 2)
             or np.linalg.norm(state[best, :LEAD] - self._nodes.position_m[best]) < LEAST_MISS_M
         ):
