@@ -58,9 +58,7 @@ class Noise:
             guess_m2 = self._guess_m2(kind, rows, distance_m)
             for _ in range(LEARNING_STEPS):
                 outlier = weights(residual_m / sigma_m[rows], share[rows])[1]
-                # Only the inliers are fitted, so the unknowns use up a greater share of them.
-                used_up = unknowns / max(1 - outlier.mean(), 1 - MOST_OUTLIER_SHARE)
-                errors = LinkErrors.learn(residual_m, sigma_m[rows] ** 2, outlier, used_up, np.sum)
+                errors = LinkErrors.learn(residual_m, sigma_m[rows] ** 2, outlier, unknowns, np.sum)
                 usual_m2, share[rows] = errors.with_prior(guess_m2)
                 sigma_m[rows] = np.sqrt(self._variance_m2(kind, rows, usual_m2))
         return replace(equations, sigma_m=sigma_m, outlier_share=share)

@@ -121,7 +121,8 @@ class _Simulation:
                         own = source.batch.layouts[name].per_neighbour
                         row = np.arange(len(far)) if own else source.plan.node
                         links = order[(arrives & ~missed & (sent.count > 0)[row])[order]]
-                        mail[name] = landing[links], sent.select(row[links])
+                        senders, place = np.flatnonzero(sent.count), np.cumsum(sent.count > 0) - 1
+                        mail[name] = landing[links], sent.select(senders), place[row[links]]
                 incoming = Incoming(
                     sequence,
                     _land(measured, arrives, landing),

@@ -13,7 +13,7 @@ from coordinator.referee import misfit, refits
 from coordinator.result import LinkResult
 from node.estimates import Status
 from node.estimators.registry import load
-from node.links.fit import LinkFit
+from node.links.fit import LEAST_MISFIT_M, LinkFit
 from node.links.measured import Links
 from node.plan import link_ends, pair_key
 from node.settings import Nodes
@@ -52,6 +52,8 @@ def diagnose(network: Network, rows: Records, estimates: Records) -> Diagnosis:
         )
         residual_m = links.residual_m
         found = np.isin(estimates["status"], (Status.LOCATED, Status.AMBIGUOUS))
+        # A narrow guess was given up only because its links misfit, which may be their bias.
+        found |= np.einsum("nii->n", estimates["covariance_m2"]) < LEAST_MISFIT_M**2
         sure = links.select(np.isfinite(residual_m) & found[ends].all(axis=0))
         if len(sure.link):
             poor[sure.link] = misfit.poor_links(sure)

@@ -80,8 +80,7 @@ class Residuals:
         for _ in range(LEARNING_STEPS):
             outlier = weights(residual_m / np.sqrt(usual_m2), share)[1]
             variance_m2 = np.full(len(residual_m), usual_m2)
-            used_up = unknowns / max(1 - share, 0.5)  # of the inliers, which alone are fitted
-            learnt = LinkErrors.learn(residual_m, variance_m2, outlier, used_up, np.sum)
+            learnt = LinkErrors.learn(residual_m, variance_m2, outlier, unknowns, np.sum)
             usual_m2, share = map(float, learnt.with_prior(self.guess_m2))
         return float(np.sqrt(usual_m2)), share
 

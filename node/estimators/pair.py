@@ -37,6 +37,7 @@ def pair_of(first: type[Estimator], second: type[Estimator]) -> type[Estimator]:
         summary = f"{first.summary}. Then: {second.summary}"
         needs_echo = first.needs_echo or second.needs_echo
         masterless = first.masterless
+        newer_parts = (*(PREFIX + name for name in first.newer_parts), *second.newer_parts)
         default_rounds = first.default_rounds + second.default_rounds
         options: ClassVar = {**first.options, **second.options, ONE_DIRECTION: False}
 

@@ -41,13 +41,24 @@ class Links:
     def fit(self) -> LinkFit:
         return fit_links(len(self), self.heard, self.told, self.settings)
 
-    def total(self, values: Floats) -> Floats:
+    def total(self, values: Floats | Bools) -> Floats:
         """Sum (E, ...) over each node's links, to (N, ...). The batch's size changes no bit."""
         summed = np.zeros((self.nodes, *values.shape[1:]))
         rows, starts = self._runs
         if len(rows):
             summed[rows] = np.add.reduceat(values, starts, axis=0, dtype=np.float64)
         return summed
+
+    def mean(self, values: Floats, used: Bools) -> Floats:
+        """Over each node's used links; 0 without any."""
+        return self.total(np.where(used, values, 0)) / np.maximum(self.total(used), 1)
+
+    def most(self, values: Floats) -> Floats:
+        """The greatest over each node's links; 0 without any."""
+        greatest, (rows, starts) = np.zeros(self.nodes), self._runs
+        if len(rows):
+            greatest[rows] = np.maximum.reduceat(values, starts)
+        return greatest
 
     @cached_property
     def _runs(self) -> tuple[Ints, Ints]:

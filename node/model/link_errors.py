@@ -9,6 +9,7 @@ often long than short, since a blocked signal takes a detour. With z the residua
 The sigma and the share are learnt from residuals, in turn with the fit.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -20,15 +21,14 @@ from protocol.arrays import Floats
 LONG_SCALE = 6.0  # in sigmas: the median excess of a blocked link
 OUTLIER_SHARE = 0.01  # the least, and the prior's
 MOST_OUTLIER_SHARE = 0.5
-SHARE_PRIOR_FREEDOM = 5.0  # the weight of that prior, in degrees of freedom
 # What is assumed until residuals say otherwise.
 LINK_SIGMA_M = 0.1  # of UWB links whose noise is known or averaged away
 SIGMA_PER_RANGE = 0.04  # of links whose noise nothing tells
 LEAST_SIGMA_M = 0.002
 
 _GAUSSIAN_MEAN = 0.3443  # of z² / (1 + z²)
-_NORMAL_PEAK = (2 * np.pi) ** -0.5
-_CAUCHY_PEAK = 2 / (np.pi * (1 + LONG_SCALE))
+_NORMAL_PEAK = (2 * math.pi) ** -0.5
+_CAUCHY_PEAK = 2 / (math.pi * (1 + LONG_SCALE))
 
 
 def loss(z: Floats, share: Floats | float) -> Floats:
@@ -46,9 +46,9 @@ def weights(z: Floats, share: Floats | float) -> tuple[Floats, Floats]:
 
 def _densities(z: Floats, share: Floats | float) -> tuple[Floats, Floats, Floats]:
     """Both terms of p(z), over the normal's peak; and the Cauchy term's own weight."""
-    square, scale2 = z * z, 1 + (LONG_SCALE**2 - 1) * (z > 0)
+    square, scale2 = z * z, 1 + (LONG_SCALE**2 - 1) * (z > 0).astype(z.dtype)
     falloff = 1 / (scale2 + square)
-    normal = (1 - share) * np.exp(np.maximum(-0.5 * square, -100))  # underflow is slow
+    normal = (1 - share) * np.exp(np.maximum(-0.5 * square, -60))  # underflow is slow
     return normal, share * (_CAUCHY_PEAK / _NORMAL_PEAK) * scale2 * falloff, 2 * falloff
 
 
@@ -82,23 +82,27 @@ class LinkErrors:
         square would grow until a fit had smeared the outliers over all links.
         """
         links = total(np.ones_like(residual_m))
-        freedom = np.maximum(links - unknowns, 0)
+        share = total(outlier) / np.maximum(links, 1)
+        # Only the inliers are fitted, so the unknowns use up a greater part of them.
+        freedom = np.maximum(links - unknowns / np.maximum(1 - share, 1 - MOST_OUTLIER_SHARE), 0)
         square = residual_m**2 / variance_m2 * (links / np.maximum(freedom, 1e-3))
         vote = (1 - outlier + 1e-9) / variance_m2**2  # a noisy link says little of the usual one
         seen_m2 = total(vote * variance_m2 * square / (1 + square)) / _GAUSSIAN_MEAN
         seen_m2 = seen_m2 / np.maximum(total(vote), 1e-300)
-        return cls(seen_m2 * (freedom > 0), total(outlier) / np.maximum(links, 1), freedom)
+        return cls(seen_m2 * (freedom > 0), share, freedom)
 
-    def with_prior(self, guess_m2: Floats | float) -> tuple[Floats, Floats]:
-        """The variance and the outlier share to work with.
-
-        A few residuals may all be small by chance. So the guess, which may be wrong by a large
+    @property
+    def prior_weight(self) -> Floats:
+        """A few residuals may all be small by chance. So a guess, which may be wrong by a large
         factor, fades as a log-normal prior would: by √e with each degree of freedom.
         """
-        freedom = self.freedom
-        seen_m2 = self.variance_m2 * np.minimum(freedom, 1)
-        variance_m2 = np.maximum(seen_m2, guess_m2 * np.exp(-freedom / 2))
-        share = self.outlier_share * freedom / (freedom + SHARE_PRIOR_FREEDOM)
+        return np.exp(-self.freedom / 2)
+
+    def with_prior(self, guess_m2: Floats | float) -> tuple[Floats, Floats]:
+        """The variance and the outlier share to work with."""
+        left = self.prior_weight
+        variance_m2 = np.maximum(self.variance_m2 * np.minimum(self.freedom, 1), guess_m2 * left)
+        share = self.outlier_share * (1 - left)
         return (
             np.maximum(variance_m2, LEAST_SIGMA_M**2),
             share.clip(OUTLIER_SHARE, MOST_OUTLIER_SHARE),
@@ -117,5 +121,6 @@ def link_variance_m2(links: Links, noise_m2: Floats, usual_m2: Floats | float) -
 def guessed_variance_m2(links: Links, length_m: Floats | float) -> Floats:
     """Of each link before there are residuals, where links are about `length_m` long."""
     settings = links.settings
-    offset_m = LINK_SIGMA_M if settings.biased_links or not settings.sigma_m else 0.0
+    unknown = settings.link_sigma_m is None and (settings.biased_links or not settings.sigma_m)
+    offset_m = LINK_SIGMA_M * unknown
     return np.where(links.fit.assumed > 0, SIGMA_PER_RANGE * length_m, offset_m) ** 2

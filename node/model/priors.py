@@ -4,7 +4,7 @@ import numpy as np
 
 from protocol.arrays import Floats
 
-DELAY_SIGMA_M = 0.05  # of one antenna's delay around the common one
+DELAY_SIGMA_M = 0.03  # of one antenna's delay around the common one
 THRESHOLD = 3.0  # in sigmas: a prior is Gaussian up to here
 
 

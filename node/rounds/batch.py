@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from node.estimators.base import Mail
+from node.estimators.neighbour_table import NeighbourTable
 from node.estimators.registry import load
 from node.links.measured import Links
 from node.plan import Plan
@@ -31,7 +32,7 @@ class Incoming:
     measured: Records  # keyed by link
     asked: Ints  # links
     echoes: Records  # keyed by link
-    mail: dict[str, tuple[Ints, Mail]]  # links, and a message for each
+    mail: dict[str, tuple[Ints, Mail, Ints]]  # links, messages, and the row that each link brings
 
 
 def wire_layouts(plan: Plan) -> dict[str, Layout]:
@@ -90,16 +91,17 @@ class Batch:
         # Whoever asks may have restarted, and so have missed our messages too.
         self._lossy[asked] = self._inconsistent[asked] = True
         resumed = self._note_heard(incoming)
-        for name, (links, mail) in incoming.mail.items():
+        for name, (links, mail, source) in incoming.mail.items():
             if name in self._withheld:
                 continue
             newer = self._inbox_sequence[name][links] < incoming.sequence
             if not newer.all():
-                links, mail = links[newer], mail.select(np.flatnonzero(newer))
-            if self._lossy.any():
-                self._note_news(links[mail.differs(self._inbox[name].select(links))], resumed)
+                links, source = links[newer], source[newer]
             self._inbox_sequence[name][links] = incoming.sequence
-            self._inbox[name].put(links, mail)
+            self._inbox[name] = table = self._inbox[name].receive(links, mail, source)
+            self._received.add(name)
+            if self._lossy.any():
+                self._note_news(links[table.fresh[links]], resumed)
 
     def update(self) -> Records:
         """End the round, and return the estimates."""
@@ -108,6 +110,9 @@ class Batch:
         self._estimator.links = self.links
         self.active |= self._estimator.busy()
         self._estimator.update(self._inbox)
+        while self._received:
+            name = self._received.pop()
+            self._inbox[name] = self._inbox[name].stale()
         return self._estimator.estimates()
 
     def expect_loss(self) -> None:
@@ -117,8 +122,8 @@ class Batch:
         """From now on, send and heed only the parts that the first release knows."""
         self._withheld = tuple(it for it in self._estimator.newer_parts if it in self.layouts)
         for name in self._withheld:
-            for mail in (self._sent[name], self._inbox[name]):
-                mail.count[:], mail.records[:] = 0, 0
+            self._sent[name].count[:], self._sent[name].records[:] = 0, 0
+            self._inbox[name] = NeighbourTable.silent(self.layouts[name], len(self.plan.node))
 
     def greet(self, link: int, rounds: int) -> None:
         """Ask a neighbour that was out of reach for all it has, in each of the next rounds."""
@@ -141,7 +146,8 @@ class Batch:
         self._inconsistent = np.zeros(nodes, bool)  # a neighbour may lack this node's messages
         self._heard_at = np.full(links, self._ticks)
         layouts = self.layouts.items()
-        self._inbox = {name: Mail.empty(layout, links) for name, layout in layouts}
+        self._inbox = {name: NeighbourTable.silent(layout, links) for name, layout in layouts}
+        self._received: set[str] = set()  # kinds, in this round
         self._inbox_sequence = {name: np.zeros(links, np.int64) for name in self.layouts}
         self._sent = {
             name: Mail.empty(layout, links if layout.per_neighbour else nodes)
@@ -154,7 +160,7 @@ class Batch:
         heard = np.zeros(len(self._heard_at), bool)
         for links in (incoming.measured["link"], incoming.asked, incoming.echoes["link"]):
             heard[links] = True
-        for links, _ in incoming.mail.values():
+        for links, *_ in incoming.mail.values():
             heard[links] = True
         resumed: Bools = heard & (self._ticks - self._heard_at > trickle.SILENT_ROUNDS)
         self._heard_at[heard] = self._ticks
@@ -171,6 +177,8 @@ class Batch:
     def _post(self, name: str, offered: Mail | None) -> Mail:
         """The offered messages that are new, and the old ones that are due to be repeated."""
         sent, reset_at = self._sent[name], self._reset_at[name]
+        if (offered is None or not offered.count.any()) and not sent.count.any():
+            return sent
         owner = self.plan.node if self.layouts[name].per_neighbour else np.arange(len(sent.count))
         if offered is not None and offered.count.any() and name not in self._withheld:
             rows = np.flatnonzero(offered.count)

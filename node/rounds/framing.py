@@ -89,7 +89,7 @@ def to_incoming(batch: Batch, sequence: int, arrivals: list[Arrival]) -> Incomin
             padded = b"".join(data.ljust(layout.limit * size, b"\0") for data in parts.values())
             records = np.frombuffer(padded, layout.dtype).reshape(len(parts), -1)
             count = np.array([len(data) // size for data in parts.values()])
-            mail[name] = np.array(list(parts)), Mail(records, count)
+            mail[name] = np.array(list(parts)), Mail(records, count), np.arange(len(parts))
     measured = [arrival.measured for arrival in arrivals if arrival.measured is not None]
     return Incoming(
         sequence,

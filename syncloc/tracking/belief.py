@@ -8,12 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from node.estimators.multimode.biases import DELAY_SPREAD_M
-from node.estimators.multimode.refine import trust
-from node.estimators.multimode.view import KNEE
 from protocol.arrays import Floats, Ints
+from syncloc.tracking.noise import THRESHOLD, robust_weight
 
 GROUP_NODES = 20
+DELAY_SPREAD_M = 0.05  # of one antenna around the common delay
 CHUNK = 64  # equations that are solved together
 COMMON_DELAY_M = 100.0  # the sigma of an antenna delay that was never set
 GROSS = 6.0  # in sigmas: from here on a measurement has next to no weight, and counts as set aside
@@ -28,7 +27,7 @@ class Equations:
     slope: Floats  # (2, M, S)
     residual_m: Floats
     variance_m2: Floats
-    long_knee: Floats
+    long_threshold: Floats
 
 
 @dataclass(frozen=True)
@@ -116,14 +115,14 @@ class Belief:
             design = (is_end @ equations.slope[:, chunk].swapaxes(0, 1)).reshape(len(chunk), -1)
             innovation = equations.residual_m[chunk] - design @ moved
             move, fall, surprise.residual_m[chunk], surprise.variance_m2[chunk] = robust_update(
-                covariance, design, innovation, noise_m2[chunk], equations.long_knee[chunk]
+                covariance, design, innovation, noise_m2[chunk], equations.long_threshold[chunk]
             )
             moved += move
             explained += fall
 
 
 def robust_update(
-    covariance: Floats, design: Floats, innovation: Floats, noise: Floats, long_knee: Floats
+    covariance: Floats, design: Floats, innovation: Floats, noise: Floats, long_threshold: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Changes the covariance in place. Returns the fields of `Surprise`, the last two first."""
     cross = design @ covariance
@@ -131,7 +130,7 @@ def robust_update(
     # Rounding leaves errors of this size in a covariance, so no measurement may claim less.
     noise = noise + 1e-11 * abs(shared.diagonal())
     residual, variance = innovation, abs(shared.diagonal()) + noise
-    extra = _distrust(residual, variance, long_knee)
+    extra = _extra_variance(residual, variance, long_threshold)
     for left in reversed(range(REWEIGHTINGS)):
         inverse = np.linalg.inv(shared + np.diag(noise + extra))
         pull, precision = inverse @ innovation, inverse.diagonal()
@@ -141,7 +140,7 @@ def robust_update(
         variance = np.maximum(variance, noise)
         if not left:
             break
-        before, extra = extra, _distrust(residual, variance, long_knee)
+        before, extra = extra, _extra_variance(residual, variance, long_threshold)
         if (abs(extra - before) <= 0.5 * (noise + before)).all():
             break
     # P ← P − P Hᵀ S⁻¹ H P
@@ -151,8 +150,11 @@ def robust_update(
     return cross.T @ pull, fall.diagonal(), residual, variance
 
 
-def _distrust(residual: Floats, variance: Floats, long_knee: Floats) -> Floats:
-    """The variance to add, so that a measurement has the weight that `multimode` would give it."""
+def _extra_variance(residual: Floats, variance: Floats, long_threshold: Floats) -> Floats:
+    """The variance to add, so that a measurement has its robust weight."""
     squared = residual**2 / variance
-    weight = trust(squared, np.where(residual > 0, long_knee, KNEE)) * trust(squared, GROSS) ** 2
+    weight = (
+        robust_weight(squared, np.where(residual > 0, long_threshold, THRESHOLD))
+        * robust_weight(squared, GROSS) ** 2
+    )
     return variance * (1 / np.maximum(weight, 1e-60) - 1)

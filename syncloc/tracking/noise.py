@@ -8,10 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from node.estimators.multimode.view import KNEE
+from node.model.link_errors import OUTLIER_SHARE
 from protocol.arrays import Floats
 from syncloc.tracking.links import Link
 
+THRESHOLD = 2.5  # in sigmas: beyond it, a measurement's weight falls
 FIRST_SIGMA_M = 0.3
 LEAST_SIGMA_M = 0.05  # real ranges have slow errors of this size, which no residual shows
 MOST_SIGMA_M = 1e8
@@ -21,9 +22,17 @@ MEMORY = 200  # measurements that the noise rests on
 SHAPE_MEMORY = 1000  # and its skewness
 LINK_MEMORY = 20
 LEANING = (0.1, 0.2)  # a Gaussian has 0, and an exponential 0.26
-BLOCKED_KNEE, BLOCKED_LINK = 0.06, 0.15  # each narrows the knee for long ranges by this factor
+BLOCKED_THRESHOLD, BLOCKED_LINK = (
+    0.06,
+    0.15,
+)  # each narrows the threshold for long ranges by this factor
+BLOCKED_SHARE = 0.1  # of outliers that a search then expects
 LONG = 1.5  # a link that is always this many sigmas long is blocked
 WANDER_MEMORY = 20  # windows
+
+
+def robust_weight(square: Floats, threshold: Floats | float) -> Floats:
+    return threshold**2 / np.maximum(square, threshold**2)
 
 
 class Scatter:
@@ -37,11 +46,16 @@ class Scatter:
         self._leaning, self._mean, self._count = LEANING[1], 0.0, LINK_MEMORY
         self._blocked = 1.0  # that, from 0 to 1
 
-    def long_knee(self, link_blocked: Floats | float = 0.0) -> Floats:
+    def long_threshold(self, link_blocked: Floats | float = 0.0) -> Floats:
         """Blocked paths give errors a long upper tail. If they show one, long ranges count less."""
         # Where nothing else is blocked, a link must be long most of the time to be doubted.
         link = np.maximum(link_blocked * self._blocked, 2 * link_blocked - 1)
-        return np.asarray(KNEE * BLOCKED_KNEE**self._blocked * BLOCKED_LINK**link)
+        return np.asarray(THRESHOLD * BLOCKED_THRESHOLD**self._blocked * BLOCKED_LINK**link)
+
+    @property
+    def outlier_share(self) -> float:
+        """For a search, in the terms of `node.model.link_errors`."""
+        return OUTLIER_SHARE + self.settled * self._blocked * BLOCKED_SHARE
 
     @property
     def settled(self) -> bool:

@@ -11,19 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from node.estimators.multimode.algebra import precision, square
-from node.estimators.multimode.biases import DELAY_SPREAD_M, NO_PRIOR_M2
-from node.estimators.multimode.locator import Locator, cold_prior
-from node.estimators.multimode.modes import Modes, Peers
-from node.estimators.multimode.search import DISTINCT
-from node.estimators.multimode.view import Evidence, Prior
+from node.estimators.multimode.biases import NO_PRIOR_M2
+from node.estimators.multimode.locator import Locator
+from node.estimators.multimode.modes import Modes
+from node.estimators.multimode.priors import cold_prior
+from node.estimators.multimode.problem import Measurements
+from node.estimators.multimode.tuning import TUNING
 from node.settings import Nodes
 from protocol.arrays import Floats
 from protocol.instants import PS_PER_S
+from syncloc.tracking.belief import DELAY_SPREAD_M
 from syncloc.tracking.clocks import Clocks
 from syncloc.tracking.fleet import Fleet, Node
 from syncloc.tracking.links import Observation
 from syncloc.tracking.noise import Scatter
 
+DISTINCT = TUNING.bound_sigmas**2  # a squared Mahalanobis distance
 MEMORY_S = 3.0  # a measurement is remembered this long,
 AGEING_M_PER_S = 1.0  # and its noise grows this fast
 START_M_PER_S = 2.0  # the sigma of a new track's velocity
@@ -96,28 +99,31 @@ class Reviewer:
         bias_m, bias_m2 = np.array(biases).T
         surveyed_m = np.array([node.surveyed_m for node in nodes])
         settings, count = fleet.settings(), len(numbers)
-        cold = cold_prior(Nodes(np.array(numbers), surveyed_m, np.zeros(count, bool)), settings)
+        unknown, size = Nodes(np.array(numbers), surveyed_m, np.zeros(count, bool)), dimensions
+        size += bool(bias_m2.any())
+        prior = cold_prior(unknown, settings, np.zeros((0, size, count)))
         tracked = self._modes(numbers, own, dimensions)
         known = np.flatnonzero(tracked.count)
-        leeway_m2 = np.eye(dimensions)[..., None] * cold.free * LEEWAY_M**2
+        leeway_m2 = np.eye(dimensions)[..., None] * prior.free[:dimensions] * LEEWAY_M**2
         wide = Modes(tracked.mean, 4 * tracked.covariance + leeway_m2, tracked.count)
-        cold.position.put(known, wide.take(known))
-        free = np.vstack([cold.free, bias_m2 > 0]) if bias_m2.any() else cold.free
-        prior = Prior(cold.position, bias_m, np.where(bias_m2 > 0, bias_m2, 1.0), free)
+        prior.modes.put(known, wide.take(known))
+        if size > dimensions:
+            prior.modes.mean[:, -1], prior.modes.covariance[:, -1, -1] = bias_m, bias_m2
+            prior.free[-1] = bias_m2 > 0
         locator = Locator(prior, settings)
         if any(terms):
             peer, value_m, variance_m2, gain = np.array([it for some in terms for it in some]).T
-            evidence = Evidence(
+            measurements = Measurements(
                 np.repeat(np.arange(count), list(map(len, terms))),
                 value_m,
                 variance_m2,
-                gain,
-                np.zeros(len(gain)),
-                Peers(self._modes(peer.astype(int).tolist(), own, len(free)), np.arange(len(gain))),
-                np.full(len(gain), self._scatter.long_knee()),
+                np.full(len(gain), self._scatter.outlier_share),
+                self._modes(peer.astype(int).tolist(), own, size),
+                np.arange(len(gain)),
+                np.array([gain, 0 * gain]) if size > dimensions else None,
             )
-            self._turn += 1
-            locator.update(evidence, prior, np.ones(count, bool), self._turn)
+            locator.searches[:] = self._turn = self._turn + 1
+            locator.update(measurements, None, np.ones(count, bool))
         for at, number in enumerate(numbers):
             if terms[at]:
                 self._adopt(number, locator, at, own[number, :dimensions, :dimensions])
@@ -126,7 +132,7 @@ class Reviewer:
         node, belief, place = self._fleet.nodes[number], self._belief, self._belief.place
         found = locator.belief
         means_m, covariances = found.mean[:, place, at], found.covariance[:, place, place, at]
-        if not locator.placed[at]:
+        if not locator.bounded[at]:
             if not node.placed:
                 node.guess = means_m[0], covariances[0]
             return

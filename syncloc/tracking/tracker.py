@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from node.estimators.multimode.locator import RING
-from node.estimators.multimode.view import KNEE
+from node.estimators.multimode.tuning import TUNING
 from protocol.arrays import Floats
 from protocol.instants import PS_PER_S
 from syncloc.inputs.recordings.blocks import Row
@@ -15,7 +14,7 @@ from syncloc.tracking.belief import GROSS, Equations, Surprise
 from syncloc.tracking.clocks import Clocks
 from syncloc.tracking.fleet import Fleet
 from syncloc.tracking.links import Observation, observe
-from syncloc.tracking.noise import Scatter, Wander, learn_link
+from syncloc.tracking.noise import THRESHOLD, Scatter, Wander, learn_link
 from syncloc.tracking.review import Reviewer
 
 ACCELERATION = (0.5, 0.1, 1000.0)  # in m²/s³: the first guess, the least and the most
@@ -109,7 +108,7 @@ class Tracker:
                 peers = [sum(link.ends) - number for link in node.links]
                 peers = [peer for peer in peers if nodes[peer].heard_s > self._now_s - LOST_S]
                 apart_m = belief.mean[peers, place] - belief.mean[number, place]
-                if variance_m2 > (RING * np.linalg.norm(apart_m, axis=1).mean()) ** 2:
+                if variance_m2 > (TUNING.ring_share * np.linalg.norm(apart_m, axis=1).mean()) ** 2:
                     self._give_up(number, own[number])
 
     def _lose_silent(self) -> list[int]:
@@ -182,8 +181,8 @@ class Tracker:
         both_m2 = own[:, place, place][ends].sum(axis=0)
         across_m2 = np.einsum("mii->m", both_m2) - np.einsum("mi,mij,mj->m", along, both_m2, along)
         bent_m2 = spatial * across_m2**2 / (2 * distance_m**2 + 2 * abs(across_m2))
-        long_knee = np.where(spatial, self.scatter.long_knee(blocked), KNEE)
-        return Equations(ends, slope, residual_m, noise_m2 + bent_m2, long_knee)
+        long_threshold = np.where(spatial, self.scatter.long_threshold(blocked), THRESHOLD)
+        return Equations(ends, slope, residual_m, noise_m2 + bent_m2, long_threshold)
 
     def _learn(self, used: list[Observation], columns: Floats, surprise: Surprise) -> None:
         belief, nodes = self._belief, self.fleet.nodes

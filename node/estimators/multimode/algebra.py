@@ -1,10 +1,17 @@
 """Linear algebra on many tiny matrices at once, with the nodes on the last axis."""
 
+from typing import cast
+
 import numpy as np
 
-from protocol.arrays import Floats
+from protocol.arrays import Bools, Floats
 
 FINEST_M = 1e-4  # float16 has full precision down to here
+
+
+def single(values: Floats | Bools) -> Floats:
+    """In single precision, which halves the time that arithmetic on links takes."""
+    return cast(Floats, np.ascontiguousarray(values, np.float32))
 
 
 def inverse(matrix: Floats) -> Floats:
@@ -30,7 +37,7 @@ def apply(matrix: Floats, vector: Floats) -> Floats:
 
 def square(matrix: Floats, vector: Floats) -> Floats:
     """vᵀ M v."""
-    product: Floats = np.einsum("ij...,i...,j...->...", matrix, vector, vector)
+    product: Floats = (apply(matrix, vector) * vector).sum(axis=0)
     return product
 
 

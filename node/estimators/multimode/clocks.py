@@ -3,21 +3,13 @@
 import numpy as np
 
 from node.estimators.base import Mail
+from node.estimators.multimode.tuning import TUNING
 from node.links.measured import Links
 from node.settings import Nodes, Settings
 from protocol.arrays import Bools, Floats, Ints, Records
-from protocol.records import Layout
 
 OFFSET, SKEW = range(2)
-WORTH_SENDING = 0.3  # a change of this many sigmas
-SHARED_ERROR = 0.5  # the part of its neighbours' variance that a node cannot average away
-OUTLIER = 8.0  # sigmas, or median deviations, beyond which a neighbour is ignored
 UNKNOWN = 1e30  # on the air, the sigma of what is not known
-
-
-def layout(settings: Settings) -> Layout:
-    size = 1 + (settings.skew_sigma > 0)
-    return Layout([("value", "<f8", (size,)), ("sigma", "<f4", (size,))])
 
 
 class ClockBeliefs:
@@ -56,7 +48,7 @@ class ClockBeliefs:
         offset_s = (value[OFFSET] + fit.offset_s - rate * fit.at_s) / (1 - rate)
         noise_s2 = fit.offset_variance_s2 + rate_variance * (fit.at_s - offset_s) ** 2
         self._combine(OFFSET, links, offset_s, noise_s2, variance[OFFSET])
-        moved = (self.value - self._sent_value) ** 2 > WORTH_SENDING**2 * self.variance
+        moved = (self.value - self._sent_value) ** 2 > TUNING.clock_news_sigmas**2 * self.variance
         tell = (moved | (self.variance < self._sent_variance / 3)).any(axis=0)
         self._sent_value[:, tell] = self.value[:, tell]
         self._sent_variance[:, tell] = self.variance[:, tell]
@@ -73,24 +65,26 @@ class ClockBeliefs:
             variance = np.minimum(both, variance)
         return rate, variance
 
-    def _combine(self, row: int, links: Links, says: Floats, noise: Floats, doubt: Floats) -> None:
-        """The weighted mean of what each neighbour `says`, without those that are far out."""
-        weight = 1 / (noise + doubt + 1e-40)
+    def _combine(
+        self, row: int, links: Links, implied: Floats, noise: Floats, peer_variance: Floats
+    ) -> None:
+        """The weighted mean of what each neighbour implies, without those that are far out."""
+        weight = 1 / (noise + peer_variance + 1e-40)
         for _ in range(2):
             total = links.total(weight)
             share = weight / np.where(total > 0, total, 1)[links.node]
-            mean = links.total(share * says)
-            odd = weight * (says - mean[links.node]) ** 2 > OUTLIER**2
+            mean = links.total(share * implied)
+            odd = weight * (implied - mean[links.node]) ** 2 > TUNING.clock_outlier_sigmas**2
             if not odd.any():
                 break
             suspect = np.flatnonzero(np.isin(links.node, links.node[odd]) & (weight > 0))
-            miss = abs(says[suspect] - _medians(links.node[suspect], says[suspect]))
+            miss = abs(implied[suspect] - _medians(links.node[suspect], implied[suspect]))
             limit = np.maximum(weight[suspect] ** -0.5, _medians(links.node[suspect], miss))
-            weight[suspect[miss > OUTLIER * limit]] = 0
-        inherited = links.total(share * np.sqrt(np.where(share > 0, doubt, 0)))
+            weight[suspect[miss > TUNING.clock_outlier_sigmas * limit]] = 0
+        inherited = links.total(share * np.sqrt(np.where(share > 0, peer_variance, 0)))
         known = (total > 0) & ~self._master
         self.value[row, known] = mean[known]
-        self.variance[row, known] = 1 / total[known] + SHARED_ERROR * inherited[known] ** 2
+        self.variance[row, known] = 1 / total[known] + TUNING.clock_shared * inherited[known] ** 2
 
 
 def _peers(heard: Mail) -> tuple[Floats, Floats]:

@@ -1,99 +1,104 @@
-"""`multimode` as an estimator: it wires the parts of this package into rounds."""
+"""`multimode` as an estimator: one round of the loop that `docs/algorithms.md` describes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from node.estimates import Status
 from node.estimators.base import Estimator, Mail
-from node.estimators.multimode import biases, clocks, flood, message
-from node.estimators.multimode.algebra import identity
-from node.estimators.multimode.biases import is_biased, learns_noise
+from node.estimators.multimode import biases, messages
+from node.estimators.multimode.algebra import single
+from node.estimators.multimode.broadcast import Broadcaster
 from node.estimators.multimode.clocks import ClockBeliefs
-from node.estimators.multimode.hearing import Hearing
-from node.estimators.multimode.locator import Locator, cold_prior
-from node.estimators.multimode.modes import SURVEYED_M2, VAGUE_M, Modes
+from node.estimators.multimode.local_map import LocalMaps
+from node.estimators.multimode.locator import Locator
+from node.estimators.multimode.modes import VAGUE_M
 from node.estimators.multimode.noise import Noise
-from node.estimators.multimode.starter import Starter
-from node.estimators.multimode.view import Evidence, Prior
-from node.estimators.multimode.voice import Voice
+from node.estimators.multimode.priors import cold_prior, predict
+from node.estimators.multimode.problem import Measurements
+from node.estimators.multimode.simulated_errors import LinkSamples, signs
+from node.estimators.multimode.tuning import TUNING
+from node.estimators.neighbour_table import NeighbourTable
+from node.links.measured import Links
+from node.plan import link_key, pair_key
 from node.settings import Settings
-from protocol.arrays import Bools, Floats, Records
+from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.instants import LIGHT_M_PER_S
 from protocol.records import Layout
 
-# A node takes its neighbours' errors as independent, but agents share them. Its covariance is
-# reported larger by this much, near anchors and far from them, times the share of agents.
-SHARED_ERROR = (0.35, 4.0)
+Inbox = Mapping[str, NeighbourTable]
+OWN_KINDS = ("modes", "errors", "noise")
 
 
 class Multimode(Estimator):
     summary = "Search locally, broadcast at most two Gaussian modes, refine; the default"
     synchronises = True
-    default_rounds = 200
-    _refit: Bools
+    default_rounds = 290
+    newer_parts = messages.NEWER_PARTS
+    _pending: Bools  # nodes to update, even without a message
+    _relaxed: Bools
 
     @classmethod
     def layouts(cls, settings: Settings) -> dict[str, Layout]:
-        return {
-            "modes": message.layout(settings.dimensions, is_biased(settings)),
-            "clocks": clocks.layout(settings),
-            "flood": flood.layout(settings.dimensions),
-        }
+        return messages.layouts(settings)
 
     def reset(self) -> None:
-        self._prior = cold_prior(self.nodes, self.settings)
-        self._locator = Locator(self._prior, self.settings)
+        self._step = 0
+        self._locator = Locator(
+            cold_prior(self.nodes, self.settings, self._draws(0)), self.settings
+        )
+        self._locator.restart(np.flatnonzero(self.nodes.anchor), True)
         self._noise = Noise(len(self.nodes))
         self._begin_step()
 
     def advance(self, elapsed_s: float, travelled_m: Floats) -> None:
-        """The last belief, spread by the motion, becomes the prior."""
-        dimensions, locator = self.settings.dimensions, self._locator
-        self._prior = cold_prior(self.nodes, self.settings)
-        rows = np.flatnonzero(locator.placed)
-        belief, free = locator.belief.take(rows), self._prior.free[:dimensions, rows]
+        self._step += 1
+        locator, axes = self._locator, self.settings.dimensions
+        locator.prior = cold_prior(self.nodes, self.settings, self._draws(0))
         guess_m = (self.settings.speed_m_per_s or 0.0) * elapsed_s
-        spread_m2 = np.where(np.isnan(travelled_m), guess_m, travelled_m)[rows] ** 2 / 2
-        # Neighbours hold this belief's errors too, and will soon hand them back: hence the 2.
-        covariance = 2 * belief.covariance[:, :dimensions, :dimensions]
-        covariance += identity(dimensions, 3) * free * spread_m2
-        self._prior.position.put(rows, Modes(belief.mean[:, :dimensions], covariance, belief.count))
-        locator.restart(np.arange(len(self.nodes)), self._prior, locator.placed.copy())
+        moving = np.flatnonzero(locator.placed & ~self.nodes.anchor)
+        travelled_m = np.where(np.isnan(travelled_m), guess_m, travelled_m)
+        predict(locator, moving, travelled_m, self._draws(self._step)[:, :axes])
+        locator.restart(np.arange(len(self.nodes)), locator.placed.copy())
         self._begin_step()
 
     def send(self) -> dict[str, Mail]:
-        mail = {}
+        mail = {} if self.settings.queued else self._outbox | self._maps.outbox
         if self.links.stamped:
             tells, value, sigma = self._clocks.message()
             mail["clocks"] = self.mail("clocks", tells, value=value, sigma=sigma)
-        if not self.settings.queued:
-            mail |= {"modes": self._said, "flood": self._starter.flood.table}
         return mail
 
     def update(self, inbox: Mapping[str, Mail]) -> None:
-        links, locator, hearing = self.links, self._locator, self._hearing
+        links, locator, maps, heard = self.links, self._locator, self._maps, cast(Inbox, inbox)
         if links.stamped:
-            self._clocks.update(links, inbox["clocks"])
+            self._clocks.update(links, heard["clocks"])
         if self.settings.queued:
             return
-        self._rounds += 1
-        stirred = hearing.listen(links, inbox) | self._voice.gliding | self._refit
-        stirred |= self._starter.fade(self._prior)
-        evidence, prior = self._evidence(inbox["clocks"])
-        locator.update(evidence, prior, stirred, self._rounds)
-        if learns_noise(self.settings):
-            self._refit = self._noise.learn(links, hearing.peer_noise_m, locator, stirred)
-        started = self._starter.update(
-            locator, prior, evidence, links, inbox["flood"], self._rounds
+        self._note_new_measurements()
+        kinds = [*OWN_KINDS, *["clocks"] * self.settings.one_way]
+        news = links.total(np.logical_or.reduce([heard[name].fresh for name in kinds])) > 0
+        self._relaxed = locator.relax(maps.seeding.stuck)
+        changed = news | self._pending | self._relaxed | self._broadcaster.refining
+
+        measurements, samples = self._measurements(heard)
+        locator.update(measurements, samples, changed & ~maps.holding)
+        aligned = maps.update(links, heard, measurements, self._pending)
+        self._pending, finer = self._noise.update(
+            links, heard["noise"], locator, maps.locator, changed | maps.updated
         )
-        if self.settings.one_way:
-            locator.weigh(evidence, prior, stirred | started)
-        self._voice.depth[self._starter.started] = 1.0
-        self._speak(stirred | started)
+        locator.doubt(self._pending)
+
+        self._broadcaster.restart(aligned | finer)
+        hops = links.most(heard["errors"].first("hops") * heard["errors"].fresh).astype(np.int64)
+        rows = self._broadcaster.update(changed | aligned, hops, self._noise.share)
+        self._post(rows, (hops > 0) | self._pending | maps.sending)
 
     def busy(self) -> Bools:
-        return self._starter.busy | self._voice.gliding | self._refit
+        maps = self._maps
+        return maps.seeding.waiting | maps.holding | maps.relaxed | self._relaxed
 
     def estimates(self) -> Records:
         estimates = self.blank()
@@ -103,63 +108,80 @@ class Multimode(Estimator):
             self._fill_positions(estimates)
         return estimates
 
+    def _draws(self, step: int) -> Floats:
+        """(S, P, N) for the simulated errors of each node's own prior."""
+        size = self.settings.dimensions + (self.settings.one_way or self.settings.calibrate)
+        # Surveys differ, so that no one unlucky draw serves every network.
+        survey = np.nan_to_num(self.nodes.position_m[:, 0]).view(np.int64)
+        return signs((link_key(self.nodes.number, self.nodes.number) + (step << 32)) ^ survey, size)
+
     def _begin_step(self) -> None:
-        settings, layouts = self.settings, self.layouts(self.settings)
-        size, count = self._prior.free.shape
-        watched = {name: layouts[name] for name in ["modes", *["clocks"] * settings.one_way]}
-        self._hearing = Hearing(size, len(self.links), watched)
+        settings, links, count = self.settings, self.links, len(self.nodes)
+        self._outbox = {name: Mail.empty(self._layouts[name], count) for name in OWN_KINDS}
         self._clocks = ClockBeliefs(self.nodes, settings)
-        self._starter = Starter(cold_prior(self.nodes, settings))
-        self._voice = Voice(size, count, settings)
-        self._said = Mail.empty(layouts["modes"], count)
-        self._refit = np.zeros(count, bool)  # the noise estimate has moved
-        self._rounds: int = 0  # that these nodes have taken part in
-        self._speak(np.ones(count, bool))
+        self._maps = LocalMaps(self.nodes, settings, self._locator, self.mail)
+        self._broadcaster = Broadcaster(self._locator, settings.dimensions)
+        pairs = pair_key(self.nodes.number[links.node], links.peer)
+        self._link_draws = signs(pairs + (self._step << 32))[:, 0]
+        self._bias_draws = self._draws(self._step)[:, -1]
+        self._fitted: Links | None = None
+        self._rows = np.zeros(count, np.int64)  # measurements on each node's links
+        self._pending, self._relaxed = np.zeros((2, count), bool)
+        self._post(self._broadcaster.update(np.ones(count, bool)), np.zeros(count, bool))
 
-    def _evidence(self, heard_clocks: Mail) -> tuple[Evidence, Prior]:
-        links, settings = self.links, self.settings
-        fit, prior, peers = links.fit, self._prior, self._hearing.peers
-        evidence = Evidence.of_ranges(links.node, fit.range_m, fit.range_variance_m2, peers)
-        if settings.one_way:
-            evidence, prior = biases.with_offsets(
-                evidence, prior, links, self._clocks, heard_clocks
-            )
-        elif settings.calibrate:
-            evidence, prior = biases.with_delays(evidence, prior, links)
-        if learns_noise(settings):
-            evidence = self._noise.added_to(evidence, links, self._hearing)
-        return self._starter.heed_anchors(
-            evidence, self._locator, self._voice.depth, self._rounds
-        ), prior
+    def _note_new_measurements(self) -> None:
+        links = self.links
+        if links is not self._fitted:
+            ends = links.node[np.r_[links.heard["link"], links.told["link"]]]
+            rows = np.bincount(ends, minlength=links.nodes)
+            measured, self._rows, self._fitted = rows != self._rows, rows, links
+            self._noise.guess(links, measured)
+            self._broadcaster.restart(measured)
+            self._pending |= measured
 
-    def _speak(self, stirred: Bools) -> None:
-        rows = self._voice.update(self._locator, stirred, self._noise.biased, self._rounds)
+    def _measurements(self, heard: Inbox) -> tuple[Measurements, LinkSamples]:
+        links, prior, fit = self.links, self._locator.prior, self.links.fit
+        errors = single(heard["errors"].messages.records["errors_m"][:, 0].transpose(1, 2, 0))
+        peers = messages.modes_of(heard["modes"].messages), heard["modes"].row
+        ranges = Measurements(links.node, fit.range_m, fit.range_variance_m2, fit.range_m, *peers)
+        if self.settings.one_way:
+            ranges = biases.with_offsets(ranges, links, self._clocks, heard["clocks"])
+            biases.set_offset_prior(prior, links, self._clocks, self._bias_draws)
+        variance_m2, share = self._noise.of_links(links, ranges.variance_m2, heard["noise"])
+        ranges = replace(ranges, variance_m2=variance_m2, outlier_share=share)
+        samples = LinkSamples(self._link_draws, errors, heard["errors"].row)
+        if self.settings.calibrate and not self.settings.one_way:
+            ranges = biases.with_delays(ranges)
+            biases.set_delay_prior(prior, links, ranges, samples, self._bias_draws)
+        return ranges, samples
+
+    def _post(self, rows: Ints, tells_noise: Bools) -> None:
+        broadcaster, outbox = self._broadcaster, self._outbox
         if len(rows):
-            said = self._voice.said.take(rows)
-            fields = message.to_fields(said, self.settings.dimensions, self._noise.sigma_m[rows])
-            self._said.put(rows, self.mail("modes", said.count, **fields))
+            modes = broadcaster.message(rows)
+            fields = messages.mode_fields(modes, self.settings.dimensions)
+            outbox["modes"].put(rows, self.mail("modes", modes.count, **fields))
+            errors_m = self._locator.start[1:, :, rows].transpose(2, 0, 1).clip(-VAGUE_M, VAGUE_M)
+            free, hops = self._locator.prior.free.sum(axis=0)[rows] > 0, broadcaster.hops[rows]
+            outbox["errors"].put(rows, self.mail("errors", free, errors_m=errors_m, hops=hops))
+        tells_noise[rows] = True
+        if len(rows := np.flatnonzero(tells_noise & (self._noise.pooled.freedom > 0))):
+            outbox["noise"].put(rows, self.mail("noise", rows >= 0, **self._noise.fields(rows)))
 
     def _fill_positions(self, estimates: Records) -> None:
-        settings, belief, peers = self.settings, self._locator.belief, self._hearing.peers
-        dimensions, status = settings.dimensions, self._locator.status()
-        heard = self.links.total((peers.count > 0).astype(float))
-        agents_heard = self.links.total((peers.variance(0) > SURVEYED_M2).astype(float))
-        shared = np.interp(self._voice.depth, (0, 1), SHARED_ERROR)
-        # A node with few neighbours is probably on the fringe: further in, it would hear more.
-        fringe = self._locator.outward & (agents_heard > 0) & (heard <= dimensions + 2)
-        fringe &= not settings.one_way  # there the outer mode is usually a hyperbola's ghost
-        mean, covariance = (
-            np.where(fringe, it[::-1], it) for it in (belief.mean, belief.covariance)
-        )
-        belief = Modes(mean + self._locator.lean, covariance, belief.count)
-        covariance = belief.covariance[0] * (1 + shared * agents_heard / np.maximum(heard, 1))
+        settings, locator, axes = self.settings, self._locator, self.settings.dimensions
+        belief = locator.belief
         mean = belief.within(settings.area_m) if settings.area_m else belief.mean
-        agents = ~self.nodes.anchor & (belief.count > 0)
-        torn = agents & (status == Status.AMBIGUOUS)
-        estimates["status"][agents] = status[agents]
-        estimates["position_m"][agents] = mean[0, :dimensions, agents]
-        estimates["covariance_m2"][agents] = covariance[:dimensions, :dimensions].T[agents]
-        estimates["alternative_m"][torn] = mean[1, :dimensions, torn]
+        covariance = belief.covariance[0] + TUNING.allowance * locator.inherited
+        status = np.where(belief.count == 1, Status.LOCATED, Status.AMBIGUOUS)
+        status[~locator.bounded | (locator.outliers > 0.5)] = Status.UNLOCATED
+        status[self.nodes.anchor] = Status.LOCATED
+        rows = locator.prior.free[:axes].any(axis=0) & (belief.count > 0)
+        torn = rows & (status == Status.AMBIGUOUS)
+        estimates["status"][rows] = status[rows]
+        estimates["position_m"][rows] = mean[0, :axes, rows]
+        estimates["covariance_m2"][rows] = covariance[:axes, :axes].T[rows]
+        estimates["alternative_m"][torn] = mean[1, :axes, torn]
         known = (belief.count > 0) & (covariance[-1, -1] < VAGUE_M**2)
         if settings.one_way:
             estimates["offset_s"][known] = mean[0, -1, known] / LIGHT_M_PER_S

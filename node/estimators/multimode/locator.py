@@ -1,147 +1,182 @@
-"""Each node's belief about its own state: when to search, when to refine, and how noisy it is."""
+"""Each node's belief about its own state: a search when in doubt, and one step in every round."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
-from node.estimates import Status
-from node.estimators.multimode.algebra import identity
-from node.estimators.multimode.biases import NO_PRIOR_M2, is_biased, learns_noise
-from node.estimators.multimode.modes import SURVEYED_M2, Modes
-from node.estimators.multimode.refine import typical
-from node.estimators.multimode.search import FINALISTS, Found, follow, recheck, search
-from node.estimators.multimode.spread import GRID, centre_of_mass
-from node.estimators.multimode.view import KNEE, Evidence, Prior, View, views
-from node.settings import Nodes, Settings, prior_positions_m
+from node.estimators.multimode.algebra import precision, single, square
+from node.estimators.multimode.modes import Modes
+from node.estimators.multimode.problem import Measurements, Prior, Problem, Problems
+from node.estimators.multimode.refine import Linearised, Step, covariance, linearise, step
+from node.estimators.multimode.search import search
+from node.estimators.multimode.simulated_errors import LinkSamples, Simulation
+from node.estimators.multimode.tuning import TUNING
+from node.model.link_errors import LinkErrors
+from node.settings import Settings
 from protocol.arrays import Bools, Floats, Ints
 
-LEAST_SHARE = 0.25  # of the noise's variance that is left in the residuals
-RING = 0.4  # a belief this wide, as a share of the distance to its neighbours, is still a ring
-NEAR = 0.03  # two modes this close, likewise, are one
-WIDE = 0.06  # a mode this wide, likewise, may be lopsided
-OUTWARD = 3.0  # the cost that a mode makes up for by lying one link's length further out
 THREADED_NODES, THREADS = 2000, 2  # more threads only wait for the interpreter's lock
-SURE_MARGIN = 12.0  # with this lead over any other place, a node stops searching
-SPARE_LINKS = 3  # but only with this many more neighbours than unknowns
-MAX_OUTLIERS = 0.25  # and while no larger share of its links misfits
 
 
 class Locator:
     def __init__(self, prior: Prior, settings: Settings) -> None:
         size, count = prior.free.shape
-        self._settings = settings
-        self.belief = Modes.none(size, count)  # the best guess, wherever there is one
-        self.placed = np.zeros(count, bool)  # the belief is narrower than a ring
-        self.lean = np.zeros((size, count))  # see `weigh`
-        self.outward = np.zeros(count, bool)  # the second mode fits as well, and is further out
-        self._wide = np.zeros(count, bool)
-        self.sure = np.zeros(count, bool)
-        self.defies_anchor = np.zeros(count, bool)  # a link to one misses by more than the knee
-        self.neighbours = np.zeros(count, np.int64)  # that the belief rests on
-        self.residual_m = np.full(count, np.nan)  # the typical size of its links' residuals
-        self.share = np.ones(count)  # their variance, over that of the noise
-        self.restart(np.arange(count), prior)
+        self.prior, self._settings, self._axes = prior, settings, settings.dimensions
+        self.belief = Modes.none(size, count)  # the best guess; covariances are among neighbours
+        self.bounded = np.zeros(count, bool)  # it has at most two modes, narrower than a ring
+        self.placed = np.zeros(count, bool)  # and they are Gaussian enough for neighbours to use
+        self.outliers = np.zeros(count)  # the share of its links that are
+        self.residuals = LinkErrors.unknown(count)  # what each node's own links show
+        self.errors = np.zeros(prior.errors.shape)
+        self.inherited = np.zeros((size, size, count))  # the covariance that neighbours cause
+        self.shared_variance = np.zeros(count)  # see `Simulation.shared_variance`
+        # Where the next step starts: the best mode, then its errors. Momentum moves it ahead.
+        self.start = np.zeros((1 + len(self.errors), size, count))
+        self.jumped = np.zeros(count, bool)  # to a new place, in this round
+        self.searches = np.zeros(count, np.int64)
+        self._curvature = np.zeros(count)  # that a mode may have
+        self._spread = np.zeros(self.belief.covariance.shape)
+        self._sure, self._crowded = np.zeros((2, count), bool)
+        self._evidence, self._updates = np.zeros((2, count), np.int64)
+        self.restart(np.arange(count), False)
 
-    def restart(self, rows: Ints, prior: Prior, placed: Bools | bool = False) -> None:
+    @property
+    def located(self) -> Bools:
+        return self.placed & np.equal(self.belief.count, 1)
+
+    def restart(self, rows: Ints, placed: Bools | bool) -> None:
         """Make the prior the belief of these nodes."""
-        position, belief = prior.position.take(rows), self.belief.take(rows)
-        dimensions = position.mean.shape[1]
-        belief.covariance[:] = 0
-        belief.mean[:, :dimensions] = position.mean
-        belief.covariance[:, :dimensions, :dimensions] = position.covariance
-        if belief.mean.shape[1] > dimensions:
-            belief.mean[:, -1] = prior.bias_m[rows]
-            belief.covariance[:, -1, -1] = prior.bias_variance_m2[rows] * prior.free[-1, rows]
-        self.placed[rows] = placed | ~prior.free[0, rows]
-        belief.count[:] = position.count * self.placed[rows]
-        self.belief.put(rows, belief)
-        self.sure[rows], self.neighbours[rows] = False, 0
+        self.belief.put(rows, self.prior.modes.take(rows))
+        self.belief.count[rows] *= placed
+        self.errors[..., rows] = errors = self.prior.errors[..., rows]
+        self.start[..., rows] = np.concatenate([self.belief.mean[:1, :, rows], errors])
+        self.placed[rows], self.bounded[rows], self.jumped[rows] = placed, placed, True
+        for state in (self._spread, self._sure, self._crowded, self.inherited, self.outliers):
+            state[..., rows] = 0
+        self.residuals.freedom[rows], self._curvature[rows] = 0, TUNING.curvature
+        self.doubt(rows)
 
-    def update(self, evidence: Evidence, prior: Prior, chosen: Bools, turn: int) -> None:
-        """Bring the chosen nodes' beliefs up to date. Each `turn` searches from other points."""
-        chosen, was_sure = chosen & prior.free.any(axis=0), self.sure.copy()
-        settings = self._settings
-        self._apply(
-            views(evidence, prior, chosen & self.sure), lambda view, at: follow(view, at[0])
-        )
-        # Often new neighbours simply confirm a mode. Whoever is then still in doubt searches.
-        links = np.bincount(evidence.node[evidence.usable], minlength=len(chosen))
-        hopeful = chosen & ~was_sure & self.placed & (self.neighbours > 0)
-        hopeful &= links - prior.free.sum(axis=0) >= SPARE_LINKS
-        self._apply(views(evidence, prior, hopeful, FINALISTS), partial(recheck, settings=settings))
-        doubtful = views(evidence, prior, chosen & ~self.sure, FINALISTS)
-        self._apply(doubtful, partial(search, settings=settings, turn=turn))
+    def doubt(self, rows: Ints | Bools) -> None:
+        """These nodes search again, unless they are sure."""
+        self._updates[rows] = 0
 
-    def weigh(self, evidence: Evidence, prior: Prior, chosen: Bools) -> None:
-        """Find how far the mean of each wide, single mode lies from its peak."""
-        belief = self.belief
-        self.lean[:, chosen] = 0
-        wide = chosen & self._wide & self.placed & (belief.count == 1)
-        for rows, view in views(evidence, prior, wide, GRID.shape[1]):
-            mean, covariance = belief.mean[0][:, rows], belief.covariance[0][..., rows]
-            self.lean[:, rows] = centre_of_mass(view, mean, covariance, self._settings) - mean
+    def relax(self, stuck: Bools) -> Bools:
+        """The narrowest modes are sent first. Returns the stuck nodes that now accept wider ones."""
+        relaxed = stuck & self.bounded & ~self.placed & (self._curvature < TUNING.most_curvature)
+        self._curvature[relaxed] *= 2 ** (1 / TUNING.patience_rounds)
+        return np.asarray(relaxed)
 
-    def status(self) -> Ints:
-        located = np.where(self.belief.count == 1, Status.LOCATED, Status.AMBIGUOUS)
-        return np.where(self.placed, located, Status.UNLOCATED)
+    def update(self, links: Measurements, samples: LinkSamples | None, chosen: Bools) -> None:
+        """Bring the chosen nodes' beliefs up to date."""
+        self.jumped[:] = False
+        if not chosen.any():
+            return
+        # Searches back off: one when a neighbour's number of modes changes, then after 1, 2, 4, …
+        counted = np.array([0, 1, 1024.0]).take(links.peer_modes)
+        evidence = np.bincount(links.node, counted, len(chosen))
+        self._updates[evidence != self._evidence] = 0
+        self._evidence = evidence.astype(np.int64)
+        due = chosen & ~self._sure & ((self._updates & (self._updates - 1)) == 0)
+        due &= self.prior.free.any(axis=0) & (self.placed | (evidence > 1))  # one link is a ring
+        self._updates += chosen
+        problems = Problems(links, self.prior, chosen, self._axes)
+        # New neighbours usually just choose among a node's modes, which is quicker to find out.
+        known = due & self.placed & (self.searches > 0) & (self.outliers == 0)
+        self._each(problems, problems.of(known, 2), partial(self._search, afresh=False))
+        self._each(problems, problems.of(due & ~self._sure, TUNING.finalists), self._search)
+        torn = self.belief.count > 1
+        for group, modes in ((chosen & ~torn, 1), (chosen & torn, 2)):
+            work = partial(self._step, modes=modes, samples=samples)
+            self._each(problems, problems.of(group), work)
 
-    def _apply(
-        self, chunks: Iterator[tuple[Ints, View]], find: Callable[[View, Floats], Found]
+    def _each(
+        self,
+        problems: Problems,
+        chunks: Iterator[tuple[Ints, Ints]],
+        work: Callable[[Ints, Problem], None],
     ) -> None:
         """Chunks have no node in common, so a large batch can work on several at once."""
 
-        def work(chunk: tuple[Ints, View]) -> None:
-            rows, view = chunk
-            self._adopt(rows, view, find(view, self.belief.mean[..., rows]))
+        def do(chunk: tuple[Ints, Ints]) -> None:
+            work(chunk[0], problems.build(*chunk))
 
         if len(self.placed) < THREADED_NODES:
-            for chunk in chunks:
-                work(chunk)
+            list(map(do, chunks))
             return
         from concurrent.futures import ThreadPoolExecutor  # a node process has no use for it
 
         with ThreadPoolExecutor(THREADS) as pool:
-            list(pool.map(work, chunks))
+            list(pool.map(do, chunks))
 
-    def _adopt(self, rows: Ints, view: View, found: Found) -> None:
-        dimensions, valid, modes, now = view.dimensions, view.valid[:, 0], found.modes, found.misfit
-        links, unknowns = valid.sum(axis=0), view.free[:, 0].sum(axis=0)
-        spatial = modes.covariance[:, :dimensions, :dimensions]
-        reach_m = ((now.distance_m + np.sqrt(now.variance_m2)) * valid).sum(axis=0) / links
-        modes.merge_within(NEAR * reach_m, dimensions)
-        widest_m2 = (RING * reach_m) ** 2
-        placed = (np.einsum("mii...->m...", spatial).max(axis=0) <= widest_m2) & ~found.crowded
-        # Too few neighbours never fix a node; only a narrow prior can.
-        prior_precision = np.einsum("ii...->i...", view.prior_precision[0])[:, 0].min(axis=0)
-        placed &= (links >= unknowns) | (prior_precision * widest_m2 >= 1)
-        spatial += ~placed * identity(dimensions, 3) * view.free[:dimensions, 0] * reach_m**2
-        squared = now.residual_m**2 / now.variance_m2 * valid
-        outliers, surveyed = (squared > 9).sum(axis=0), view.blur_m2[0, :, 0] <= SURVEYED_M2
-        self.defies_anchor[rows] = ((squared > KNEE**2) & surveyed).any(axis=0)
-        backed = (links >= unknowns + SPARE_LINKS) & (outliers <= MAX_OUTLIERS * links)
-        self.belief.put(rows, modes)
-        self._wide[rows] = spatial[0, 0, 0] + spatial[0, 1, 1] > (WIDE * reach_m) ** 2
-        centre_m = np.array(self._settings.prior_mean_m)[:, None]
-        near_m, far_m = np.linalg.norm(modes.mean[:, :dimensions] - centre_m, axis=1)
-        self.outward[rows] = found.margin < OUTWARD * (far_m - near_m) / reach_m
-        self.placed[rows], self.neighbours[rows] = placed, links
-        self.sure[rows] = placed & backed & (found.margin > SURE_MARGIN)
-        if learns_noise(self._settings):
-            # Both ends of a link adapt to it, which makes residuals smaller than the noise.
-            moving = (~surveyed * valid).sum(axis=0) / links
-            self.share[rows] = np.maximum(1 - unknowns * (1 + moving) / links, LEAST_SHARE)
-            scatter_m = np.sqrt(typical(now.residual_m**2, valid))
-            self.residual_m[rows] = np.where(links > unknowns + 1, scatter_m, np.nan)
+    def _search(self, rows: Ints, problem: Problem, afresh: bool = True) -> None:
+        previous = self.belief.mean[..., rows]
+        found = search(problem, previous, self.searches[rows] if afresh else None, self._settings)
+        spare = (problem.degree - problem.free.sum(axis=0))[0] >= TUNING.spare_links
+        self._sure[rows] = found.decisive & spare
+        moved = square(precision(found.modes.covariance[0]), found.modes.mean[0] - previous[0])
+        jumped = (moved > TUNING.bound_sigmas**2) | ~self.placed[rows]
+        self.start[..., rows[jumped]] = 0
+        self.start[0][:, rows[jumped]] = found.modes.mean[0][:, jumped]
+        self.jumped[rows] |= jumped
+        self.belief.put(rows, found.modes)
+        self._spread[..., rows], self._crowded[rows] = found.spread, found.crowded
+        self.searches[rows] += 1
 
+    def _step(self, rows: Ints, problem: Problem, modes: int, samples: LinkSamples | None) -> None:
+        start, noise_m2 = self.start[..., rows], problem.variance_m2
+        state = np.stack([start[0], self.belief.mean[1][:, rows]][:modes], axis=1)
+        at = linearise(problem, state)
+        # Both ends weigh their link alike, and by its noise alone once they have settled. Then
+        # their gradients cancel, and the network comes to rest where a central solver would.
+        own_m2 = square(single(self.belief.covariance[0][..., rows])[:, :, None, None], at.jacobian)
+        excess_m2 = own_m2 + at.peer_variance_m2 - TUNING.settled_variance * noise_m2
+        variance_m2 = gate_m2 = noise_m2 + np.maximum(excess_m2, 0)
+        if samples:
+            simulation = Simulation(problem, at, start[1:], samples)
+            gate_m2 = np.maximum(gate_m2, simulation.predicted_variance_m2 * ~self.jumped[rows])
+        last = step(problem, state, at, variance_m2, gate_m2)
+        if samples:
+            moved = simulation.step(last, self.prior.errors[..., rows])
+            self.errors[..., rows], self.inherited[..., rows] = moved
+            self.shared_variance[rows] = simulation.shared_variance(last, problem.degree[0])
+        weight = last.weight * variance_m2 / (noise_m2 + at.peer_variance_m2)
+        own = covariance(problem, at, last, weight).transpose(2, 0, 1, 3) + self._spread[..., rows]
+        mean = np.broadcast_to(last.state.transpose(1, 0, 2), own[:, 0].shape)
+        self.belief.put(rows, belief := Modes(mean, own, np.full(len(rows), modes)))
+        self._judge(rows, problem, at, last, belief.width_m2(self._axes))
+        self._learn(rows, problem, at, last, last.state - state, noise_m2 / variance_m2)
 
-def cold_prior(nodes: Nodes, settings: Settings) -> Prior:
-    """Surveyed coordinates, and a weak pull to the prior's mean for the others."""
-    count, dimensions, free = len(nodes), settings.dimensions, ~nodes.known.T
-    position = Modes.none(dimensions, count)
-    position.mean[:] = prior_positions_m(nodes, settings).T
-    position.covariance[:] = identity(dimensions, 3) * free * (2 * settings.prior_sigma_m) ** 2
-    position.count[:] = 1
-    if is_biased(settings):
-        free = np.vstack([free, ~(nodes.master & settings.one_way)])
-    return Prior(position, np.zeros(count), np.full(count, NO_PRIOR_M2), free)
+    def _judge(
+        self, rows: Ints, problem: Problem, at: Linearised, last: Step, width_m2: Floats
+    ) -> None:
+        sigma_m = np.sqrt(problem.mean(problem.variance_m2)[0])
+        link_m = problem.mean(at.distance_m)[0] + sigma_m
+        widest_m2, unknowns = (TUNING.ring_share * link_m) ** 2, problem.free[:, 0]
+        by_prior = self.prior.modes.take(rows).width_m2(self._axes) <= widest_m2
+        # With two ambiguous neighbours among those that it needs, a search can miss a place.
+        by_links = problem.located.sum(axis=(0, 1)) + 1 >= unknowns[: self._axes].sum(axis=0)
+        by_links &= problem.degree[0] >= unknowns.sum(axis=0)
+        bounded = (by_links | by_prior) & ~self._crowded[rows] & (width_m2 <= widest_m2)
+        placed = bounded & (by_prior | (width_m2 / (2 * link_m) <= self._curvature[rows] * sigma_m))
+        self.bounded[rows], self.placed[rows] = bounded, placed
+        self.outliers[rows] = outliers = problem.mean(last.outlier > 0.5)[0]
+        self._sure[rows] &= placed & (outliers <= 0.25 + problem.outlier_share[0, 0])
+
+    def _learn(
+        self, rows: Ints, problem: Problem, at: Linearised, last: Step, move: Floats, share: Floats
+    ) -> None:
+        """`share` is the part of each residual's variance that is the link's own."""
+        valid, noise_m2 = problem.valid[:, 0], problem.variance_m2[:, 0]
+        moved_m = np.einsum("pln,pn->ln", at.jacobian[:, :, 0], single(move[:, 0]))
+        # The neighbour has fitted itself to this link too, by its leverage.
+        leverage = 1 - noise_m2 / (noise_m2 + at.peer_variance_m2[:, 0])
+        learnt = LinkErrors.learn(
+            (at.residual_m[:, 0] - moved_m) * np.sqrt(share[:, 0]),
+            noise_m2.astype(float),
+            last.outlier[:, 0],
+            problem.free.sum(axis=(0, 1)) + (valid * leverage).sum(axis=0),
+            lambda values: (valid * values).sum(axis=0),
+        )
+        for state, values in zip(vars(self.residuals).values(), vars(learnt).values(), strict=True):
+            state[rows] = values

@@ -1,21 +1,23 @@
-"""Beliefs of up to two Gaussian modes."""
+"""Beliefs of up to two Gaussian modes, and how candidate places are reduced to them."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from node.estimators.multimode.algebra import FINEST_M
-from protocol.arrays import Floats, Ints
+from node.estimators.multimode.algebra import FINEST_M, precision, square
+from node.estimators.multimode.tuning import TUNING
+from protocol.arrays import Bools, Floats, Ints
 
 MODES = 2
 VAGUE_M = 1e4  # a sigma from here on means "unknown"; float16 ends at 65,504
-SURVEYED_M2 = 10 * FINEST_M**2  # a variance on the air below this marks an anchor
 
 
 @dataclass(frozen=True)
 class Modes:
-    """For N nodes or links. Where there is one mode, the second repeats it."""
+    """For N nodes. Where there is one mode, the second repeats it.
+
+    Modes carry no weights, so mirrored neighbours cannot talk each other into one of the images.
+    """
 
     mean: Floats  # (MODES, P, N), the best first
     covariance: Floats  # (MODES, P, P, N)
@@ -29,12 +31,12 @@ class Modes:
     def take(self, rows: Ints) -> "Modes":
         return Modes(self.mean.take(rows, -1), self.covariance.take(rows, -1), self.count[rows])
 
-    def merge_within(self, distance_m: Floats, dimensions: int) -> None:
-        """Where the modes are that close, the best one widens to cover the other."""
-        apart = self.mean[1] - self.mean[0]
-        close = (self.count > 1) & ((apart[:dimensions] ** 2).sum(axis=0) < distance_m**2)
-        self.covariance[..., close] = (self.covariance[0] + apart * apart[:, None] / 2)[..., close]
-        self.mean[1][:, close], self.count[close] = self.mean[0][:, close], 1
+    def put(self, rows: Ints, other: "Modes") -> None:
+        """`other` may have the leading part of the state alone."""
+        part = slice(other.mean.shape[1])
+        self.mean[:, part, rows] = other.mean
+        self.covariance[:, part, part, rows] = other.covariance
+        self.count[rows] = other.count
 
     def within(self, area_m: tuple[float, ...]) -> Floats:
         """The means, moved into the area along the direction that each covariance favours."""
@@ -46,25 +48,55 @@ class Modes:
         mean[:, 0] = mean[:, 0].clip(area_m[0], area_m[2])
         return mean
 
-    def put(self, rows: Ints, other: "Modes") -> None:
-        self.mean[..., rows], self.covariance[..., rows] = other.mean, other.covariance
-        self.count[rows] = other.count
+    def width_m2(self, dimensions: int) -> Floats:
+        """(N,) the wider mode's mean squared distance."""
+        spatial = self.covariance[:, :dimensions, :dimensions]
+        return np.asarray(np.einsum("mii...->m...", spatial).max(axis=0))
 
 
 @dataclass(frozen=True)
-class Peers:
-    """The belief at the far end of each link. In a large batch many links share one."""
+class Found:
+    modes: Modes
+    spread: Floats  # (MODES, P, P, n) the part of the covariances that covers other candidates
+    decisive: Bools  # (n,) the best leads every other place by twice what is plausible
+    crowded: Bools  # (n,) a third place is plausible
 
-    table: Modes
-    row: Ints  # (E,) in the table
 
-    @cached_property
-    def count(self) -> Ints:
-        return self.table.count[self.row]
+def select_modes(
+    state: Floats, covariance: Floats, cost: Floats, excess: Floats, link_m: Floats, axes: int
+) -> Found:
+    """From (P, K, n) candidates: the cheapest, and the cheapest that is distinct and plausible.
 
-    def mean(self, axis: int) -> Floats:
-        """Of the best mode, for each link."""
-        return np.take(self.table.mean[0, axis], self.row)
+    `excess` is how much more each costs for sure. Other plausible ones widen the nearer mode.
+    """
+    column, plausible = np.arange(cost.shape[-1]), excess < TUNING.plausible_cost
 
-    def variance(self, axis: int) -> Floats:
-        return np.take(self.table.covariance[0, axis, axis], self.row)
+    def away_from(pick: Ints) -> tuple[Floats, Floats, Floats]:
+        apart = state - state[:, None, pick, column]
+        sigmas2 = square(precision(covariance[:, :, None, pick, column]), apart)
+        return apart, (apart[:axes] ** 2).sum(axis=0), sigmas2
+
+    best = cost.argmin(axis=0)
+    from_best, to_best_m2, sigmas2 = away_from(best)
+    distinct = (sigmas2 > TUNING.mode_sigmas**2) & (to_best_m2 > (TUNING.mode_share * link_m) ** 2)
+    rivals = distinct & plausible
+    second = np.where(rivals.any(axis=0), np.where(rivals, cost, np.inf).argmin(axis=0), best)
+    from_second, to_second_m2, other2 = away_from(second)
+    beyond = plausible & (np.minimum(sigmas2, other2) > TUNING.mode_sigmas**2)
+    nearest_m2 = np.minimum(to_best_m2, to_second_m2)
+    far = (other2 > TUNING.bound_sigmas**2) & (nearest_m2 > (TUNING.ring_share * link_m / 2) ** 2)
+    spreads = []
+    for apart, own_m2 in ((from_best, to_best_m2), (from_second, to_second_m2)):
+        # The root of the odds, since a cost is only roughly right. Candidates repeat: one counts.
+        weight = beyond * (own_m2 == nearest_m2) * np.exp(-excess / 2) / 2
+        widest = (weight * own_m2).argmax(axis=0)
+        away = apart[:, widest, column]
+        spreads.append(weight[widest, column] * away * away[:, None])
+    picks, spread = (best, second), np.array(spreads)
+    modes = Modes(
+        np.array([state[:, pick, column] for pick in picks]),
+        np.array([covariance[:, :, pick, column] for pick in picks]) + spread,
+        1 + (second != best),
+    )
+    decisive = ~(distinct & (excess < 2 * TUNING.plausible_cost)).any(axis=0)
+    return Found(modes, spread, np.asarray(decisive), np.asarray((rivals & far).any(axis=0)))

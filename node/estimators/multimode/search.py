@@ -1,180 +1,179 @@
-"""A node's local search for every place that fits its neighbours. It costs no bytes."""
+"""A node's search for every place that fits its neighbours. It costs no bytes."""
 
-from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from node.estimators.multimode.algebra import precision, square
-from node.estimators.multimode.modes import MODES, Modes
-from node.estimators.multimode.refine import Fit, Misfit, cost, fit_bias, misfit, refine, step
-from node.estimators.multimode.view import View
+from node.estimators.multimode.modes import Found, select_modes
+from node.estimators.multimode.problem import Problem
+from node.estimators.multimode.refine import Linearised, cost, linearise, step
+from node.estimators.multimode.tuning import TUNING
 from node.settings import Settings
-from protocol.arrays import Bools, Floats, Ints
+from protocol.arrays import Floats, Ints
 
-SEARCH_LINKS = 10  # the descent of all candidates uses only the best known neighbours
-POINTS_PER_DIMENSION = 6
-WIDENING = (0.3, 0.15, 0.06, 0.02, 0.0)  # extra noise in each step, as a share of the ring's radius
-FINALISTS = 4
-PLAUSIBLE = 7.0  # a mode is kept while its cost is within this of the best: odds of 1 in 1,000
-DISTINCT = 9.0  # squared Mahalanobis distance from which two optima are two modes
-_GOLDEN = (5**0.5 - 1) / 2
+TURNS = 16  # searches before the same subsets come again
+LENIENCE = 4.0  # on the variances, while a candidate still rests on the fewest links
 
 
-@dataclass(frozen=True)
-class Found:
-    modes: Modes
-    margin: Floats  # (n,) how much worse the best other place is
-    crowded: Bools  # (n,) so many places fit that more were probably missed
-    misfit: Misfit  # (L, n) of the best mode
+def search(problem: Problem, previous: Floats, turn: Ints | None, settings: Settings) -> Found:
+    """Among the (MODES, P, n) `previous` modes, a mirror image, and with a `turn` new places."""
+    few, places = problem.first(TUNING.search_links), list(previous)
+    if turn is not None:
+        state = np.concatenate([previous.swapaxes(0, 1), _candidates(few, turn, settings)], axis=1)
+        if problem.biased:  # all links of a node with a faulty antenna look like outliers
+            gain, misfit_m = problem.gains[0], linearise(problem, state[:, :1]).residual_m
+            state = np.concatenate([state[:, :1], state], axis=1)
+            state[-1, :1] += problem.free[-1] * problem.mean(gain * misfit_m) / _mean_gain2(problem)
+        places = _finalists(few, state, settings)
+    state = np.stack([*places, _mirrored(few, places[0])], axis=1)
+    state, at, spread, beyond = _descend(problem, state, 2, 1.0, settings)
+    total = cost(problem, state, at.residual_m, problem.variance_m2 + at.peer_variance_m2) + beyond
+    # Neighbours' errors are correlated, so many small misfits are no proof. A place is ruled out
+    # only by what is left when each neighbour is as far off as it can be, in that place's favour.
+    left_m = abs(at.residual_m) - TUNING.bound_sigmas * np.sqrt(at.peer_variance_m2)
+    left_m = np.copysign(np.maximum(left_m, 0), at.residual_m)
+    least = cost(problem, state, left_m, problem.variance_m2) + beyond
+    best = total.argmin(axis=0), np.arange(total.shape[1])
+    excess = np.minimum(total - total[best], least - least[best]).clip(0)
+    link_m = problem.mean(at.distance_m)[best]
+    found = select_modes(state, spread, total, excess, link_m, problem.dimensions)
+    if turn is None:  # a misfit may mean a place that was never a mode
+        variance_m2 = TUNING.bound_sigmas**2 * problem.variance_m2
+        found.decisive[problem.mean(left_m**2 > variance_m2)[best] > 0] = False
+    return found
 
 
-def follow(view: View, state: Floats) -> Found:
-    """No search: one step from the (P, n) single mode that each node is sure of."""
-    fit, count = refine(view, state[:, None], 1), state.shape[1]
-    mean, covariance = (
-        np.stack([values[..., 0, :]] * MODES) for values in (fit.state, fit.covariance)
-    )
-    modes = Modes(mean, covariance, np.ones(count, np.int64))
-    return Found(modes, np.full(count, np.inf), np.zeros(count, bool), _pick(fit, modes.count - 1))
+def _finalists(problem: Problem, state: Floats, settings: Settings) -> list[Floats]:
+    """The cheapest candidates that lie apart. A bias is only guessed, so it takes more steps."""
+    state, at, spread, beyond = _descend(problem, state, 1 + 3 * problem.biased, LENIENCE, settings)
+    variance_m2 = LENIENCE * (problem.variance_m2 + at.peer_variance_m2)
+    rough = cost(problem, state, at.residual_m, variance_m2) + beyond
+    column, finalists = np.arange(rough.shape[1]), []
+    for _ in range(TUNING.finalists - 1):
+        best = rough.argmin(axis=0)
+        finalists.append(state[:, best, column])
+        metric = precision(spread[:, :, None, best, column])
+        rough += 1e6 * (square(metric, state - finalists[-1][:, None]) < TUNING.mode_sigmas**2)
+    return finalists
 
 
-def recheck(view: View, previous: Floats, settings: Settings) -> Found:
-    """No search either: the (MODES, P, n) earlier modes, against each other and a mirror image."""
-    first, second = previous
-    image = _mirrored(view.best(SEARCH_LINKS), first)
-    return _decide(view, np.stack([first, second, image], axis=1), settings)
+def _descend(
+    problem: Problem, state: Floats, steps: int, lenience: float, settings: Settings
+) -> tuple[Floats, Linearised, Floats, Floats]:
+    """The candidates after some steps, their covariances, and the cost of lying out of bounds."""
+    at = linearise(problem, state)
+    for _ in range(steps):
+        variance_m2 = lenience * (problem.variance_m2 + at.peer_variance_m2)
+        last = step(problem, state, at, variance_m2, variance_m2)
+        state, at = last.state, linearise(problem, last.state)
+    beyond_m2 = outside_m2(state, settings)
+    if settings.radio_range_m and settings.one_way:
+        excess_m = np.maximum(at.distance_m - settings.radio_range_m, 0) * problem.valid
+        beyond_m2 += excess_m.max(axis=0) ** 2 / 2
+    spread_m2 = last.gain[0, 0] + last.gain[1, 1] + problem.variance_m2[0]
+    return state, at, last.gain, beyond_m2 * problem.free[0] / (2 * spread_m2)
 
 
-def search(view: View, previous: Floats, settings: Settings, turn: int) -> Found:
-    """`previous` are the (MODES, P, n) earlier modes. Each `turn` tries other points."""
-    few = view.best(SEARCH_LINKS)
-    points, radius_m = _ring_points(few, settings, turn)
-    for share in WIDENING:
-        now = misfit(few, points, exact=False)
-        points = step(few, points, now, now.variance_m2 + (share * radius_m) ** 2)
-    points = np.concatenate([previous.transpose(1, 0, 2), points], axis=1)
-    radius_m = radius_m.min(axis=0)
-    now = misfit(few, points, exact=False)
-    # The descent has not quite converged, so the points are judged leniently.
-    variance_m2 = now.variance_m2 + (WIDENING[-2] * radius_m) ** 2
-    rough = cost(few, points, now, variance_m2)
-    rough += outside(view, points, variance_m2[0], now.distance_m, few.valid, settings)
-    return _decide(view, _finalists(view, points, rough, variance_m2[0]), settings)
+def outside_m2(state: Floats, settings: Settings) -> Floats:
+    """The squared distance to the area."""
+    if not settings.area_m:
+        return np.zeros(state.shape[1:])
+    low_m, high_m = np.reshape(settings.area_m, (2, 2, *(1,) * (state.ndim - 1)))
+    return np.asarray(((state[:2] - state[:2].clip(low_m, high_m)) ** 2).sum(axis=0))
 
 
-def _decide(view: View, finalists: Floats, settings: Settings) -> Found:
-    fit = refine(view, finalists, 2)
-    spread_m2 = np.einsum("ii...->...", fit.covariance[:2, :2]) + view.variance_m2[0]
-    penalty = outside(view, fit.state, spread_m2, fit.misfit.distance_m, view.valid, settings)
-    total = cost(view, fit.state, fit.misfit, fit.misfit.variance_m2 * fit.scale)
-    return _modes(fit, total + penalty)
-
-
-def _ring_points(view: View, settings: Settings, turn: int) -> tuple[Floats, Floats]:
-    """Points on the rings around the modes of the two best known neighbours, and their radii."""
-    dimensions, free = view.dimensions, view.free
-    k = np.arange(POINTS_PER_DIMENSION * dimensions)
-    link, mode = k % min(2, len(view.valid)), k // 2 % len(view.value_m)
-    angle, rise = 2 * np.pi * (k / len(k) * 5 + turn * _GOLDEN), (k * _GOLDEN + 0.2) % 1 * 2 - 1
-    heading = np.array([np.cos(angle), np.sin(angle), 1.5 * rise])[:dimensions, :, None]
-    heading = heading * free[:dimensions]
-    heading /= np.maximum(np.linalg.norm(heading, axis=0), 1e-9)
-    centre_m = view.peer_m[mode, :, link, 0].transpose(1, 0, 2)
-    radius_m = abs(view.value_m[mode, link, 0] - view.gain[link, 0] * view.prior_bias_m)
-    if view.biased:
-        # With the bias unknown there is no ring, so the points surround the neighbours instead.
-        links = view.valid.sum(axis=0)
-        middle_m = (view.peer_m[0] * view.valid).sum(axis=1) / links
-        apart_m = view.peer_m[0] - middle_m[:, None]
-        spread_m2 = (apart_m**2 * view.valid).sum(axis=(0, 1)) / links
-        reach_m = settings.radio_range_m or 2 * np.sqrt(spread_m2 + view.variance_m2[0])
-        blind = view.gain[link, 0] ** 2 * view.prior_bias_variance_m2 > (reach_m / 10) ** 2
-        centre_m = np.where(blind, middle_m, centre_m)
-        radius_m = np.where(blind, reach_m * (k[:, None] % 3 + 1) / 3, radius_m)
-    points = np.where(free[:dimensions], centre_m + radius_m * heading, view.prior_m[0])
-    if view.biased:
-        bias_m = np.broadcast_to(view.prior_bias_m, (1, *points.shape[1:]))
-        points = fit_bias(view, np.concatenate([points, bias_m]))
-    return points, radius_m
-
-
-def outside(
-    view: View, state: Floats, spread_m2: Floats, distance_m: Floats, valid: Floats, known: Settings
-) -> Floats:
-    """The cost of lying outside the area, or beyond the radio's range from a neighbour."""
-    excess_m2 = np.zeros(state.shape[1:])
-    if known.area_m:
-        low_m, high_m = np.reshape(known.area_m, (2, 2, 1, 1))
-        excess_m2 += ((state[:2] - state[:2].clip(low_m, high_m)) ** 2 * view.free[:2]).sum(axis=0)
-    if known.radio_range_m and known.one_way:
-        beyond_m = np.maximum(distance_m - known.radio_range_m, 0) * valid
-        excess_m2 += beyond_m.max(axis=0) ** 2 / 2 * view.free[0]
-    return excess_m2 / (2 * spread_m2)
-
-
-def _finalists(view: View, points: Floats, rough: Floats, variance_m2: Floats) -> Floats:
-    """The cheapest points that are apart from each other, and the mirror image of the best."""
-    column, chosen = np.arange(points.shape[-1]), []
-    for _ in range(FINALISTS):
-        chosen.append(points[:, rough.argmin(axis=0), column])
-        apart_m2 = ((points - chosen[-1][:, None])[: view.dimensions] ** 2).sum(axis=0)
-        rough = rough + 1e9 * (apart_m2 < 4 * variance_m2)
-    return np.stack([*chosen, _mirrored(view.best(SEARCH_LINKS), chosen[0])], axis=1)
-
-
-def _mirrored(view: View, state: Floats) -> Floats:
-    """Across the line, or plane, that runs closest to the neighbours with a single mode."""
-    dimensions, free = view.dimensions, view.free[: view.dimensions, 0]
-    single = (view.peer_m[0] == view.peer_m[-1]).all(axis=0)
-    weight = (view.valid * (single + 1e-3) / (view.variance_m2 + view.blur_m2[0]))[:, 0]
-    middle_m = (view.peer_m[0, :, :, 0] * weight).sum(axis=1) / weight.sum(axis=0)
-    apart_m = (view.peer_m[0, :, :, 0] - middle_m[:, None]) * free[:, None]
+def _mirrored(problem: Problem, state: Floats) -> Floats:
+    """(P, n) across the line, or plane, that runs closest to the neighbours with one mode."""
+    axes, peer_m = problem.dimensions, problem.peer_m[:, :, :, 0]
+    free = problem.free[:axes, 0]
+    width_m2 = np.einsum("ii...->...", problem.peer_covariance[0, :axes, :axes])
+    weight = ((problem.located + 1e-3 * problem.valid) / (problem.variance_m2 + width_m2))[:, 0]
+    peer_m = peer_m.mean(axis=0)  # two modes of a neighbour are usually mirrored in it too
+    middle_m = (peer_m * weight).sum(axis=1) / weight.sum(axis=0)
+    apart_m = (peer_m - middle_m[:, None]) * free[:, None]
     scatter = np.einsum("iln,jln->nij", apart_m * weight, apart_m)
     widest = 1 + np.einsum("nii->n", scatter)  # so that a known height is never the normal
-    scatter += np.eye(dimensions) * ((1 - free) * widest).T[:, None]
+    scatter += np.eye(axes) * ((1 - free) * widest).T[:, None]
     normal = np.linalg.eigh(scatter)[1][:, :, 0].T * free
     image = state.copy()
-    image[:dimensions] -= 2 * normal * ((state[:dimensions] - middle_m) * normal).sum(axis=0)
+    image[:axes] -= 2 * normal * ((state[:axes] - middle_m) * normal).sum(axis=0)
     return image
 
 
-def _modes(fit: Fit, total: Floats) -> Found:
-    """The best optimum, the best that is distinct from it, and the rest as their spread."""
-    column, best = np.arange(total.shape[-1]), total.argmin(axis=0)
-    gap = total - total[best, column]
-
-    def away_from(pick: Ints) -> tuple[Floats, Floats]:
-        apart = fit.state - fit.state[:, None, pick, column]
-        return apart, square(precision(fit.covariance[:, :, None, pick, column]), apart)
-
-    from_best, squared = away_from(best)
-    rivals = np.where(squared > DISTINCT, gap, np.inf)
-    margin = rivals.min(axis=0)
-    second = np.where(margin < PLAUSIBLE, rivals.argmin(axis=0), best)
-    from_second, squared_second = away_from(second)
-    nearer_second = (from_second**2).sum(axis=0) < (from_best**2).sum(axis=0)
-    stray = (np.minimum(squared, squared_second) > DISTINCT) & (gap < PLAUSIBLE)
-    covariances = []
-    for pick, apart, mine in (
-        (best, from_best, ~nearer_second),
-        (second, from_second, nearer_second | (second == best)),
-    ):
-        weight = (stray & mine) * np.exp(np.minimum(gap[pick, column] - gap, 0) / 2)
-        scatter = (apart * apart[:, None] * weight).sum(axis=2) / (1 + weight.sum(axis=0))
-        covariances.append(fit.covariance[:, :, pick, column] + scatter)
-    mean = np.array([fit.state[:, pick, column] for pick in (best, second)])
-    modes = Modes(mean, np.array(covariances), 1 + (second != best))
-    return Found(modes, margin, _apart(fit, stray), _pick(fit, best))
+def _candidates(problem: Problem, turn: Ints, settings: Settings) -> Floats:
+    """(P, 2 × subsets, n): where the circles or spheres of a few neighbours meet."""
+    axes, column = problem.dimensions, np.arange(len(turn))
+    needed = problem.free[:axes, 0].sum(axis=0)
+    located, degree = problem.located[:, 0].sum(axis=0), problem.degree[0].astype(np.int64)
+    # The first subsets are of located neighbours, if there are enough. Those may lie too close
+    # together, so the others take in the ambiguous ones, with each of their modes in turn.
+    subset = np.arange(TUNING.subsets)[:, None]
+    among = np.where((subset < TUNING.subsets // 3) & (located >= needed), located, degree)
+    draw = np.where(located < degree, subset // 2, subset)
+    slot = np.moveaxis(_subsets()[among, turn % TURNS, draw], -1, 0)  # (3, subsets, n)
+    mode = subset % len(problem.peer_m)
+    radius_m = problem.value_m[mode, slot, 0, column].astype(float)
+    if problem.biased:
+        bias_m = _bias_guesses_m(problem, settings)
+        radius_m -= problem.gains[0, slot, 0, column] * bias_m
+    centre_m = np.zeros((*slot.shape, 3))
+    centre_m[..., :axes] = problem.peer_m[mode, :, slot, 0, column]
+    height_m = problem.prior_mean[0, 2, 0] if axes == 3 else np.zeros(len(turn))
+    points = _intersections(centre_m, abs(radius_m), np.where(needed < 3, height_m, np.nan))[:axes]
+    if problem.biased:
+        points = np.concatenate([points, np.tile(bias_m + problem.bias_m, (1, 2, 1))])
+    return np.where(problem.free, points, problem.prior_mean[0])
 
 
-def _pick(fit: Fit, candidate: Ints) -> Misfit:
-    column = np.arange(len(candidate))
-    return Misfit(*(values[..., candidate, column] for values in vars(fit.misfit).values()))
+def _intersections(centre_m: Floats, radius_m: Floats, height_m: Floats) -> Floats:
+    """Both points on three spheres; or on two, where `height_m` is not NaN.
+
+    The difference of two spheres is a plane, and two planes meet in a line through the first one.
+    """
+    # The nudge picks some point of the ring where a node has too few neighbours.
+    nudge_m = 1e-6 * np.array([[1, 2, 3], [3, -1, 2]])[:, None, None]
+    normal = centre_m[1:] - centre_m[0] + nudge_m
+    offset = (radius_m[0] ** 2 - radius_m[1:] ** 2 + (normal**2).sum(axis=-1)) / 2
+    level = ~np.isnan(height_m)
+    normal[1][:, level], offset[1][:, level] = (0, 0, 1), (height_m - centre_m[0, ..., 2])[:, level]
+    along = np.cross(*normal)
+    length = np.linalg.norm(along, axis=-1, keepdims=True) + 1e-30
+    along /= length
+    first, second = offset[..., None] / length
+    foot_m = first * np.cross(normal[1], along) + second * np.cross(along, normal[0])
+    reach_m, distance_m = radius_m[0][..., None], np.linalg.norm(foot_m, axis=-1, keepdims=True)
+    foot_m *= np.minimum(reach_m / np.maximum(distance_m, 1e-9), 1)
+    # Spheres that miss each other still give two points, so that a descent can go either way.
+    half_m = along * np.sqrt(np.maximum(reach_m**2 - distance_m**2, (reach_m / 20) ** 2))
+    points_m = centre_m[0] + foot_m + np.array([half_m, -half_m])
+    return np.asarray(points_m.reshape(-1, *points_m.shape[2:]).transpose(2, 0, 1))
 
 
-def _apart(fit: Fit, chosen: Bools) -> Bools:
-    """Whether any two of each node's chosen finalists are distinct from each other."""
-    squared = square(
-        precision(fit.covariance)[:, :, None], fit.state[:, :, None] - fit.state[:, None]
+def _bias_guesses_m(problem: Problem, settings: Settings) -> Floats:
+    """(subsets, n), less `bias_m`: the prior's; or if that is vague, for several link lengths."""
+    middle_m = np.array([problem.mean(axis) for axis in problem.peer_m[0]])
+    spread_m2 = problem.mean(((problem.peer_m[0] - middle_m[:, None]) ** 2).sum(axis=0))
+    reach_m = settings.radio_range_m or 2 * np.sqrt(spread_m2 + problem.variance_m2[0])
+    length_m = reach_m * np.linspace(0.4, 1, TUNING.subsets)[:, None]
+    fitted_m = problem.mean(problem.gains[0] * (problem.value_m[0] - length_m)) / _mean_gain2(
+        problem
     )
-    return np.asarray(((squared > DISTINCT) & chosen & chosen[:, None]).any(axis=(0, 1)))
+    vague = problem.prior_precision[0, -1, -1] < (10 / reach_m) ** 2
+    return np.where(vague, fitted_m, problem.prior_mean[0, -1] - problem.bias_m)
+
+
+def _mean_gain2(problem: Problem) -> Floats:
+    return np.maximum(problem.mean(problem.gains[0] ** 2), 1e-9)
+
+
+@cache
+def _subsets() -> Ints:
+    """(a node's number of links, turn, subset, 3): links drawn without repeats, where enough."""
+    random, shape = np.random.default_rng(0), (TURNS, TUNING.subsets)
+    orders = [
+        random.random((*shape, max(links, 1))).argsort() for links in range(TUNING.search_links + 1)
+    ]
+    for order in orders:
+        order[:, 0].sort()  # the first subset is that of the best known
+    return np.array([order.take(range(3), axis=-1, mode="clip") for order in orders])

@@ -1,21 +1,28 @@
 """Each part against something independent."""
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
+from scipy.spatial.distance import cdist
+from scipy.stats import ortho_group
 
 from node.estimators.base import Mail
-from node.estimators.multimode import message
+from node.estimators.multimode import messages
 from node.estimators.multimode.algebra import inverse
-from node.estimators.multimode.locator import cold_prior
+from node.estimators.multimode.alignment import align
+from node.estimators.multimode.locator import Locator
 from node.estimators.multimode.modes import Modes
-from node.estimators.multimode.refine import loss, misfit, refine, trust
-from node.estimators.multimode.view import Evidence, views
+from node.estimators.multimode.priors import cold_prior
+from node.estimators.multimode.problem import Measurements
+from node.estimators.multimode.seeding import best_simplex
 from node.settings import Nodes, Settings
 
-seeds = st.integers(0, 2**32)
+seeds, axes = st.integers(0, 2**32), st.integers(2, 3)
+
+
+def settings_in(dimensions, **more):
+    return Settings(dimensions, (0.0,) * dimensions, 1e3, **more)
 
 
 def spd(random, size, count):
@@ -23,14 +30,19 @@ def spd(random, size, count):
     return (root @ root.transpose(0, 2, 1) + 0.1 * np.eye(size)).transpose(1, 2, 0)
 
 
-def view_of(peers_m, range_m, peer_covariance=0.0):
-    """One agent in 2-D, with a sigma of 0.1 m and no prior to speak of."""
-    links = len(range_m)
-    peers = Modes.none(2, links)
-    peers.mean[:], peers.covariance[:], peers.count[:] = peers_m.T, peer_covariance, 1
-    nodes = Nodes(np.arange(1), np.full((1, 2), np.nan), np.zeros(1, bool))
-    evidence = Evidence.of_ranges(np.zeros(links, int), range_m, np.full(links, 0.01), peers)
-    return next(views(evidence, cold_prior(nodes, Settings(2, (0, 0), 1e5)), np.ones(1, bool)))[1]
+def located(peers_m, range_m, updates=1):
+    """One agent among anchors, with a sigma of 0.1 m and no prior to speak of."""
+    links, dimensions = peers_m.shape
+    peers, settings = Modes.none(dimensions, links), settings_in(dimensions)
+    peers.mean[:], peers.count[:] = peers_m.T, 1
+    nodes = Nodes(np.arange(1), np.full((1, dimensions), np.nan), np.zeros(1, bool))
+    locator = Locator(cold_prior(nodes, settings, np.zeros((0, dimensions, 1))), settings)
+    noise = np.full(links, 0.01), np.full(links, 1e-6)
+    measured = Measurements(np.zeros(links, int), range_m, *noise, peers, np.arange(links))
+    for _ in range(updates):
+        locator.update(measured, None, np.ones(1, bool))
+        locator.start[0] = locator.belief.mean[0]
+    return locator.belief
 
 
 @given(seeds, st.integers(1, 4))
@@ -39,41 +51,68 @@ def test_the_inverse_is_numpys(seed, size):
     np.testing.assert_allclose(inverse(matrices).T, np.linalg.inv(matrices.T), atol=1e-9)
 
 
-@given(seeds, st.integers(2, 3), st.booleans(), st.sampled_from([1e-2, 1.0, 1e3]))
+@given(seeds, axes, st.booleans(), st.sampled_from([1e-2, 1.0, 1e3]))
 def test_modes_survive_the_air(seed, dimensions, biased, sigma_m):
     random, size = np.random.default_rng(seed), dimensions + biased
     covariance = np.stack([spd(random, size, 3) for _ in range(2)]) * sigma_m**2
     sent = Modes(random.normal(0, 100, (2, size, 3)), covariance, np.full(3, 2))
-    mail = Mail.empty(message.layout(dimensions, biased), 3)
+    mail = Mail.empty(messages.layouts(settings_in(dimensions, calibrate=biased))["modes"], 3)
     mail.count[:] = 2
-    for name, values in message.to_fields(sent, dimensions, np.ones(3)).items():
+    for name, values in messages.mode_fields(sent, dimensions).items():
         mail.records[name] = values
-    heard = message.from_mail(mail)[0]
+    heard = messages.modes_of(mail)
     np.testing.assert_allclose(heard.mean, sent.mean, atol=1e-4)
     np.testing.assert_allclose(heard.covariance, covariance, atol=0.03 * sigma_m**2)
 
 
-@given(st.floats(0.1, 100), st.sampled_from([1.5, 2.5]))
-def test_trust_is_the_slope_of_the_loss(residual, knee):
-    low, high = loss(np.array([residual - 1e-6, residual + 1e-6]) ** 2, knee)
-    assert (high - low) / 2e-6 == pytest.approx(residual * trust(residual**2, knee), rel=1e-3)
-
-
-def test_refinement_is_least_squares_with_its_covariance():
+def test_a_belief_is_least_squares_with_its_covariance():
     random = np.random.default_rng(1)
     peers_m = random.uniform(-20, 20, (8, 2))
     range_m = np.linalg.norm(peers_m - (3, 4), axis=1) + random.normal(0, 0.05, 8)
     best = least_squares(lambda x: (np.linalg.norm(peers_m - x, axis=1) - range_m) / 0.1, (0, 0))
-    fit = refine(view_of(peers_m, range_m), np.array([2.0, 5.0]).reshape(2, 1, 1), 8)
-    np.testing.assert_allclose(fit.state.ravel(), best.x, atol=1e-5)
-    expected = np.linalg.inv(best.jac.T @ best.jac)
-    np.testing.assert_allclose(fit.covariance[..., 0, 0], expected, atol=0.01 * expected.max())
+    belief, expected = located(peers_m, range_m, 3), np.linalg.inv(best.jac.T @ best.jac)
+    np.testing.assert_allclose(belief.mean[0].ravel(), best.x, atol=1e-4)
+    np.testing.assert_allclose(belief.covariance[0, ..., 0], expected, atol=0.01 * expected.max())
 
 
-def test_a_links_variance_is_that_of_sampled_neighbours():
-    covariance, place_m = np.array([[0.02, 0.1], [0.1, 2.0]]), np.array([10.0, 0.0])
-    view = view_of(np.zeros((1, 2)), np.array([10.0]), covariance[..., None])
-    peers_m = np.random.default_rng(2).multivariate_normal((0, 0), covariance, 200_000)
-    sampled_m2 = np.linalg.norm(peers_m - place_m, axis=1).var() + 0.01
-    claimed_m2 = misfit(view, place_m.reshape(2, 1, 1), exact=True).variance_m2.item()
-    assert claimed_m2 == pytest.approx(sampled_m2, rel=0.05)
+@given(seeds, axes)
+def test_a_search_finds_both_mirror_images(seed, dimensions):
+    random = np.random.default_rng(seed)
+    turn = ortho_group.rvs(dimensions, random_state=random)
+    peers_m = np.array([[0, 0, 0], [0, 10, 0], [0, 0, 10]])[:dimensions, :dimensions]
+    places_m = random.uniform(2, 8, dimensions) * np.array([[1, 1, 1], [-1, 1, 1]])[:, :dimensions]
+    belief = located(peers_m @ turn, cdist(peers_m, places_m)[:, 0])
+    assert belief.count == 2
+    assert cdist(places_m @ turn, belief.mean[..., 0]).min(axis=1).max() < 0.01
+
+
+@given(seeds, axes)
+def test_a_simplex_keeps_its_distances(seed, dimensions):
+    places_m = np.random.default_rng(seed).uniform(0, 20, (12, dimensions))
+    square_m2 = cdist(places_m, places_m, "sqeuclidean")
+    square_m2[3, 4:7] = square_m2[4:7, 3] = np.nan
+    corners, found_m = best_simplex(square_m2, dimensions, 0.1)
+    assert corners[0] == 0 and len(set(corners)) == dimensions + 1
+    np.testing.assert_allclose(cdist(found_m, found_m) ** 2, square_m2[np.ix_(corners, corners)])
+
+
+def test_nodes_on_a_line_give_no_simplex():
+    places_m = np.c_[np.arange(5.0), np.zeros(5)]
+    assert best_simplex(cdist(places_m, places_m, "sqeuclidean"), 2, 0.01) is None
+
+
+@given(seeds, axes, st.booleans())
+def test_control_points_undo_any_turn_and_reflection(seed, dimensions, enough):
+    random, settings = np.random.default_rng(seed), settings_in(dimensions)
+    true_m = np.r_[np.eye(dimensions) * 30, np.zeros((1, dimensions))][: dimensions + enough]
+    own_m, turn = random.uniform(1, 5, dimensions), ortho_group.rvs(dimensions, random_state=random)
+    table, own = (
+        Mail.empty(messages.layouts(settings)["control points"], 1),
+        Modes.none(dimensions, 1),
+    )
+    table.count[:], points = len(true_m), table.records[0, : len(true_m)]
+    points["position_m"], points["in_map_m"] = true_m, (true_m @ turn + 7)[:, None]
+    points["sigma_m"], own.mean[..., 0] = 0.1, own_m @ turn + 7
+    modes, _, sound = align(table, own, np.array([10.0]), np.array([0.1]), dimensions, settings)
+    assert sound and modes.count == 2 - enough
+    assert cdist([own_m], modes.mean[..., 0]).min() < 1e-3

@@ -1,0 +1,78 @@
+"""A node's real error covariance, from made-up errors that take the steps of its estimate.
+
+Neighbours share most of their errors, which no node can see from variances alone. So each carries
+a few error vectors and broadcasts them. They are driven by pseudo-random noise that both ends of a
+link draw alike. Their spread is that of the real error, whether or not the network has converged.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from node.estimators.multimode.algebra import single
+from node.estimators.multimode.problem import Problem
+from node.estimators.multimode.refine import Linearised, Step
+from node.estimators.multimode.tuning import TUNING
+from protocol.arrays import Floats, Ints
+
+
+def signs(key: Ints, count: int = 1) -> Floats:
+    """(S, count, N) draws of ±1, which depend on the N keys alone: bits of SplitMix64."""
+    state = (key.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    octets = state.astype(">u8").view(np.uint8).reshape(-1, 8)
+    bits = np.unpackbits(octets, axis=1, count=TUNING.samples * count)
+    return (2 * single(bits.T > 0) - 1).reshape(TUNING.samples, count, len(key))
+
+
+@dataclass(frozen=True)
+class LinkSamples:
+    """What E links bring to the simulation."""
+
+    noise: Floats  # (S, E) in sigmas
+    peers: Floats  # (S, P, T) the neighbours' errors
+    peer: Ints  # (E,) each link's row in them
+
+
+class Simulation:
+    """One step of n nodes' (S, P, n) errors, at their best modes."""
+
+    def __init__(self, problem: Problem, at: Linearised, own: Floats, links: LinkSamples) -> None:
+        axes, link = problem.dimensions, problem.link[:, 0]
+        self._jacobian, self._own = at.jacobian[:, :, 0], own
+        self._noise = links.noise.take(link, -1)
+        self._peer = peer = links.peers.take(links.peer[link], -1)
+        # The errors of the predicted values, (S, L, n)
+        self._predicted = np.einsum("pln,spn->sln", self._jacobian, single(own))
+        self._predicted -= np.einsum("pln,spln->sln", self._jacobian[:axes], peer[:, :axes])
+        if problem.biased:
+            self._predicted += problem.gains[1, :, 0] * peer[:, -1]
+
+    @property
+    def predicted_variance_m2(self) -> Floats:
+        """(L, 1, n): large where a link closes a loop that has not yet been adjusted."""
+        squares = np.einsum("sln,sln->ln", self._predicted, self._predicted)
+        return np.asarray(squares[:, None] / TUNING.samples)
+
+    def step(self, last: Step, prior_errors: Floats) -> tuple[Floats, Floats]:
+        """The errors after the step; and the (P, P, n) covariance of what neighbours caused."""
+        gain, prior = last.gain[:, :, 0], last.prior_information[:, :, 0]
+        weight = last.weight[:, 0]
+        gradient = np.einsum("pln,sln->spn", self._jacobian * weight, self._predicted)
+        inherited = self._own - _times(gain, gradient + _times(prior, self._own))
+        scaled = self._jacobian * np.sqrt(weight)
+        noise = np.einsum("pln,sln->spn", scaled, self._noise)
+        errors = inherited + _times(gain, noise + _times(prior, prior_errors))
+        return errors, np.einsum("sin,sjn->ijn", inherited, inherited) / TUNING.samples
+
+    def shared_variance(self, last: Step, degree: Floats) -> Floats:
+        """(n,) of the error that the neighbours have in common, over that of a link."""
+        weight = last.weight[:, 0]
+        total = np.maximum(weight.sum(axis=0), 1e-30)
+        common = np.einsum("ln,spln->spn", weight / total, self._peer)
+        return np.asarray((common**2).sum(axis=1).mean(axis=0) * total / degree)
+
+
+def _times(matrix: Floats, samples: Floats) -> Floats:
+    return np.asarray(np.einsum("ijn,sjn->sin", matrix, samples))
