@@ -40,7 +40,7 @@ class Broadcaster:
         own_hops = np.log2(np.maximum(np.minimum(left, self.age), 1)).astype(np.int64)
         self.hops = np.maximum(own_hops, asked_hops - 1) * free
         self.refining = free & ((left > 0) | (asked_hops > 0))
-        self.age += locator.placed
+        self.age += locator.bounded
         rows = np.flatnonzero(updated)
         new = locator.belief.take(rows)
         new.mean[0] = self._accelerate(rows)

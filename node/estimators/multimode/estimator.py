@@ -170,9 +170,9 @@ class Multimode(Estimator):
 
     def _fill_positions(self, estimates: Records) -> None:
         settings, locator, axes = self.settings, self._locator, self.settings.dimensions
-        belief = locator.belief
+        belief = locator.belief.merged(TUNING.allowance * locator.inherited)
         mean = belief.within(settings.area_m) if settings.area_m else belief.mean
-        covariance = belief.covariance[0] + TUNING.allowance * locator.inherited
+        covariance = belief.covariance[0]
         status = np.where(belief.count == 1, Status.LOCATED, Status.AMBIGUOUS)
         status[~locator.bounded | (locator.outliers > 0.5)] = Status.UNLOCATED
         status[self.nodes.anchor] = Status.LOCATED

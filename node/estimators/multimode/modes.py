@@ -38,6 +38,13 @@ class Modes:
         self.covariance[:, part, part, rows] = other.covariance
         self.count[rows] = other.count
 
+    def merged(self, shared: Floats) -> "Modes":
+        """With the (P, P, N) `shared` covariance added, and two modes as one where they are near."""
+        covariance, apart = self.covariance + shared, self.mean[1] - self.mean[0]
+        near = square(precision(self.covariance[0]), apart) < TUNING.bound_sigmas**2
+        covariance[0] += near * apart * apart[:, None] / 2
+        return Modes(self.mean, covariance, np.where(near, np.minimum(self.count, 1), self.count))
+
     def within(self, area_m: tuple[float, ...]) -> Floats:
         """The means, moved into the area along the direction that each covariance favours."""
         mean = self.mean.copy()

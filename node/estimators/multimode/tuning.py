@@ -8,9 +8,9 @@ class Tuning:
     # Search. A cost is a negative log probability.
     search_links: int = 8  # the best-known neighbours, from which candidate places are made
     subsets: int = 8  # of those neighbours; each gives two candidates
-    finalists: int = 4  # candidates that are refined against all links
+    finalists: int = 5  # candidates that are refined against all links
     plausible_cost: float = 7.0  # a mode is kept within this of the best: odds of 1 in 1,000
-    mode_sigmas: float = 2.0  # two places this far apart are two modes,
+    mode_sigmas: float = 1.2  # two places this far apart are two modes,
     mode_share: float = 0.03  # if they also are by this share of a link's length
     bound_sigmas: float = 3.0  # the furthest that an estimate is taken to be off
     ring_share: float = 0.4  # a mode as wide as this share of a link is still a ring
@@ -23,7 +23,7 @@ class Tuning:
     allowance: float = 1.4  # on their covariance, since so few have the tails of Student's t
     step: float = 2 / 3  # of the way to the local optimum: the most that is stable with momentum
     settled_variance: float = 2.0  # of a link's two ends, over its own, up to which it counts fully
-    least_rounds: int = 6  # of refinement, after a node's evidence has changed
+    least_rounds: int = 5  # of refinement, after a node's evidence has changed
     most_rounds: int = 230
     rounds_per_shared: float = 40.0  # times (the variance that neighbours share ÷ a link's)²
     rounds_per_outliers: float = 150.0  # times the share of outliers, beyond twice the least

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import syncloc
+from benchmarks import recordings
 from benchmarks.accuracy import CASES, pooled, trial
 from tests.helpers import distance, ranges_between, simulated, survey_of
 
@@ -76,17 +77,11 @@ def test_repeated_links_without_a_bias_take_few_rounds():
 
 @pytest.mark.parametrize(
     ("name", "file", "options", "limit_m"),
-    [
-        ("plant", "ranges.csv", {}, 0.30),
-        ("plant", "ranges.csv", {"algorithm": "clbp", "sigma": 0.2}, 0.55),
-        ("uncalibrated", "ranges.csv", {"calibrate": True}, 0.30),
-        ("lab-ticks", "exchanges.csv", {"calibrate": True, "tick": "dw1000"}, 0.20),
-    ],
+    [*recordings.RECORDINGS, ("plant", "ranges.csv", {"algorithm": "clbp", "sigma": 0.2}, 0.55)],
 )
 @pytest.mark.parametrize(
     "engine", ["simulation", pytest.param("processes", marks=pytest.mark.slow)]
 )
 def test_field_recordings(field_data, engine, name, file, options, limit_m):
-    measured, nodes, truth = (field_data / name / it for it in (file, "nodes.csv", "truth.csv"))
-    result = syncloc.solve(measured, nodes, truth=truth, engine=engine, **options)
+    result = recordings.solve(field_data / name, file, engine=engine, **options)
     assert result.score.horizontal_rmse_m <= limit_m
