@@ -171,6 +171,7 @@ class Multimode(Estimator):
     def _fill_positions(self, estimates: Records) -> None:
         settings, locator, axes = self.settings, self._locator, self.settings.dimensions
         belief = locator.belief.merged(TUNING.allowance * locator.inherited)
+        belief.mean[0] += locator.skew
         mean = belief.within(settings.area_m) if settings.area_m else belief.mean
         covariance = belief.covariance[0]
         status = np.where(belief.count == 1, Status.LOCATED, Status.AMBIGUOUS)

@@ -7,6 +7,7 @@ import numpy as np
 
 from node.estimators.multimode.algebra import precision, single, square
 from node.estimators.multimode.modes import Modes
+from node.estimators.multimode.posterior_mean import GRID, posterior_mean
 from node.estimators.multimode.problem import Measurements, Prior, Problem, Problems
 from node.estimators.multimode.refine import Linearised, Step, covariance, linearise, step
 from node.estimators.multimode.search import search
@@ -30,6 +31,7 @@ class Locator:
         self.residuals = LinkErrors.unknown(count)  # what each node's own links show
         self.errors = np.zeros(prior.errors.shape)
         self.inherited = np.zeros((size, size, count))  # the covariance that neighbours cause
+        self.skew = np.zeros((size, count))  # the best mode's mean, less its peak
         self.shared_variance = np.zeros(count)  # see `Simulation.shared_variance`
         # Where the next step starts: the best mode, then its errors. Momentum moves it ahead.
         self.start = np.zeros((1 + len(self.errors), size, count))
@@ -37,7 +39,7 @@ class Locator:
         self.searches = np.zeros(count, np.int64)
         self._curvature = np.zeros(count)  # that a mode may have
         self._spread = np.zeros(self.belief.covariance.shape)
-        self._sure, self._crowded = np.zeros((2, count), bool)
+        self._sure, self._crowded, self._wide = np.zeros((3, count), bool)
         self._evidence, self._updates = np.zeros((2, count), np.int64)
         self.restart(np.arange(count), False)
 
@@ -52,7 +54,14 @@ class Locator:
         self.errors[..., rows] = errors = self.prior.errors[..., rows]
         self.start[..., rows] = np.concatenate([self.belief.mean[:1, :, rows], errors])
         self.placed[rows], self.bounded[rows], self.jumped[rows] = placed, placed, True
-        for state in (self._spread, self._sure, self._crowded, self.inherited, self.outliers):
+        for state in (
+            self._spread,
+            self._sure,
+            self._crowded,
+            self.skew,
+            self.inherited,
+            self.outliers,
+        ):
             state[..., rows] = 0
         self.residuals.freedom[rows], self._curvature[rows] = 0, TUNING.curvature
         self.doubt(rows)
@@ -89,6 +98,10 @@ class Locator:
         for group, modes in ((chosen & ~torn, 1), (chosen & torn, 2)):
             work = partial(self._step, modes=modes, samples=samples)
             self._each(problems, problems.of(group), work)
+        if self._settings.one_way:
+            wide = chosen & self._wide
+            self.skew[:, chosen] = 0
+            self._each(problems, problems.of(wide, GRID.shape[1]), self._find_skew)
 
     def _each(
         self,
@@ -147,6 +160,10 @@ class Locator:
         self._judge(rows, problem, at, last, belief.width_m2(self._axes))
         self._learn(rows, problem, at, last, last.state - state, noise_m2 / variance_m2)
 
+    def _find_skew(self, rows: Ints, problem: Problem) -> None:
+        peak, spread = self.belief.mean[0][:, rows], self.belief.covariance[0][..., rows]
+        self.skew[:, rows] = posterior_mean(problem, peak, spread, self._settings) - peak
+
     def _judge(
         self, rows: Ints, problem: Problem, at: Linearised, last: Step, width_m2: Floats
     ) -> None:
@@ -160,6 +177,7 @@ class Locator:
         bounded = (by_links | by_prior) & ~self._crowded[rows] & (width_m2 <= widest_m2)
         placed = bounded & (by_prior | (width_m2 / (2 * link_m) <= self._curvature[rows] * sigma_m))
         self.bounded[rows], self.placed[rows] = bounded, placed
+        self._wide[rows] = width_m2 > (2 * TUNING.mode_share * link_m) ** 2
         self.outliers[rows] = outliers = problem.mean(last.outlier > 0.5)[0]
         self._sure[rows] &= placed & (outliers <= 0.25 + problem.outlier_share[0, 0])
 

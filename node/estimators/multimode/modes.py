@@ -43,7 +43,9 @@ class Modes:
         covariance, apart = self.covariance + shared, self.mean[1] - self.mean[0]
         near = square(precision(self.covariance[0]), apart) < TUNING.bound_sigmas**2
         covariance[0] += near * apart * apart[:, None] / 2
-        return Modes(self.mean, covariance, np.where(near, np.minimum(self.count, 1), self.count))
+        return Modes(
+            self.mean.copy(), covariance, np.where(near, np.minimum(self.count, 1), self.count)
+        )
 
     def within(self, area_m: tuple[float, ...]) -> Floats:
         """The means, moved into the area along the direction that each covariance favours."""

@@ -22,9 +22,7 @@ def search(problem: Problem, previous: Floats, turn: Ints | None, settings: Sett
     if turn is not None:
         state = np.concatenate([previous.swapaxes(0, 1), _candidates(few, turn, settings)], axis=1)
         if problem.biased:  # all links of a node with a faulty antenna look like outliers
-            gain, misfit_m = problem.gains[0], linearise(problem, state[:, :1]).residual_m
-            state = np.concatenate([state[:, :1], state], axis=1)
-            state[-1, :1] += problem.free[-1] * problem.mean(gain * misfit_m) / _mean_gain2(problem)
+            state = np.concatenate([with_fitted_bias(problem, state[:, :1]), state], axis=1)
         places = _finalists(few, state, settings)
     state = np.stack([*places, _mirrored(few, places[0])], axis=1)
     state, at, spread, beyond = _descend(problem, state, 2, 1.0, settings)
@@ -67,12 +65,25 @@ def _descend(
         variance_m2 = lenience * (problem.variance_m2 + at.peer_variance_m2)
         last = step(problem, state, at, variance_m2, variance_m2)
         state, at = last.state, linearise(problem, last.state)
+    spread_m2 = last.gain[0, 0] + last.gain[1, 1] + problem.variance_m2[0]
+    return state, at, last.gain, out_of_bounds_m2(problem, state, at, settings) / (2 * spread_m2)
+
+
+def with_fitted_bias(problem: Problem, state: Floats) -> Floats:
+    """The states, each with the bias that suits its place best."""
+    misfit_m = problem.mean(problem.gains[0] * linearise(problem, state).residual_m)
+    return np.concatenate(
+        [state[:-1], state[-1:] + problem.free[-1] * misfit_m / _mean_gain2(problem)]
+    )
+
+
+def out_of_bounds_m2(problem: Problem, state: Floats, at: Linearised, settings: Settings) -> Floats:
+    """Outside the area; or with one-way packets, beyond the radio's range from a neighbour."""
     beyond_m2 = outside_m2(state, settings)
     if settings.radio_range_m and settings.one_way:
         excess_m = np.maximum(at.distance_m - settings.radio_range_m, 0) * problem.valid
         beyond_m2 += excess_m.max(axis=0) ** 2 / 2
-    spread_m2 = last.gain[0, 0] + last.gain[1, 1] + problem.variance_m2[0]
-    return state, at, last.gain, beyond_m2 * problem.free[0] / (2 * spread_m2)
+    return np.asarray(beyond_m2 * problem.free[0])
 
 
 def outside_m2(state: Floats, settings: Settings) -> Floats:
