@@ -114,15 +114,17 @@ class _Simulation:
                 arrives = reaches & (delay_rounds == delay)
                 if not arrives.any():
                     continue
-                mail = {}
+                carrying, mail = order[(arrives & ~missed).take(order)], {}
+                senders, lands = source.plan.node.take(carrying), landing.take(carrying)
                 for name, sent in outgoing.mail.items():
                     if sent.count.any():
                         assert source.batch
-                        own = source.batch.layouts[name].per_neighbour
-                        row = np.arange(len(far)) if own else source.plan.node
-                        links = order[(arrives & ~missed & (sent.count > 0)[row])[order]]
-                        senders, place = np.flatnonzero(sent.count), np.cumsum(sent.count > 0) - 1
-                        mail[name] = landing[links], sent.select(senders), place[row[links]]
+                        row = carrying if source.batch.layouts[name].per_neighbour else senders
+                        place = np.where(sent.count > 0, np.cumsum(sent.count > 0) - 1, -1).take(
+                            row
+                        )
+                        messages = sent.select(np.flatnonzero(sent.count))
+                        mail[name] = lands[place >= 0], messages, place[place >= 0]
                 incoming = Incoming(
                     sequence,
                     _land(measured, arrives, landing),

@@ -63,12 +63,12 @@ class Broadcaster:
 
     def _accelerate(self, rows: Ints) -> Floats:
         """Nesterov's method, on the best mode and its simulated errors alike."""
-        locator, start = self._locator, self._locator.start[..., rows]
-        optimum = np.concatenate([locator.belief.mean[:1, :, rows], locator.errors[..., rows]])
+        locator, start = self._locator, self._locator.start.take(rows, -1)
+        optimum = np.concatenate([locator.belief.mean[:1], locator.errors]).take(rows, -1)
         steady = (self.refining & ~locator.jumped & (self.sent.count > 0))[rows]
         self._steps[rows] = steps = (self._steps[rows] + 1) * (steady & locator.located[rows])
         stepped = np.where(steady, start + TUNING.step * (optimum - start), optimum)
-        ahead = stepped + steps / (steps + 3) * (stepped - self._previous[..., rows])
+        ahead = stepped + steps / (steps + 3) * (stepped - self._previous.take(rows, -1))
         self._previous[..., rows], locator.start[..., rows] = stepped, ahead
         return np.asarray(ahead[0])
 

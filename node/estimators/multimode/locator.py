@@ -71,7 +71,7 @@ class Locator:
         self._updates[rows] = 0
 
     def relax(self, stuck: Bools) -> Bools:
-        """The narrowest modes are sent first. Returns the stuck nodes that now accept wider ones."""
+        """The narrowest modes go first. Returns the stuck nodes that now accept wider ones."""
         relaxed = stuck & self.bounded & ~self.placed & (self._curvature < TUNING.most_curvature)
         self._curvature[relaxed] *= 2 ** (1 / TUNING.patience_rounds)
         return np.asarray(relaxed)
@@ -123,7 +123,7 @@ class Locator:
             list(pool.map(do, chunks))
 
     def _search(self, rows: Ints, problem: Problem, afresh: bool = True) -> None:
-        previous = self.belief.mean[..., rows]
+        previous = self.belief.mean.take(rows, -1)
         found = search(problem, previous, self.searches[rows] if afresh else None, self._settings)
         spare = (problem.degree - problem.free.sum(axis=0))[0] >= TUNING.spare_links
         self._sure[rows] = found.decisive & spare
@@ -137,12 +137,13 @@ class Locator:
         self.searches[rows] += 1
 
     def _step(self, rows: Ints, problem: Problem, modes: int, samples: LinkSamples | None) -> None:
-        start, noise_m2 = self.start[..., rows], problem.variance_m2
+        start, noise_m2 = self.start.take(rows, -1), problem.variance_m2
         state = np.stack([start[0], self.belief.mean[1][:, rows]][:modes], axis=1)
         at = linearise(problem, state)
         # Both ends weigh their link alike, and by its noise alone once they have settled. Then
         # their gradients cancel, and the network comes to rest where a central solver would.
-        own_m2 = square(single(self.belief.covariance[0][..., rows])[:, :, None, None], at.jacobian)
+        sent = single(self.belief.covariance[0].take(rows, -1))
+        own_m2 = square(sent[:, :, None, None], at.jacobian)
         excess_m2 = own_m2 + at.peer_variance_m2 - TUNING.settled_variance * noise_m2
         variance_m2 = gate_m2 = noise_m2 + np.maximum(excess_m2, 0)
         if samples:
@@ -150,11 +151,12 @@ class Locator:
             gate_m2 = np.maximum(gate_m2, simulation.predicted_variance_m2 * ~self.jumped[rows])
         last = step(problem, state, at, variance_m2, gate_m2)
         if samples:
-            moved = simulation.step(last, self.prior.errors[..., rows])
+            moved = simulation.step(last, self.prior.errors.take(rows, -1))
             self.errors[..., rows], self.inherited[..., rows] = moved
             self.shared_variance[rows] = simulation.shared_variance(last, problem.degree[0])
         weight = last.weight * variance_m2 / (noise_m2 + at.peer_variance_m2)
-        own = covariance(problem, at, last, weight).transpose(2, 0, 1, 3) + self._spread[..., rows]
+        own = covariance(problem, at, last, weight).transpose(2, 0, 1, 3)
+        own = own + self._spread.take(rows, -1)
         mean = np.broadcast_to(last.state.transpose(1, 0, 2), own[:, 0].shape)
         self.belief.put(rows, belief := Modes(mean, own, np.full(len(rows), modes)))
         self._judge(rows, problem, at, last, belief.width_m2(self._axes))

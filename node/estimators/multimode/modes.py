@@ -39,7 +39,7 @@ class Modes:
         self.count[rows] = other.count
 
     def merged(self, shared: Floats) -> "Modes":
-        """With the (P, P, N) `shared` covariance added, and two modes as one where they are near."""
+        """With the (P, P, N) `shared` covariance added, and two near modes as one."""
         covariance, apart = self.covariance + shared, self.mean[1] - self.mean[0]
         near = square(precision(self.covariance[0]), apart) < TUNING.bound_sigmas**2
         covariance[0] += near * apart * apart[:, None] / 2
