@@ -124,6 +124,9 @@ class Reviewer:
             )
             locator.searches[:] = self._turn = self._turn + 1
             locator.update(measurements, None, np.ones(count, bool))
+            # Candidates that have not yet converged can pass for a third place, so look again.
+            locator.start[0] = locator.belief.mean[0]
+            locator.update(measurements, None, ~locator.bounded)
         for at, number in enumerate(numbers):
             if terms[at]:
                 self._adopt(number, locator, at, own[number, :dimensions, :dimensions])

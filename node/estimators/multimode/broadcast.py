@@ -11,9 +11,10 @@ from protocol.arrays import Bools, Floats, Ints
 
 
 class Broadcaster:
-    def __init__(self, locator: Locator, dimensions: int) -> None:
+    def __init__(self, locator: Locator, dimensions: int, calibrate: bool = False) -> None:
         size, count = locator.prior.free.shape
         self._locator, self._axes = locator, dimensions
+        self._least_rounds = TUNING.calibration_rounds if calibrate else TUNING.least_rounds
         self.sent = Modes.none(size, count)  # a count of 0 once it has been taken back
         self.refining = np.zeros(count, bool)
         self.hops = np.zeros(count, np.int64)  # how far around it others are asked to refine too
@@ -32,7 +33,7 @@ class Broadcaster:
         """Returns the nodes that have something to send, which is then in `sent`."""
         locator = self._locator
         # The error that neighbours share is what local steps remove slowly.
-        rounds = TUNING.least_rounds + TUNING.rounds_per_shared * locator.shared_variance**2
+        rounds = self._least_rounds + TUNING.rounds_per_shared * locator.shared_variance**2
         rounds += TUNING.rounds_per_outliers * np.maximum(outlier_share - 2 * OUTLIER_SHARE, 0)
         left = np.minimum(rounds, TUNING.most_rounds) - self.age
         free = locator.placed & locator.prior.free.any(axis=0) & updated

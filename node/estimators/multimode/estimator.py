@@ -120,7 +120,7 @@ class Multimode(Estimator):
         self._outbox = {name: Mail.empty(self._layouts[name], count) for name in OWN_KINDS}
         self._clocks = ClockBeliefs(self.nodes, settings)
         self._maps = LocalMaps(self.nodes, settings, self._locator, self.mail)
-        self._broadcaster = Broadcaster(self._locator, settings.dimensions)
+        self._broadcaster = Broadcaster(self._locator, settings.dimensions, settings.calibrate)
         pairs = pair_key(self.nodes.number[links.node], links.peer)
         self._link_draws = signs(pairs + (self._step << 32))[:, 0]
         self._bias_draws = self._draws(self._step)[:, -1]

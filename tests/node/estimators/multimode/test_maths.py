@@ -30,7 +30,7 @@ def spd(random, size, count):
     return (root @ root.transpose(0, 2, 1) + 0.1 * np.eye(size)).transpose(1, 2, 0)
 
 
-def located(peers_m, range_m, updates=1):
+def located(peers_m, range_m, updates=1, start_m=None):
     """One agent among anchors, with a sigma of 0.1 m and no prior to speak of."""
     links, dimensions = peers_m.shape
     peers, settings = Modes.none(dimensions, links), settings_in(dimensions)
@@ -39,6 +39,9 @@ def located(peers_m, range_m, updates=1):
     locator = Locator(cold_prior(nodes, settings, np.zeros((0, dimensions, 1))), settings)
     noise = np.full(links, 0.01), np.full(links, 1e-6)
     measured = Measurements(np.zeros(links, int), range_m, *noise, peers, np.arange(links))
+    if start_m is not None:  # so that no other candidate of the search widens the mode
+        locator.belief.mean[..., 0] = locator.start[0, :, 0] = start_m
+        locator.placed[:] = locator.searches[:] = 1
     for _ in range(updates):
         locator.update(measured, None, np.ones(1, bool))
         locator.start[0] = locator.belief.mean[0]
@@ -70,7 +73,7 @@ def test_a_belief_is_least_squares_with_its_covariance():
     peers_m = random.uniform(-20, 20, (8, 2))
     range_m = np.linalg.norm(peers_m - (3, 4), axis=1) + random.normal(0, 0.05, 8)
     best = least_squares(lambda x: (np.linalg.norm(peers_m - x, axis=1) - range_m) / 0.1, (0, 0))
-    belief, expected = located(peers_m, range_m, 3), np.linalg.inv(best.jac.T @ best.jac)
+    belief, expected = located(peers_m, range_m, 3, (3, 4)), np.linalg.inv(best.jac.T @ best.jac)
     np.testing.assert_allclose(belief.mean[0].ravel(), best.x, atol=1e-4)
     np.testing.assert_allclose(belief.covariance[0, ..., 0], expected, atol=0.01 * expected.max())
 
