@@ -181,7 +181,9 @@ class Locator:
         self.bounded[rows], self.placed[rows] = bounded, placed
         self._wide[rows] = width_m2 > (2 * TUNING.mode_share * link_m) ** 2
         self.outliers[rows] = outliers = problem.mean(last.outlier > 0.5)[0]
-        self._sure[rows] &= placed & (outliers <= 0.25 + problem.outlier_share[0, 0])
+        self._sure[rows] &= placed & (
+            outliers - problem.outlier_share[0, 0] <= TUNING.doubtful_outliers
+        )
 
     def _learn(
         self, rows: Ints, problem: Problem, at: Linearised, last: Step, move: Floats, share: Floats

@@ -13,7 +13,6 @@ from node.settings import Settings
 from protocol.arrays import Floats, Ints
 
 TURNS = 16  # searches before the same subsets come again
-LENIENCE = 4.0  # on the variances, while a candidate still rests on the fewest links
 
 
 def search(problem: Problem, previous: Floats, turn: Ints | None, settings: Settings) -> Found:
@@ -44,8 +43,10 @@ def search(problem: Problem, previous: Floats, turn: Ints | None, settings: Sett
 
 def _finalists(problem: Problem, state: Floats, settings: Settings) -> list[Floats]:
     """The cheapest candidates that lie apart. A bias is only guessed, so it takes more steps."""
-    state, at, spread, beyond = _descend(problem, state, 1 + 3 * problem.biased, LENIENCE, settings)
-    variance_m2 = LENIENCE * (problem.variance_m2 + at.peer_variance_m2)
+    state, at, spread, beyond = _descend(
+        problem, state, 1 + 3 * problem.biased, TUNING.lenience, settings
+    )
+    variance_m2 = TUNING.lenience * (problem.variance_m2 + at.peer_variance_m2)
     rough = cost(problem, state, at.residual_m, variance_m2) + beyond
     column, finalists = np.arange(rough.shape[1]), []
     for _ in range(TUNING.finalists - 1):

@@ -8,6 +8,7 @@ class Tuning:
     # Search. A cost is a negative log probability.
     search_links: int = 8  # the best-known neighbours, from which candidate places are made
     subsets: int = 8  # of those neighbours; each gives two candidates
+    lenience: float = 4.0  # on the variances, while a candidate still rests on the fewest links
     finalists: int = 5  # candidates that are refined against all links
     plausible_cost: float = 7.0  # a mode is kept within this of the best: odds of 1 in 1,000
     mode_sigmas: float = 1.2  # two places this far apart are two modes,
@@ -17,6 +18,7 @@ class Tuning:
     curvature: float = 0.25  # in sigmas: how far a range may bend across a mode that is sent,
     most_curvature: float = 2.0  # and how far once a stuck node has waited for a narrower one
     spare_links: int = 3  # beyond its unknowns, from which a node is well connected
+    doubtful_outliers: float = 0.25  # this much more than the usual share renews its search
 
     # Refinement
     samples: int = 8  # simulated errors that each node carries
