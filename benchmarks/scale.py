@@ -107,17 +107,19 @@ def main() -> None:
         runs = [
             [
                 pool.submit(run_syncloc, large, SIGMA_M).result(),
+                pool.submit(run_syncloc, large, None).result(),
                 pool.submit(run_gtsam, large).result(),
                 pool.submit(run_syncloc, small, SIGMA_M).result(),
             ]
             for _ in range(REPEATS)
         ]
-        blind = pool.submit(run_syncloc, large, None).result()
-    ours, theirs, tenth = (min(costs) for costs in zip(*runs, strict=True))
+    ours, blind, theirs, tenth = (min(costs) for costs in zip(*runs, strict=True))
     for name, cost in (("solve", ours), ("solve without --sigma", blind), ("GTSAM", theirs)):
         targets.note(name, f"{cost.seconds:.2f} s, {cost.peak_mb:.0f} MB, RMSE {cost.rmse_m:.3f} m")
     targets.at_most("time, over GTSAM's", ours.seconds / theirs.seconds, 1)
     targets.at_most("RMSE, over GTSAM's", ours.rmse_m / theirs.rmse_m, 1.05)
+    targets.at_most("time without --sigma, likewise", blind.seconds / theirs.seconds, 1)
+    targets.at_most("RMSE without --sigma, likewise", blind.rmse_m / theirs.rmse_m, 1.05)
     targets.at_most("peak memory (MB)", ours.peak_mb, 1000)
     targets.at_most("time, over that for 1,000 agents", ours.seconds / tenth.seconds, 13)
     targets.at_most("peak memory, likewise", ours.peak_mb / tenth.peak_mb, 13)
