@@ -1,18 +1,17 @@
 """How the local launcher starts a node: `python -m node ID COORDINATOR [ESTIMATOR_FILE ...]`.
 
 The key comes on standard input, and the node ends when that closes, so it cannot outlive a
-launcher that was killed.
+launcher that was killed. Until then it waits for the launcher, however long that is held up.
 """
 
 import gc
+import math
 import os
 import sys
 import threading
 
 from node.process.lifecycle import run_node
 from protocol.keys import parse_keys
-
-LAUNCH_TIMEOUT_S = 600.0
 
 
 def _exit_with_launcher() -> None:
@@ -25,5 +24,5 @@ if __name__ == "__main__":
     keys = parse_keys(sys.stdin.buffer.readline(), "node", "standard input")
     threading.Thread(target=_exit_with_launcher, daemon=True).start()
     gc.freeze()  # the collector need not walk the imports again and again
-    run_node(sys.argv[1], sys.argv[2], keys, timeout_s=LAUNCH_TIMEOUT_S, trusted=sys.argv[3:])
+    run_node(sys.argv[1], sys.argv[2], keys, timeout_s=math.inf, trusted=sys.argv[3:])
     os._exit(0)  # all is sent; tearing down numpy would cost each process 20 ms

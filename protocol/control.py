@@ -1,7 +1,10 @@
 """Messages between a node and the coordinator, over ZMQ. `docs/protocol.md` gives their order."""
 
 from dataclasses import dataclass, field
-from typing import get_args
+from functools import cache
+from typing import ClassVar, get_args
+
+import numpy as np
 
 from protocol.codec import convert, pack, unpack_plain
 from protocol.errors import PeerError
@@ -10,7 +13,10 @@ from protocol.frames import WIRE_VERSION
 MAX_MESSAGE_BYTES = 64 * 2**20
 HEARTBEAT_S = 1.0
 # The wire's version stays 1 while it only grows. Each growth is a revision.
-FIRST_REVISION, REVISION = 1, 2
+FIRST_REVISION, REVISION = 1, 3
+BACKLOG_REVISION = 3  # from here on, nodes keep their reports, rejoin, and know continuous runs
+DEPARTURE_REVISION = 3  # and under wall timing, they tell when their frames really left
+MAX_REPORTS = 250  # in one message
 
 
 @dataclass(frozen=True)
@@ -21,9 +27,19 @@ class Hello:
 
 
 @dataclass(frozen=True)
+class Terms:
+    fingerprint: bytes  # of the scenario
+    origin_m: tuple[float, ...]  # added to an estimate, it gives the user's coordinates
+    continuous: bool
+
+
+@dataclass(frozen=True)
 class Assign:
-    orders: bytes  # a packed `node.process.orders.Orders`
+    _first_release_fields: ClassVar[int] = 2  # see `protocol.codec`
+
+    orders: bytes  # a packed `Orders` or `ContinuousOrders` of `node.process.orders`
     air_key: bytes = field(repr=False)  # new for each run
+    terms: Terms | None = None  # where both ends speak BACKLOG_REVISION
 
 
 @dataclass(frozen=True)
@@ -87,8 +103,67 @@ class Speaks:
     revision: int
 
 
-Message = Hello | Assign | Refuse | Ready | Start | Report | Tally | Stop | Done | Failed | Speaks
+@dataclass(frozen=True)
+class Heartbeat:
+    hello: Hello  # with the node's present address
+    tally: Tally
+
+
+@dataclass(frozen=True)
+class Reports:
+    """From BACKLOG_REVISION on, in place of Report, Tally and Done."""
+
+    after: int  # `rows` are the first that the node still has after this sequence
+    newest: int  # the sequence of its latest report
+    kinds: tuple[str, ...]  # of the air bytes
+    rows: bytes  # records of `report_dtype`
+    finished: bool  # none will follow the newest
+    heartbeat: Heartbeat | None
+    measurements: bytes | None  # as in Done: once it has finished, and again when asked
+
+
+@dataclass(frozen=True)
+class Resend:
+    after: int
+
+
+@dataclass(frozen=True)
+class Identify:
+    """The coordinator does not know the node that reported: it has been started again."""
+
+    fingerprint: bytes
+
+
+@dataclass(frozen=True)
+class Rejoin:
+    """All that a new coordinator needs to adopt the run."""
+
+    hello: Hello
+    speaks: int
+    fingerprint: bytes
+    origin_ns: int
+    sequence: int  # of its latest report
+    revision: int  # the run's
+    air_key: bytes = field(repr=False)
+
+
+_FirstMessage = Hello | Assign | Refuse | Ready | Start | Report | Tally | Stop | Done | Failed
+Message = _FirstMessage | Speaks | Reports | Resend | Identify | Rejoin
 _KINDS: tuple[type[Message], ...] = get_args(Message)
+
+
+@cache
+def report_dtype(kinds: int, estimate_bytes: int) -> np.dtype[np.void]:
+    """The counters are the process's totals so far, so a lost report loses no bytes."""
+    return np.dtype(
+        [
+            ("sequence", "<i8"),
+            ("estimate", f"V{estimate_bytes}"),
+            ("active", "?"),
+            ("air_bytes", "<i8", (kinds,)),
+            ("air_packets", "<i8"),
+        ]
+    )
 
 
 def encode(message: Message) -> bytes:

@@ -12,7 +12,8 @@ from protocol.errors import PeerError
 
 WIRE_VERSION = 1
 MAX_NODES = 65_535
-MAX_SEQUENCE = 1_000_000
+MAX_SEQUENCE = 1_000_000  # rounds of a finite run
+MAX_PERIODS = 2**62  # of a continuous one
 MAX_PARTS = 16
 CHUNK_BYTES = 1_160  # with header, trailer and tag, within IPv6's smallest packet
 MAX_FRAGMENTS = 4_096
@@ -24,7 +25,9 @@ EVERYONE_THEN_EACH = -2  # a frame for each neighbour follows in the same round
 
 # Codes of the parts of a frame. An estimator's layouts take the codes from FIRST_MESSAGE on.
 STAMP, ASK, ECHO, FIRST_MESSAGE = range(4)
+DEPARTURE = MAX_PARTS  # under wall timing; it follows all the codes that an estimator may use
 STAMP_BYTES = 8
+_MAX_ITEMS = 2 * (DEPARTURE + 1)
 _HEADER_TYPES = [int] * 6 + [bytes]
 _pack = msgpack.Packer().pack  # making a packer costs more than packing a short frame
 
@@ -33,7 +36,7 @@ _pack = msgpack.Packer().pack  # making a packer costs more than packing a short
 class Frame:
     sender: int
     to: int
-    sequence: int  # the round, counted from 1
+    sequence: int  # the round or period, counted from 1
     parts: dict[int, bytes]
 
 
@@ -67,7 +70,7 @@ def decode_fragment(data: bytes) -> Fragment:
         if (
             0 <= sender < MAX_NODES
             and EVERYONE_THEN_EACH <= to < MAX_NODES
-            and 1 <= sequence <= MAX_SEQUENCE
+            and 1 <= sequence <= MAX_PERIODS
             and 0 <= place < fragments <= MAX_FRAGMENTS
             and 0 < len(chunk) <= CHUNK_BYTES
         ):
@@ -80,7 +83,7 @@ def decode_parts(body: bytes) -> dict[int, bytes]:
     items = _unpack_list(body)
     parts: dict[int, bytes] = {}
     for code, data in zip(items[::2], items[1::2], strict=False):
-        if type(code) is not int or type(data) is not bytes or not 0 <= code < MAX_PARTS:
+        if type(code) is not int or type(data) is not bytes or not 0 <= code <= DEPARTURE:
             raise PeerError("malformed", "part")
         parts[code] = data
     if 2 * len(parts) != len(items):
@@ -90,7 +93,7 @@ def decode_parts(body: bytes) -> dict[int, bytes]:
 
 def _unpack_list(data: bytes) -> list[Any]:
     try:
-        items = msgpack.unpackb(data, max_array_len=2 * MAX_PARTS, max_map_len=0, max_ext_len=0)
+        items = msgpack.unpackb(data, max_array_len=_MAX_ITEMS, max_map_len=0, max_ext_len=0)
     except Exception as error:  # msgpack's errors share no base class
         raise PeerError("malformed", "not msgpack") from error
     if type(items) is not list:
@@ -118,7 +121,7 @@ def air_size(sender: Ints, to: Ints, sequence: int, parts: Sequence[Ints]) -> tu
 
 
 def _int_size(value: Ints) -> Ints:
-    return np.array([1, 2, 3, 5])[np.searchsorted([128, 256, 65_536], value, "right")]
+    return np.array([1, 2, 3, 5, 9])[np.searchsorted([128, 256, 2**16, 2**32], value, "right")]
 
 
 def _bin_size(length: Ints) -> Ints:

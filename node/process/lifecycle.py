@@ -1,18 +1,19 @@
-"""A node process from start to end: open its sockets, join the coordinator, play the rounds."""
+"""A node process from start to end: open its sockets, join the coordinator, and play its part."""
 
 import contextlib
-import ipaddress
-import socket
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from node.process.contact import Contact, facing_host
 from node.process.driver import Driver
+from node.process.printer import Printer, RowFormat
+from node.process.session import Session, warn
 from node.process.udp import Udp
 from node.process.uplink import Uplink
 from protocol.addresses import DEFAULT_PORT, Address, bind_address, check_exposure, parse_address
-from protocol.control import REVISION, Assign, Failed, Hello, Speaks, Stop
-from protocol.errors import InputError, RunError
+from protocol.control import Failed
+from protocol.errors import RunError
 from protocol.keys import Keys
 
 RETRY_S = 0.5
@@ -28,36 +29,46 @@ def run_node(
     advertise: str | None = None,
     insecure: bool = False,
     trusted: Sequence[str] = (),
+    prints: bool = False,
 ) -> None:
     """Without `bind`, the node listens on the one address by which it reaches the coordinator."""
     guard = partial(check_exposure, keyed=keys is not None, insecure=insecure)
     local = bind_address(bind, 0) if bind else None
     if local:
         guard(local)
-    remote, facing_host = _find(parse_address(coordinator, DEFAULT_PORT), guard, timeout_s)
-    local = local or Address(facing_host, 0)
-    everywhere = ipaddress.ip_address(local.host).is_unspecified
-    if everywhere and local.family != remote.family and not advertise:
-        raise InputError(f"--bind {bind}: its IP version is not the coordinator's; add --advertise")
-    try:
-        udp = Udp(local)
-    except OSError as error:
-        raise InputError(f"cannot bind {local}: {error.strerror}") from None
-    with udp.socket:
-        port = udp.socket.getsockname()[1]
-        host = facing_host if everywhere else local.host
-        known_as = parse_address(advertise, port) if advertise else Address(host, port)
-        with contextlib.closing(Uplink(remote, keys)) as uplink:
-            uplink.send(Hello(id_, *known_as), Speaks(REVISION))
-            assign = uplink.await_message((Assign, Stop), timeout_s)
-            if not isinstance(assign, Assign):
-                raise RunError("the run ended before this node joined")
-            try:
-                Driver(assign, udp, uplink, list(trusted)).run(timeout_s)
-            except Exception as error:
+    named = parse_address(coordinator, DEFAULT_PORT)
+    remote, facing = _find(named, guard, timeout_s)
+    with (
+        contextlib.closing(Contact(id_, facing, local, advertise)) as contact,
+        contextlib.closing(Uplink(remote, named.host, keys)) as uplink,
+    ):
+        session = Session(uplink, contact, timeout_s)
+        try:
+            _take_part(session, contact.udp, list(trusted), id_ if prints else None)
+        except Exception as error:
+            if session.joined:
                 kind = "" if isinstance(error, RunError) else f"{type(error).__name__}: "
                 uplink.send(Failed(f"{kind}{error}"))
-                raise
+            raise
+
+
+def _take_part(session: Session, udp: Udp, trusted: list[str], printed_id: str | None) -> None:
+    while True:  # once more for each coordinator that is replaced before it starts the run
+        assign = session.join()
+        driver = Driver(assign, udp, session, trusted)
+        if session.await_start(driver.backlog, driver.tally):
+            break
+    if not session.start:
+        session.leave()
+    elif printed_id is not None and assign.terms:
+        origin_m, calibrate = assign.terms.origin_m, driver.settings.calibrate
+        rows = RowFormat(printed_id, driver.node, origin_m, driver.stamped, calibrate)
+        with contextlib.closing(Printer(rows)) as printer:
+            driver.run(session.start, printer)
+    else:
+        if printed_id is not None:
+            warn("nothing is printed: the coordinator is too old to tell the coordinates' origin")
+        driver.run(session.start, None)
 
 
 def _find(
@@ -69,9 +80,7 @@ def _find(
         try:
             remote = coordinator.resolved()
             guard(remote)
-            with socket.socket(remote.family, socket.SOCK_DGRAM) as probe:
-                probe.connect(remote)  # picks a route, and sends nothing
-                return remote, probe.getsockname()[0]
+            return remote, facing_host(remote)
         except OSError as error:
             if time.monotonic() + RETRY_S > give_up_s:
                 raise RunError(f"cannot reach {coordinator}: {error.strerror}") from None

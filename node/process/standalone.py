@@ -18,6 +18,7 @@ class Options(NamedTuple):
     insecure: bool
     timeout_s: float
     trusted: list[str]
+    prints: bool = False
 
 
 def replace_process(options: Options) -> None:
@@ -41,6 +42,7 @@ def run(options: Options) -> None:
         insecure=options.insecure,
         timeout_s=options.timeout_s,
         trusted=options.trusted,
+        prints=options.prints,
     )
 
 

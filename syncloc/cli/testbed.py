@@ -113,15 +113,17 @@ def node(
         list[str] | None,
         Option(metavar="FILE", help="An estimator file that the coordinator may have it run."),
     ] = None,
+    prints: Annotated[
+        bool, Option("--print", help="Print this node's estimates, as the rows of `track`.")
+    ] = False,
 ) -> None:
     """Run one node. It may start before or after the coordinator."""
     from node.process import standalone
 
     start = standalone.replace_process if context.obj is OWN_PROCESS else standalone.run
     path = str(keys) if keys else None
-    start(
-        standalone.Options(id_, coordinator, path, bind, advertise, insecure, timeout, trust or [])
-    )
+    addresses = coordinator, path, bind, advertise
+    start(standalone.Options(id_, *addresses, insecure, timeout, trust or [], prints))
 
 
 @app.command()

@@ -1,25 +1,35 @@
-"""Gather the nodes' reports, which come in any order, into one snapshot for each round."""
+"""Gather the nodes' reports, which come in any order, into one snapshot for each sequence."""
 
 from collections import Counter, deque
 
 import numpy as np
 
 from coordinator.engines.outcome import Snapshot
-from node.estimates import Status, blank_estimates
-from node.settings import Nodes
+from node.estimates import Status
+from protocol.arrays import Records
 from protocol.control import Report
 from protocol.errors import PeerError
 
 
 class Collector:
-    def __init__(self, nodes: Nodes, last_sequence: int) -> None:
+    def __init__(self, blank: Records, last_sequence: int, lifetime: int | None) -> None:
+        """A node that skips is lost once its last report is over `lifetime` behind."""
         self.sequence = 0  # of the latest snapshot
-        self.newest = 0  # the latest round that any node has reported
-        self._last_sequence = last_sequence
-        self._estimates = blank_estimates(nodes)
-        # At most one report for each round waits here.
-        self._waiting: list[deque[Report]] = [deque() for _ in range(len(nodes))]
-        self._reported = [0] * len(nodes)
+        self.newest = 0  # the latest that any node has reported
+        self.jumped = 0  # sequences without a snapshot, since no node had a report of them
+        self.missing = np.zeros(len(blank), np.int64)  # snapshots without each node's report
+        self._last_sequence, self._lifetime = last_sequence, lifetime
+        self._estimates = blank.copy()
+        self._estimated_in = np.zeros(len(blank), np.int64)
+        # At most one report for each sequence waits here.
+        self._waiting: list[deque[Report]] = [deque() for _ in range(len(blank))]
+        self._reported = [0] * len(blank)
+        self._air_bytes: Counter[str] = Counter()  # for the next snapshot
+        self._air_packets = 0
+
+    def resume(self, sequence: int) -> None:
+        """Go on from there, since another coordinator has stored all that came before."""
+        self.sequence = self.newest = sequence
 
     def add(self, number: int, report: Report) -> None:
         sound = (
@@ -31,16 +41,25 @@ class Collector:
             self._reported[number] = report.sequence
             self._waiting[number].append(report)
             self.newest = max(self.newest, report.sequence)
+        else:  # a restarted node repeats a round of its predecessor
+            self._count(report)
+
+    def waiting(self, number: int) -> int:
+        return len(self._waiting[number])
 
     def next_snapshot(self, gone: set[int]) -> Snapshot | None:
-        """The next round, once every node that is not `gone` has reported it."""
+        """The next, once every node that is not `gone` has reported it or a later one."""
         sequence = self.sequence + 1
-        behind = {number for number, at in enumerate(self._reported) if at < sequence}
-        if self.newest < sequence or not behind <= gone:
+        if self.newest < sequence or not self._behind(sequence) <= gone:
             return None
-        self.sequence = sequence
-        air_bytes: Counter[str] = Counter()
-        air_packets, active = 0, False
+        earliest = min(
+            next((it.sequence for it in waiting if it.sequence >= sequence), self.newest)
+            for waiting in self._waiting
+        )
+        if self._lifetime is None or earliest > sequence + self._lifetime:
+            self.jumped += earliest - sequence
+            sequence = earliest
+        self.sequence, active = sequence, False
         rows = self._estimates.view(np.uint8).reshape(len(self._estimates), -1)
         for number, waiting in enumerate(self._waiting):
             # A node that skipped this round is catching up, and has more to do.
@@ -48,9 +67,26 @@ class Collector:
             while waiting and waiting[0].sequence <= sequence:
                 report = waiting.popleft()
                 rows[number] = np.frombuffer(report.estimate, np.uint8)
-                air_bytes.update(report.air_bytes)
-                air_packets += report.air_packets
+                self._estimated_in[number] = report.sequence
+                self._count(report)
                 active |= report.active
+        return self._snapshot(active)
+
+    def _snapshot(self, active: bool) -> Snapshot:
+        lost = np.zeros(len(self._estimates), bool)
+        lost[list(self._behind(self.sequence))] = True
+        if self._lifetime is not None:
+            lost |= self._estimated_in < max(self.sequence - self._lifetime, 1)
+        self.missing += lost
         estimates = self._estimates.copy()
-        estimates["status"][list(behind)] = Status.LOST
-        return Snapshot(sequence, estimates, active, air_bytes, air_packets)
+        estimates["status"][lost] = Status.LOST
+        counters = self._air_bytes, self._air_packets
+        self._air_bytes, self._air_packets = Counter(), 0
+        return Snapshot(self.sequence, estimates, active, *counters)
+
+    def _behind(self, sequence: int) -> set[int]:
+        return {number for number, at in enumerate(self._reported) if at < sequence}
+
+    def _count(self, report: Report) -> None:
+        self._air_bytes.update(report.air_bytes)
+        self._air_packets += report.air_packets

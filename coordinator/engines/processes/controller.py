@@ -1,85 +1,58 @@
-"""Admit nodes, start them, follow their reports and stop them. It relays no frames."""
+"""Start the nodes, follow their reports and stop them. It relays no frames."""
 
 import contextlib
-import os
-import secrets
+import math
 import time
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from coordinator.engines.outcome import Outcome, Watcher, is_last
+from coordinator.engines.outcome import Outcome, Watcher
 from coordinator.engines.processes.collector import Collector
 from coordinator.engines.processes.control_socket import ControlSocket
-from coordinator.network import Network
+from coordinator.engines.processes.member import Member
+from coordinator.engines.processes.roster import Roster
+from coordinator.engines.processes.spec import RunSpec
 from coordinator.phrases import named
-from node.plan import Pace
-from node.process.orders import Orders
 from protocol import control
-from protocol.codec import later_fields, pack
-from protocol.control import FIRST_REVISION, HEARTBEAT_S, REVISION, Message, Tally
-from protocol.datagrams import AIR_KEY_BYTES
+from protocol.control import HEARTBEAT_S, MAX_REPORTS, Message
 from protocol.errors import PeerError, RunError
-from protocol.instants import PS_PER_S
 
 POLL_S = 0.1
-SILENT_BEATS = 3  # missed heartbeats, beyond two deadlines, before a node counts as lost
 PARTIAL_FAREWELL_S = 2.0
-
-
-@dataclass
-class _Member:
-    """One process. A restarted node is a new member with the same number."""
-
-    number: int
-    line: bytes
-    hello: control.Hello
-    revision: int
-    heard_s: float
-    ready: bool = False
-    done: control.Done | None = None
-    tally: Tally = field(default_factory=lambda: Tally(0, 0, 0, {}))
-
-
-def default_deadline_s(nodes: int) -> float:
-    """Long enough that a busy machine, with all the nodes on it, does not look like loss."""
-    return 2.0 + 0.1 * nodes / (os.cpu_count() or 1)
+REJOIN_S = 10.0  # how long an adopted run waits for the rest of its nodes
+LIFETIME_S = 1.0  # of an estimate, in a continuous run, while its node skips periods
+MAX_DEAF_S = 0.5  # of a time in which the coordinator itself was held up, only this much counts
 
 
 class RunController:
     def __init__(
         self,
-        network: Network,
+        spec: RunSpec,
         control_socket: ControlSocket,
         wait_s: float,
+        *,
         exited: Callable[[], set[int]] = set,
+        announce: Callable[[str], None] = lambda line: None,
+        resume: Callable[[int], int] = lambda origin_ns: 0,
     ) -> None:
         """The run starts when all have joined, or `wait_s` has passed; others may join later.
 
-        `exited` tells which nodes' processes have ended, where that can be known.
+        `exited` tells which nodes' processes have ended, where that can be known. `resume` is
+        told the run's origin, and gives the last sequence of it that is already stored.
         """
-        plan = network.plan
-        self._network, self._control = network, control_socket
-        self._wait_s, self._exited = wait_s, exited
-        self._pace = Pace(
-            network.deadline_s or default_deadline_s(len(network.ids)),
-            network.round_s,
-            plan.schedule.step_ps / PS_PER_S * network.wall,
-        )
-        self._silence_s = 2 * self._pace.deadline_s + SILENT_BEATS * HEARTBEAT_S
-        self._air_key = secrets.token_bytes(AIR_KEY_BYTES)
-        self._numbers = {id_: number for number, id_ in enumerate(network.ids)}
-        self._members: dict[int, _Member] = {}
-        self._by_line: dict[bytes, _Member] = {}
-        self._retired = _Totals()  # the counters of processes that were replaced
-        self._collector = Collector(plan.nodes, plan.schedule.last_sequence)
-        self._later_fields = ", ".join(later_fields(plan))
-        self._first_release: set[str] = set()  # the ids of such nodes that have tried to join
-        self._revision = REVISION  # the run's: it never rises again
-        self._origin_ns: int | None = None
-        self._stopping = False
+        self._spec, self._control, self._wait_s = spec, control_socket, wait_s
+        self._exited, self._announce, self._resume = exited, announce, resume
+        self._roster = Roster(spec, control_socket, announce)
+        lifetime = math.ceil(LIFETIME_S / spec.period_s) if spec.period_s else None
+        self._collector = Collector(spec.blank, spec.last_sequence, lifetime)
+        self._everyone = set(range(len(spec.ids)))
+        self._stored = 0  # the last sequence that an earlier coordinator stored
+        self._failures: dict[str, str] = {}  # the latest reason of each node, in a continuous run
+        self._started_s = math.inf  # the run's start on the monotonic clock
+        # Silence is measured on a clock that stands still while the coordinator does not listen.
+        self._listened_s, self._served_s = 0.0, time.monotonic()
         self._beat_s = 0.0
 
     def run(self, watch: Watcher) -> Outcome:
@@ -87,177 +60,211 @@ class RunController:
             self._gather()
             partial = not self._follow(watch)
         except KeyboardInterrupt:
-            partial = True
+            partial = not (self._spec.endless and self._collector.sequence)
         finally:
-            self._stopping = True
-            for member in self._members.values():
+            self._roster.closed = True
+            for member in self._roster.members.values():
                 self._control.send(member.line, control.Stop())
-        give_up_s = time.monotonic() + (PARTIAL_FAREWELL_S if partial else self._silence_s)
+        farewell_s = PARTIAL_FAREWELL_S if partial else self._spec.silence_s
+        give_up_s = time.monotonic() + farewell_s
         with contextlib.suppress(KeyboardInterrupt):  # only the last counters are still to come
-            while len(self._gone()) < len(self._numbers) and time.monotonic() < give_up_s:
+            while self._awaited() and time.monotonic() < give_up_s:
                 self._serve()
         return self._outcome(partial)
 
     def _gather(self) -> None:
-        give_up_s = time.monotonic() + self._wait_s
+        roster, give_up_s = self._roster, time.monotonic() + self._wait_s
         while time.monotonic() < give_up_s:
             self._serve()
-            ready = {number for number, member in self._members.items() if member.ready}
-            if len(ready | self._exited()) == len(self._numbers):
+            ready = {number for number, member in roster.members.items() if member.ready}
+            if ready | self._exited() == self._everyone:
                 break
-        if not any(member.ready for member in self._members.values()):
-            raise RunError(
-                "; ".join([f"no node joined within {self._wait_s:g} s", *self._warnings()])
-            )
-        self._origin_ns = time.time_ns()
-        for member in self._members.values():
-            member.heard_s = time.monotonic()
-            self._start(member)
+            if roster.adopted:
+                give_up_s = min(give_up_s, time.monotonic() + REJOIN_S)
+        if not any(member.ready for member in roster.members.values()):
+            reasons = [f"no node joined within {self._wait_s:g} s", *roster.warnings()]
+            raise RunError("; ".join(reasons))
+        if not roster.adopted:
+            roster.origin_ns, self._started_s = time.time_ns(), time.monotonic()
+            self._resume(roster.origin_ns)
+            for member in roster.members.values():
+                member.heard_s = self._listened_s
+                roster.start(member, 1)
 
     def _follow(self, watch: Watcher) -> bool:
         """Whether the run came to its end, rather than losing every node."""
+        patience_s = math.inf if self._spec.endless else self._wait_s
+        awaited_s = self._listened_s
         while True:
-            gone = self._gone()  # judged first: whatever they sent before is then read below
             self._serve()
-            gone &= self._gone()
+            awaited = self._awaited()
+            if awaited:
+                awaited_s = self._listened_s
+            if self._spec.period_s is None or self._collector.newest == self._spec.last_sequence:
+                gone = self._everyone - awaited
+            else:
+                # Nodes may all come back. And where they are being stopped one after another,
+                # the run should end with the last period that has them all.
+                gone = self._everyone - self._heard() if awaited else set()
             while snapshot := self._collector.next_snapshot(gone):
                 watch(snapshot)
-                if is_last(self._network, snapshot):
+                if self._spec.is_last(snapshot):
                     return True
-            if len(gone) == len(self._numbers):
+            if self._everyone in (gone, self._exited()):
+                return False
+            if self._listened_s > awaited_s + patience_s:
                 return False
 
-    def _gone(self) -> set[int]:
-        """Nodes from which no more reports are to be expected."""
-        since_s = time.monotonic() - self._silence_s
-        members = self._members.values()
-        here = {m.number for m in members if not m.done and m.heard_s > since_s}
-        return set(self._numbers.values()) - (here - self._exited())
+    def _heard(self) -> set[int]:
+        since_s = self._listened_s - self._spec.silence_s
+        members = self._roster.members.values()
+        return {member.number for member in members if member.heard_s > since_s} - self._exited()
+
+    def _awaited(self) -> set[int]:
+        """Nodes from which more is to be expected."""
+        return {number for number in self._heard() if not self._roster.members[number].done}
 
     def _serve(self) -> None:
         for line, message, revision in self._control.receive(POLL_S):
             try:
-                if isinstance(message, control.Hello):
-                    self._admit(line, message, revision)
-                else:
-                    self._handle(line, message)
+                self._dispatch(line, message, revision)
             except PeerError as error:
                 self._control.rejected[f"control {error.reason}"] += 1
-        if time.monotonic() > self._beat_s:
-            self._beat_s = time.monotonic() + HEARTBEAT_S
-            for member in self._members.values():
-                if self._origin_ns is None or (member.done and not self._stopping):
+        now_s = time.monotonic()
+        self._listened_s += min(now_s - self._served_s, MAX_DEAF_S)
+        self._served_s = now_s
+        for member in self._roster.members.values():
+            self._ask(member)
+        if now_s > self._beat_s:
+            self._beat_s = now_s + HEARTBEAT_S
+            for member in self._roster.members.values():
+                if self._roster.origin_ns is None or (member.finished and not self._roster.closed):
                     self._control.send(member.line, control.Ready())  # keep waiting
 
-    def _handle(self, line: bytes, message: Message) -> None:
-        member = self._by_line.get(line)
-        if member is None:
+    def _dispatch(self, line: bytes, message: Message, revision: int) -> None:
+        member = self._roster.by_line.get(line)
+        if isinstance(message, control.Hello):
+            self._roster.admit(line, message, revision, self._listened_s)
+        elif isinstance(message, control.Rejoin):
+            self._readmit(line, message)
+        elif member:
+            self._handle(member, message)
+            member.heard_s = self._listened_s
+        elif isinstance(message, control.Reports):
+            self._control.send(line, control.Identify(self._spec.terms.fingerprint))
+        else:
             raise PeerError("stranger")
-        member.heard_s = time.monotonic()
+
+    def _readmit(self, line: bytes, rejoin: control.Rejoin) -> None:
+        was_adopted = self._roster.adopted
+        member = self._roster.readmit(line, rejoin, self._listened_s)
+        if self._roster.adopted and not was_adopted:
+            self._stored = self._resume(rejoin.origin_ns)
+            self._collector.resume(self._stored)
+        if member:
+            member.received = self._stored
+            self._note_progress(member, rejoin.sequence)
+            self._roster.introduce(member, self._next_sequence())
+
+    def _handle(self, member: Member, message: Message) -> None:
         match message:
+            case control.Reports():
+                self._take(member, message)
             case control.Report():
                 self._collector.add(member.number, message)
-            case Tally():
+                member.newest = member.received = message.sequence
+            case control.Tally():
                 member.tally = message
             case control.Ready():
                 member.ready = True
-                self._introduce(member)
+                self._roster.introduce(member, self._next_sequence())
             case control.Done():
-                if len(message.measurements) % self._network.plan.recorded.itemsize:
-                    raise PeerError("malformed")
-                member.done, member.tally = message, message.tally
-            case control.Failed() if not self._stopping:
-                raise RunError(f"node {member.hello.id} failed: {message.reason}")
+                self._check(message.measurements)
+                member.finished, member.measurements = True, message.measurements
+                member.tally = message.tally
+            case control.Failed() if not self._roster.closed:
+                if self._spec.period_s is None:
+                    raise RunError(f"node {member.hello.id} failed: {message.reason}")
+                self._failures[member.hello.id] = message.reason
+                self._announce(f"node {member.hello.id} failed: {message.reason}")
 
-    def _admit(self, line: bytes, hello: control.Hello, revision: int) -> None:
-        number = self._numbers.get(hello.id)
-        if number is None or self._stopping or not 0 < hello.port < 2**16:
-            reason = (
-                "the run is over" if self._stopping else f"no node {hello.id!r:.80} is expected"
-            )
-            self._control.send(line, control.Refuse(reason))
+    def _take(self, member: Member, reports: control.Reports) -> None:
+        self._check(reports.measurements or b"")
+        self._note_progress(member, reports.newest)
+        for report in member.take(reports, self._spec.blank.itemsize):
+            self._collector.add(member.number, report)
+        if reports.heartbeat is None:
             return
-        if revision == FIRST_REVISION:
-            self._first_release.add(hello.id)
-            if self._later_fields:
-                self._control.send(line, control.Refuse(self._needs_upgrade()))
-                return
-        if old := self._members.get(number):
-            self._control.send(old.line, control.Refuse("another process has taken this id"))
-            self._retired.add(old.tally)
-            self._by_line.pop(old.line, None)
-        if revision < self._revision:
-            self._revision = revision
-            for other in self._members.values():
-                self._tell_revision(other)
-        member = _Member(number, line, hello, revision, time.monotonic())
-        self._members[number] = self._by_line[line] = member
-        network, rows = self._network, np.array([number])
-        medium = network.medium.select(rows) if network.medium else None
-        orders = Orders(network.plan.select(rows), self._pace, medium, network.wall)
-        self._control.send(line, control.Assign(pack(orders), self._air_key))
+        member.tally, hello = reports.heartbeat.tally, reports.heartbeat.hello
+        if hello != member.hello and hello.id == member.hello.id:
+            member.hello = hello
+            self._roster.introduce(member, self._next_sequence())
+        # A connection that broke may have taken a Start or a Stop with it.
+        elif self._roster.closed and not member.finished:
+            self._control.send(member.line, control.Stop())
+        elif not member.newest or member.heard_s < self._listened_s - 2 * HEARTBEAT_S:
+            self._roster.start(member, self._next_sequence())
 
-    def _needs_upgrade(self) -> str:
-        return (
-            f"this run sets {self._later_fields}, which the first release of syncloc does not "
-            "know; upgrade the node"
-        )
+    def _ask(self, member: Member) -> None:
+        """For one message's worth at a time, so that a long backlog stays with its node."""
+        pending = member.asked_s is not None and self._listened_s < member.asked_s + HEARTBEAT_S
+        has_room = self._collector.waiting(member.number) < MAX_REPORTS or self._roster.closed
+        if member.keeps_backlog and member.owes and has_room and not pending:
+            member.asked_s = self._listened_s
+            if self._roster.closed:  # only its measurements are still of use
+                member.received = member.newest
+            self._control.send(member.line, control.Resend(member.received))
 
-    def _tell_revision(self, member: _Member) -> None:
-        """A node hears it before each Start, and whenever it falls in mid-run."""
-        if member.ready and member.revision > FIRST_REVISION and self._origin_ns is not None:
-            self._control.send(member.line, control.Speaks(self._revision))
+    def _check(self, measurements: bytes) -> None:
+        if len(measurements) % self._spec.measurement.itemsize:
+            raise PeerError("malformed")
 
-    def _introduce(self, member: _Member) -> None:
-        """In mid-run, start a late node and give its address to its neighbours."""
-        if self._origin_ns is not None and not self._stopping:
-            for told in [*self._neighbours(member), member]:
-                self._start(told)
+    def _note_progress(self, member: Member, sequence: int) -> None:
+        if not 0 <= sequence <= self._spec.last_sequence:
+            raise PeerError("malformed", "beyond the run's end")
+        member.newest = max(member.newest, sequence)
+        if self._spec.period_s and sequence:
+            started_s = time.monotonic() - (sequence - 1) * self._spec.period_s
+            self._started_s = min(self._started_s, started_s)
 
-    def _start(self, member: _Member) -> None:
-        if member.ready and self._origin_ns is not None:
-            addresses = [(m.number, m.hello.host, m.hello.port) for m in self._neighbours(member)]
-            start = control.Start(self._collector.newest + 1, self._origin_ns, tuple(addresses))
-            self._tell_revision(member)
-            self._control.send(member.line, start)
-
-    def _neighbours(self, member: _Member) -> list[_Member]:
-        plan = self._network.plan
-        peers = plan.peer[plan.node == member.number].tolist()
-        return [self._members[peer] for peer in peers if peer in self._members]
+    def _next_sequence(self) -> int:
+        """Where a node that comes now begins."""
+        if self._spec.period_s and self._started_s < math.inf:
+            return int((time.monotonic() - self._started_s) / self._spec.period_s) + 1
+        newest = max((member.newest for member in self._roster.members.values()), default=0)
+        return max(newest, self._collector.newest) + 1
 
     def _outcome(self, partial: bool) -> Outcome:
-        members, totals = [member for _, member in sorted(self._members.items())], self._retired
-        for member in members:
-            totals.add(member.tally)
-        taken = b"".join(member.done.measurements for member in members if member.done)
+        members, origin_ns = sorted(self._roster.members.items()), self._roster.origin_ns
+        taken = b"".join(member.measurements or b"" for _, member in members)
+        sockets, rejected = self._roster.counters()
         return Outcome(
-            np.frombuffer(taken, self._network.plan.recorded.dtype),
-            totals.sockets + Counter(control_bytes=self._control.control_bytes),
-            totals.rejected + self._control.rejected,
+            np.frombuffer(taken, self._spec.measurement),
+            sockets + Counter(control_bytes=self._control.control_bytes),
+            rejected + self._control.rejected,
             partial,
-            self._origin_ns * 1000 if self._origin_ns and self._network.wall else None,
-            self._warnings(),
+            origin_ns * 1000 if origin_ns and self._spec.wall else None,
+            (*self._roster.warnings(), *self._gaps()),
         )
 
-    def _warnings(self) -> tuple[str, ...]:
-        if not self._first_release:
-            return ()
-        ids = named(sorted(self._first_release))
-        if self._later_fields:
-            return (f"refused {ids}: {self._needs_upgrade()}",)
-        return (
-            f"nodes with the first release of syncloc took part: {ids}; "
-            "the run uses only the messages that they know",
-        )
-
-
-class _Totals:
-    def __init__(self) -> None:
-        self.sockets: Counter[str] = Counter()
-        self.rejected: Counter[str] = Counter()
-
-    def add(self, tally: Tally) -> None:
-        counters = vars(tally).copy()
-        self.rejected.update(counters.pop("rejected"))
-        self.sockets.update(counters)
+    def _gaps(self) -> list[str]:
+        """What the result lacks."""
+        collector, ids = self._collector, self._spec.ids
+        unit = "periods" if self._spec.period_s else "rounds"
+        gaps = [f"node {id_} failed: {reason}" for id_, reason in self._failures.items()]
+        if collector.jumped:
+            gaps.append(
+                f"{collector.jumped:,} {unit} are missing, since no node had their reports any "
+                "more; the air counters include them"
+            )
+        if collector.missing.any() and (self._spec.period_s or self._roster.adopted):
+            counts = enumerate(collector.missing.tolist())
+            silent = named([f"{ids[number]} ({count:,})" for number, count in counts if count])
+            gaps.append(f"nodes count as lost in the {unit} for which no report came: {silent}")
+        absent = sorted(self._everyone - set(self._roster.members))
+        if absent and self._roster.adopted:
+            gaps.append(
+                "the counters lack the traffic of nodes that did not rejoin this coordinator: "
+                + named([ids[number] for number in absent])
+            )
+        return gaps

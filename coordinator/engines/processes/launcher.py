@@ -13,6 +13,7 @@ import node
 from coordinator.engines.outcome import Outcome, Watcher
 from coordinator.engines.processes.control_socket import ControlSocket
 from coordinator.engines.processes.controller import POLL_S, RunController
+from coordinator.engines.processes.spec import FiniteSpec
 from coordinator.network import Network
 from node.estimators.registry import files_in
 from protocol.addresses import LOOPBACK, Address
@@ -39,8 +40,9 @@ def run_locally(network: Network, watch: Watcher) -> Outcome:
         for id_ in network.ids:
             arguments = [id_, str(control_socket.address), *files_in(network.plan.algorithm)]
             children.start(arguments, their_keys.to_json())
+        wait_s = START_S + START_EACH_S * count
         return RunController(
-            network, control_socket, START_S + START_EACH_S * count, children.exited
+            FiniteSpec(network), control_socket, wait_s, exited=children.exited
         ).run(watch)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from coordinator.engines.outcome import Outcome, Watcher
 from coordinator.engines.processes.control_socket import ControlSocket
 from coordinator.engines.processes.controller import RunController
+from coordinator.engines.processes.spec import FiniteSpec
 from coordinator.network import Network
 from protocol.addresses import DEFAULT_PORT, bind_address, check_exposure
 from protocol.keys import read_keys
@@ -30,4 +31,6 @@ def run_remotely(
     with contextlib.closing(ControlSocket(address, keys)) as control_socket:
         ids = " ".join(network.ids[:LISTED_IDS]) + " …" * (len(network.ids) > LISTED_IDS)
         announce(f"waiting at {control_socket.address} for {len(network.ids)} nodes: {ids}")
-        return RunController(network, control_socket, wait_s).run(watch)
+        return RunController(FiniteSpec(network), control_socket, wait_s, announce=announce).run(
+            watch
+        )

@@ -61,9 +61,13 @@ def recorded():
     return network, Loopless(network, note).play(8), heard
 
 
-def test_100_000_mutations_are_counted_and_change_no_estimate(recorded):
+mutations = pytest.mark.parametrize("count", [5000, pytest.param(100_000, marks=pytest.mark.slow)])
+
+
+@mutations
+def test_mutations_are_counted_and_change_no_estimate(recorded, count):
     network, clean, heard = recorded
-    dice, each, made = random.Random(2), 100_000 // len(heard) + 20, Counter()
+    dice, each, made = random.Random(2), count // len(heard) + 20, Counter()
 
     def tamper(datagram, to):
         if to != 5:
@@ -74,16 +78,17 @@ def test_100_000_mutations_are_counted_and_change_no_estimate(recorded):
 
     net = Loopless(network, tamper).play(8)
     rejected = net.stations[5].receiver.rejected
-    assert made["mutants"] >= 100_000
+    assert made["mutants"] >= count
     assert set(rejected) == {"forged", "truncated", "oversized", "replayed"}
     assert (rejected["replayed"], rejected.total()) == (made["replays"], made.total())
     assert net.at(8)[0].tobytes() == clean.at(8)[0].tobytes()
 
 
-def test_100_000_mutations_with_a_valid_tag_never_break_the_decoder(recorded):
+@mutations
+def test_mutations_with_a_valid_tag_never_break_the_decoder(recorded, count):
     network, _, heard = recorded
     dice, sealer, rejected = random.Random(3), Sealer(KEY), Counter()
-    for _ in range(1000):
+    for _ in range(count // 100):
         receiver = Station(network, 5, None).receiver  # anew, or most would count as replays
         for datagram in dice.choices(heard, k=100):
             arrival = receiver.take(sealer.seal(mutate(dice, datagram[:-TAG_BYTES])), 0)

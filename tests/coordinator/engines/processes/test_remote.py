@@ -10,7 +10,7 @@ import msgpack
 import pytest
 
 import syncloc
-from coordinator.engines.processes import controller
+from coordinator.engines.processes import roster
 from protocol.datagrams import AIR_KEY_BYTES, MAX_DATAGRAM_BYTES, TRAILER_BYTES, Sealer
 from protocol.frames import (
     FIRST_MESSAGE,
@@ -89,7 +89,7 @@ def test_only_a_node_with_the_key_is_let_in(rig, tmp_path):
 
 def test_bad_frames_are_counted_by_reason_and_change_no_estimate(rig, monkeypatch):
     key = bytes(range(AIR_KEY_BYTES))
-    monkeypatch.setattr(controller.secrets, "token_bytes", lambda _: key)
+    monkeypatch.setattr(roster.secrets, "token_bytes", lambda _: key)
     sent = Counter()
 
     def among_bad_ones(datagram, frame):

@@ -1,0 +1,48 @@
+"""A node's latest reports, kept for a coordinator that missed them."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from protocol.arrays import Records
+from protocol.control import MAX_REPORTS, report_dtype
+
+
+class Backlog:
+    """A ring: once it is full, each report takes the place of the oldest."""
+
+    def __init__(self, kinds: Sequence[str], estimate_bytes: int, size: int) -> None:
+        self.kinds = tuple(kinds)
+        self.newest = 0  # the latest sequence
+        self._rows = np.empty(size, report_dtype(len(kinds), estimate_bytes))
+        self._rows["sequence"] = 0  # takes all the memory now, rather than over the first minutes
+        self._added = 0
+        self._air_bytes: Counter[str] = Counter()
+        self._air_packets = 0
+
+    def add(
+        self,
+        sequence: int,
+        estimate: bytes,
+        active: bool,
+        air_bytes: Mapping[str, int],
+        air_packets: int,
+    ) -> None:
+        """The counters are those since the last report."""
+        self._air_bytes.update(air_bytes)
+        self._air_packets += air_packets
+        totals = [self._air_bytes[kind] for kind in self.kinds]
+        place = self._added % len(self._rows)
+        self._rows[place] = sequence, estimate, active, totals, self._air_packets
+        self._added += 1
+        self.newest = sequence
+
+    def after(self, sequence: int) -> Records:
+        """The oldest reports that are later than `sequence`, as many as fit in one message."""
+        size, sequences = len(self._rows), self._rows["sequence"]
+        # Sequences rise by at least 1, so the first wanted is no further back than this.
+        first = max(self._added - size, self._added - (self.newest - sequence), 0)
+        while first < self._added and sequences[first % size] <= sequence:
+            first += 1
+        return self._rows[np.arange(first, min(first + MAX_REPORTS, self._added)) % size]
