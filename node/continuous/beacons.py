@@ -1,0 +1,106 @@
+"""A running node's one broadcast, as arrays and as the parts of a frame."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from node.settings import Settings
+from node.tracking.tuning import TUNING
+from protocol.arrays import Bools, Floats, Ints, Records
+from protocol.errors import PeerError
+from protocol.frames import EVERYONE, Frame, air_size
+from protocol.records import Fields, Layout, RecordCheck
+
+BELIEF, ECHOES = 0, 1  # the codes of the parts, in a continuous run
+MAX_NEIGHBOURS = 64  # that a node uses and echoes in one period
+
+
+@dataclass(frozen=True)
+class Beacons:
+    """M broadcasts."""
+
+    sender: Ints  # node numbers
+    sequence: Ints  # each sender's own count of periods
+    records: Records  # the stamp, and the sender's belief at that instant
+    echoes: Records  # what the senders measured of their neighbours' last beacons
+    echo_of: Ints  # each echo's row in the above; sorted
+
+
+@dataclass(frozen=True)
+class Receptions:
+    """E beacons that reached a node."""
+
+    node: Ints  # the receiver's row in its batch
+    beacon: Ints  # the row in the beacons
+    rx_ps: Ints  # on the receiver's clock
+    range_m: Floats | None  # from a radio that reports ranges
+
+
+class BeaconFormat:
+    part_names = ("beliefs", "echoes")
+
+    def __init__(self, settings: Settings, ranging: bool) -> None:
+        axes, samples = settings.dimensions, TUNING.samples
+        belief: Fields = [
+            ("modes", "u1"),
+            ("position_m", "<f4", (axes,)),
+            ("velocity_m_per_s", "<f2", (axes,)),  # of an ambiguous node: the way to its image
+            ("spread_m", "<f2", (axes * (axes + 1) // 2,)),  # signed roots of the covariance
+            ("errors_m", "<f2", (samples, axes)),
+        ]
+        if not ranging:
+            belief += [
+                ("tx_ps", "<i8"),
+                ("origin_ps", "<i8"),
+                ("rate_m_per_s", "<f4"),
+                ("hops", "<u2"),
+                ("offset_sigma_m", "<f4"),
+                ("offset_errors_m", "<f4", (samples,)),
+            ]
+        if settings.calibrate:
+            belief += [("delay_m", "<f4"), ("delay_sigma_m", "<f2")]
+            belief += [("delay_errors_m", "<f2", (samples,))]
+        measured = ("range_m", "<f4") if ranging else ("rx_ps", "<i8")
+        echo: Fields = [("peer", "<u2"), ("sequence", "u1"), measured]
+        self.belief, self.echo = np.dtype(belief), np.dtype(echo)
+        self._checks = RecordCheck(Layout(belief)), RecordCheck(Layout(echo, MAX_NEIGHBOURS))
+
+    def none(self) -> Beacons:
+        return self.read([])
+
+    def parts(self, beacons: Beacons) -> dict[int, bytes]:
+        """Of a batch of one."""
+        parts = {BELIEF: beacons.records.tobytes(), ECHOES: beacons.echoes.tobytes()}
+        return {code: data for code, data in parts.items() if data}
+
+    def check(self, parts: Mapping[int, bytes]) -> None:
+        if BELIEF not in parts or max(parts) > ECHOES:
+            raise PeerError("malformed", "not a beacon")
+        for code, data in parts.items():
+            self._checks[code](data)
+        if parts[BELIEF][0] > 2:
+            raise PeerError("malformed", "more than two modes")
+
+    def read(self, frames: Sequence[Frame]) -> Beacons:
+        """Frames that have passed `check`."""
+        echoes = [frame.parts.get(ECHOES, b"") for frame in frames]
+        counts = [len(data) // self.echo.itemsize for data in echoes]
+        return Beacons(
+            np.array([frame.sender for frame in frames], np.int64),
+            np.array([frame.sequence for frame in frames], np.int64),
+            np.frombuffer(b"".join(frame.parts[BELIEF] for frame in frames), self.belief),
+            np.frombuffer(b"".join(echoes), self.echo),
+            np.arange(len(frames)).repeat(counts),
+        )
+
+    def air_cost(self, beacons: Beacons, up: Bools) -> tuple[Counter[str], int]:
+        """The bytes, by kind, and the packets of the beacons of the nodes that are `up`."""
+        echoes = np.bincount(beacons.echo_of, minlength=len(up))
+        parts = [up * self.belief.itemsize, up * echoes * self.echo.itemsize]
+        sequence = int(beacons.sequence.max(initial=1))
+        total, packets = air_size(beacons.sender, np.full(len(up), EVERYONE), sequence, parts)
+        by_kind = Counter(dict(zip(self.part_names, (int(it.sum()) for it in parts), strict=True)))
+        by_kind["headers"] = total - by_kind.total()
+        return +by_kind, packets

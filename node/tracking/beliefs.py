@@ -1,0 +1,59 @@
+"""What each node of a batch believes about itself. Neighbours get the same, from its beacon."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from node.model.state import Layout
+from node.tracking.tuning import TUNING
+from protocol.arrays import Floats, Ints
+
+NO_CLOCK = 2**16 - 1  # in place of a count of hops
+
+
+@dataclass
+class Beliefs:
+    """N nodes with a state of size S, each at an instant of its own."""
+
+    mean: Floats  # (N, S)
+    covariance: Floats  # (N, S, S) the filter's own, blind to errors that neighbours share
+    errors: Floats  # (N, K, S) simulated errors of the mean, which include those
+    modes: Ints  # (N,) 1 if located, 2 if ambiguous; with 0 the position is at most a guess
+    alternative_m: Floats  # (N, D) the other place of an ambiguous node
+    at_ps: Ints  # (N,) the instant, on the node's own clock
+    origin_ps: Ints  # (N,) see `node.model.state`
+    hops: Ints  # (N,) from a master, or NO_CLOCK
+
+    @classmethod
+    def blank(cls, layout: Layout, count: int, samples: int = TUNING.samples) -> "Beliefs":
+        size = layout.size
+        return cls(
+            np.zeros((count, size)),
+            np.zeros((count, size, size)),
+            np.zeros((count, samples, size)),
+            np.zeros(count, np.int64),
+            np.zeros((count, layout.dimensions)),
+            np.zeros(count, np.int64),
+            np.zeros(count, np.int64),
+            np.full(count, NO_CLOCK),
+        )
+
+    def error_covariance(self, rows: Ints | slice = slice(None)) -> Floats:
+        """(N, S, S) of the real error."""
+        errors = self.errors[rows]
+        spread = errors.swapaxes(1, 2) @ errors * (TUNING.allowance / errors.shape[1])
+        return np.asarray(spread + TUNING.own_share * self.covariance[rows])
+
+    def forget(self, rows: Ints, states: Ints) -> None:
+        """Make these parts of the state exactly known, and tied to no other."""
+        rows = rows[:, None]
+        self.covariance[rows, states] = 0
+        self.covariance[rows, :, states] = 0
+        self.errors[rows, :, states] = 0
+
+    def widen(self, rows: Ints, states: Ints, root: Floats, random: np.random.Generator) -> None:
+        """Add the covariance `root` × `root`ᵀ, (n, s, s), to these parts of the state."""
+        block = np.ix_(rows, states, states)
+        self.covariance[block] += root @ root.swapaxes(1, 2)
+        draws = random.standard_normal((len(rows), len(states), self.errors.shape[1]))
+        self.errors[rows[:, None], :, states] += root @ draws

@@ -1,0 +1,105 @@
+"""Observations, linearised at the beliefs of their two ends.
+
+    value = spatial × (distance + both antenna delays) + sign × (offset − the peer's) + noise
+
+A range is spatial, a packet of known flight has a sign, and a pseudorange is both.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from node.estimators.multimode.simulated_errors import signs
+from node.model.ranges import NEAREST_M
+from node.model.state import Layout
+from node.tracking.beliefs import Beliefs
+from protocol.arrays import Bools, Floats, Ints, Records
+from protocol.instants import PS_PER_S
+
+
+@dataclass(frozen=True)
+class Equations:
+    """E of them, sorted by node."""
+
+    source: Ints  # the row in the observations
+    node: Ints
+    spatial: Bools
+    clocked: Bools
+    distance_m: Floats
+    residual_m: Floats
+    jacobian: Floats  # (E, S) against the node's own state
+    peer_variance_m2: Floats  # that the peer's own covariance adds
+    curvature_m2: Floats  # that the doubt across the link adds, which a Jacobian cannot tell
+    peer_errors_m: Floats  # (E, K) what the peer's simulated errors add to the predicted value
+    draws: Floats  # (E, K) simulated noise, in sigmas
+
+
+def linearise(
+    layout: Layout,
+    own: Beliefs,
+    peers: Beliefs,
+    observations: Records,
+    ranges: Bools,
+    packets: Bools,
+    speed: float,
+) -> Equations:
+    """An equation for each of the observations' chosen `ranges`, and each of their `packets`."""
+    source, is_packet = np.divmod(np.flatnonzero(np.array([ranges, packets]).T), 2)
+    rows, clocked = observations.take(source), is_packet > 0
+    node, peer, position = rows["node"], rows["peer"], layout.position
+    value_m, after_s, peer_after_s = rows["range_m"], rows["after_s"], rows["peer_after_s"]
+    spatial = ~clocked | np.isnan(value_m)
+    if layout.clocked:
+        after_s = np.where(clocked, (rows["own_ps"] - own.at_ps[node]) / PS_PER_S, after_s)
+        peer_ps = rows["peer_ps"] - peers.at_ps[peer]
+        peer_after_s = np.where(clocked, peer_ps / PS_PER_S, peer_after_s)
+    state, peer_state = own.mean.take(node, 0), peers.mean.take(peer, 0)
+    values = layout.values_after(state, after_s)
+    peer_values = layout.values_after(peer_state, peer_after_s)
+    apart = values - peer_values
+    distance_m = np.sqrt(np.einsum("ei,ei->e", apart[:, position], apart[:, position])) + NEAREST_M
+    direction = apart[:, position] / distance_m[:, None]
+    gradient = np.zeros(values.shape)
+    gradient[:, position] = direction * spatial[:, None]
+    predicted_m = distance_m * spatial
+    if layout.clocked:
+        sign = gradient[:, layout.offset] = rows["sign"] * clocked
+        lag_ps = (rows["own_ps"] - own.origin_ps[node]) - (rows["peer_ps"] - peers.origin_ps[peer])
+        # A packet's flight is the range, and what the ends have moved apart since that was taken.
+        closing = np.einsum("ei,ei->e", direction, (state - peer_state)[:, layout.velocity])
+        moved_m = closing * (after_s - rows["after_s"]) * (own.modes[node] * peers.modes[peer] == 1)
+        flight_m = np.where(spatial, 0.0, value_m + moved_m)
+        value_m = np.where(clocked, sign * (speed / PS_PER_S) * lag_ps - flight_m, value_m)
+        predicted_m += sign * apart[:, layout.offset]
+    peer_gradient = -gradient
+    if layout.calibrate:
+        gradient[:, layout.delay] = peer_gradient[:, layout.delay] = spatial
+        predicted_m += spatial * (values + peer_values)[:, layout.delay]
+    leading = slice(layout.values)
+    peer_covariance = peers.covariance[:, leading, leading].take(peer, 0)
+    both_m2 = own.covariance[:, position, position].take(node, 0)
+    both_m2 += peer_covariance[:, position, position]
+    across_m2 = abs(np.einsum("eii->e", both_m2) - quadratic(both_m2, direction))
+    return Equations(
+        source,
+        node,
+        spatial,
+        clocked,
+        distance_m,
+        value_m - predicted_m,
+        np.concatenate([gradient, gradient[:, : layout.walks] * after_s[:, None]], axis=1),
+        quadratic(peer_covariance, peer_gradient),
+        spatial * across_m2**2 / (2 * (distance_m**2 + across_m2)),
+        np.einsum("ekv,ev->ek", peers.errors[:, :, leading].take(peer, 0), peer_gradient),
+        link_draws(rows["link"] + ((2 * rows["serial"] + is_packet) << 32), own.errors.shape[1]),
+    )
+
+
+def quadratic(matrices: Floats, vectors: Floats) -> Floats:
+    """(E,) vᵀ M v."""
+    return np.asarray(np.einsum("ei,ei->e", np.einsum("eij,ej->ei", matrices, vectors), vectors))
+
+
+def link_draws(keys: Ints, samples: int) -> Floats:
+    """(E, K) draws of ±1 that depend on the keys alone, so that both ends of a link agree."""
+    return signs(keys, -(-samples // 8)).reshape(-1, len(keys))[:samples].T

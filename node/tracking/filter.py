@@ -1,0 +1,120 @@
+"""A robust Kalman filter for each node of a batch, whose simulated errors take the same steps."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from node.model.link_errors import weights
+from node.model.state import Layout
+from node.tracking.beliefs import Beliefs
+from node.tracking.equations import Equations, quadratic
+from node.tracking.tuning import TUNING
+from protocol.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class LinkNoise:
+    """Of each equation."""
+
+    variance_m2: Floats
+    outlier_share: Floats
+    errors_m: Floats  # (E, K) simulated
+
+
+@dataclass(frozen=True)
+class Update:
+    """For the n nodes that had an equation, and for those E equations."""
+
+    rows: Ints
+    first: Ints  # each node's first equation
+    correction: Floats  # (n, S) of the mean
+    error_corrections: Floats  # (n, K, S)
+    covariance: Floats  # (n, S, S) afterwards
+    # Each equation against the belief and the node's other equations:
+    innovation_m: Floats
+    innovation_variance_m2: Floats
+
+    @property
+    def outlying(self) -> Bools:
+        return self.innovation_m**2 > TUNING.outlying_sigmas**2 * self.innovation_variance_m2
+
+    def total(self, values: Floats | Bools) -> Floats:
+        """Over each node's equations."""
+        return np.add.reduceat(values, self.first, dtype=float)
+
+    def apply(self, beliefs: Beliefs) -> None:
+        beliefs.mean[self.rows] += self.correction
+        beliefs.errors[self.rows] += self.error_corrections
+        beliefs.covariance[self.rows] = self.covariance
+
+
+def predicted(
+    layout: Layout,
+    beliefs: Beliefs,
+    elapsed_s: Floats,
+    density: Floats,
+    random: np.random.Generator,
+) -> Beliefs:
+    """x ← F x and P ← F P Fᵀ + Q, after (N, walks) times. The integers are shared, not copied."""
+    transition, root = layout.transition(elapsed_s), layout.noise_root(elapsed_s, density)
+    transposed, root_transposed = transition.swapaxes(1, 2), root.swapaxes(1, 2)
+    noise = random.standard_normal(beliefs.errors.shape) @ root_transposed
+    return replace(
+        beliefs,
+        mean=np.einsum("nij,nj->ni", transition, beliefs.mean),
+        covariance=transition @ beliefs.covariance @ transposed + root @ root_transposed,
+        errors=beliefs.errors @ transposed + noise,
+    )
+
+
+def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
+    """Take in all equations at once. Nothing changes until the result is applied."""
+    node, jacobian, residual_m = equations.node, equations.jacobian, equations.residual_m
+    starts = np.concatenate([[True], node[1:] != node[:-1]])
+    first, owner = np.flatnonzero(starts), np.cumsum(starts) - 1
+    rows, size = node[first], jacobian.shape[1]
+    prior = beliefs.covariance[rows]
+    # Neighbours' errors are mostly one and the same, so they must not average out.
+    alike = 2 * owner + equations.spatial
+    uncertain = np.bincount(alike, equations.peer_variance_m2 > 0)[alike]
+    link_m2 = noise.variance_m2 + equations.curvature_m2
+    variance_m2 = link_m2 + equations.peer_variance_m2 * np.maximum(TUNING.shared * uncertain, 1)
+    errors_m = np.einsum("eks,es->ek", beliefs.errors.take(node, 0), jacobian)
+    errors_m += equations.peer_errors_m
+    # What the simulation shows beyond the covariances is no sign of an outlier.
+    own_m2 = quadratic(prior.take(owner, 0), jacobian)
+    simulated_m2 = np.einsum("ek,ek->e", errors_m, errors_m) / errors_m.shape[1]
+    others_m2 = link_m2 + np.maximum(equations.peer_variance_m2, simulated_m2 - own_m2)
+    innovation_m, innovation_m2 = residual_m, others_m2 + own_m2
+    robust = weights(innovation_m / np.sqrt(innovation_m2), noise.outlier_share)[0]
+    outer = jacobian[:, :, None] * jacobian[:, None]
+    for left in range(TUNING.reweightings, -1, -1):
+        weight = 1 / (variance_m2 + innovation_m2 * (1 / np.minimum(robust, 1) - 1))
+        # P ← (1 + P Hᵀ W H)⁻¹ P, which needs no inverse of a P with known coordinates
+        information = np.add.reduceat(outer * weight[:, None, None], first)
+        covariance = np.linalg.solve(np.eye(size) + prior @ information, prior)
+        # K = P Hᵀ W
+        column = np.einsum("eij,ej->ei", covariance.take(owner, 0), jacobian)
+        gain = column * weight[:, None]
+        correction = np.add.reduceat(gain * residual_m[:, None], first)
+        # Leave one out: the residual grows by 1 / (1 − leverage)
+        fitted_m2 = np.einsum("ei,ei->e", column, jacobian)
+        rest = np.maximum(1 - fitted_m2 * weight, 1e-12)
+        innovation_m = (residual_m - np.einsum("ei,ei->e", correction[owner], jacobian)) / rest
+        innovation_m2 = others_m2 + np.minimum(abs(fitted_m2) / rest, own_m2)
+        if not left:
+            break
+        before = robust
+        robust = weights(innovation_m / np.sqrt(innovation_m2), noise.outlier_share)[0]
+        if (abs(robust - before) < 0.3 * np.maximum(robust, before)).all():
+            break
+    simulated_m = noise.errors_m - errors_m
+    return Update(
+        rows,
+        first,
+        correction,
+        np.add.reduceat(simulated_m[:, :, None] * gain[:, None], first),
+        (covariance + covariance.swapaxes(1, 2)) / 2,
+        innovation_m,
+        innovation_m2,
+    )

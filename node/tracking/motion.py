@@ -1,0 +1,104 @@
+"""Process noise, learnt as the node goes: how hard it accelerates, and whether it moves at all."""
+
+import numpy as np
+
+from node.model.state import Layout
+from node.tracking.beliefs import Beliefs
+from node.tracking.filter import Update
+from node.tracking.tuning import TUNING
+from protocol.arrays import Bools, Floats, Ints
+
+
+class Density:
+    """That of a rate's random walk, in m²/s³, for each node.
+
+    A filter that lags keeps correcting one way. The simulated errors show how much of that is to be
+    expected if the density is right, whatever the geometry and the neighbours' errors are.
+    """
+
+    def __init__(self, shape: tuple[int, int, int], first: float, limits: tuple[float, float]):
+        """`shape` is (nodes, samples, axes)."""
+        self.value, self._limits = np.full(shape[0], first), limits
+        self._lag, self._simulated_lag = np.zeros(shape[::2]), np.zeros(shape)
+
+    def restart(self, rows: Ints) -> None:
+        self._lag[rows], self._simulated_lag[rows] = 0, 0
+
+    def learn(self, update: Update, axes: slice, adapts: Bools | bool = True) -> Floats:
+        """Returns the square of each updated node's lag, over the simulated one."""
+        rows, simulated = update.rows, update.error_corrections[:, :, axes]
+        lag = self._lag[rows] = TUNING.lag_fade * self._lag[rows] + update.correction[:, axes]
+        corrected = simulated[:, 0].any(axis=1)
+        simulated = TUNING.lag_fade * self._simulated_lag[rows] + simulated
+        self._simulated_lag[rows] = simulated
+        expected = np.einsum("nki,nki->n", simulated, simulated) / simulated.shape[1]
+        ratio = np.einsum("ni,ni->n", lag, lag) / (expected + 1e-300) * corrected
+        gradient = (np.minimum(ratio, TUNING.setting_off) - 1) * (corrected & adapts)
+        value = self.value[rows] * np.exp(TUNING.learning_rate * gradient)
+        self.value[rows] = np.minimum(np.maximum(value, self._limits[0]), self._limits[1])
+        return np.asarray(ratio)
+
+
+class Motion:
+    """A node that stands still has no velocity and no process noise, until it starts to lag."""
+
+    def __init__(self, layout: Layout, free: Bools, samples: int) -> None:
+        """`free` are the (N, D) coordinates that can change."""
+        self._layout, self._free = layout, free
+        self._axes = free * np.array([1, 1, TUNING.climbing])[: layout.dimensions]
+        shape = (len(free), samples, layout.dimensions)
+        self._density = Density(shape, TUNING.motion_density, TUNING.motion_densities)
+        self._velocity = np.arange(layout.size)[layout.velocity]
+        self.still = np.zeros(len(free), bool)
+        self._slow_s, self._silent_s = np.zeros((2, len(free)))
+
+    def densities(self, beliefs: Beliefs) -> Floats:
+        """(N, D)"""
+        moving = (beliefs.modes > 0) & ~self.still
+        return np.asarray(self._axes * (self._density.value * moving)[:, None])
+
+    def pass_time(self, beliefs: Beliefs, elapsed_s: float, random: np.random.Generator) -> None:
+        self._slow_s += elapsed_s
+        self._silent_s += elapsed_s
+        if self.still.any():
+            # Forgetting lets errors that neighbours share die out. It adds no real error.
+            growth = 1 + self.still * min(elapsed_s / TUNING.still_memory_s, 1)
+            position = self._layout.position
+            beliefs.covariance[:, position, position] *= growth[:, None, None]
+            unheard = self.still & (self._silent_s > TUNING.silent_s)
+            self._set_off(beliefs, np.flatnonzero(unheard), random)
+
+    def start(self, beliefs: Beliefs, rows: Ints, random: np.random.Generator) -> None:
+        """New tracks, whose velocity is not known."""
+        beliefs.mean[rows, self._layout.velocity] = 0
+        beliefs.forget(rows, self._velocity)
+        self._set_off(beliefs, rows, random, TUNING.start_m_per_s)
+
+    def learn(self, beliefs: Beliefs, update: Update, random: np.random.Generator) -> None:
+        """After the update has been applied."""
+        rows, velocity = update.rows, self._layout.velocity
+        still = self.still[rows]
+        lag = self._density.learn(update, self._layout.position, ~still)
+        self._silent_s[rows[lag > 0]] = 0
+        speed2 = (beliefs.mean[rows, velocity] ** 2).sum(axis=1)
+        errors = beliefs.errors[rows, :, velocity]
+        variance = np.einsum("nki,nki->n", errors, errors) / errors.shape[1]
+        self._slow_s[rows[(speed2 > 3 * variance) | (variance > TUNING.still_m_per_s**2)]] = 0
+        if len(stopped := rows[~still & (lag > 0) & (self._slow_s[rows] > TUNING.still_s)]):
+            self.still[stopped], beliefs.mean[stopped, velocity] = True, 0
+            beliefs.forget(stopped, self._velocity)
+        self._set_off(beliefs, rows[still & (lag > TUNING.setting_off)], random)
+
+    def _set_off(
+        self, beliefs: Beliefs, rows: Ints, random: np.random.Generator, m_per_s: float = 0.5
+    ) -> None:
+        if not len(rows):
+            return
+        self.still[rows], self._slow_s[rows] = False, 0
+        self._density.value[rows] = np.maximum(self._density.value[rows], TUNING.motion_density)
+        self._density.restart(rows)
+        # It has been under way for the few steps that it took to notice.
+        free = self._free[rows, None] * np.eye(self._layout.dimensions) * m_per_s
+        root = np.block([[0.3 * free, 0 * free], [free, 0 * free]])
+        states = np.r_[np.arange(self._layout.dimensions), self._velocity]
+        beliefs.widen(rows, states, root, random)

@@ -1,0 +1,166 @@
+"""`multimode`'s search over each node's latest measurements.
+
+It starts a track, tells whether a mirror image fits as well, and replaces a track that went astray.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from node.estimators.multimode.algebra import precision, square
+from node.estimators.multimode.locator import Locator
+from node.estimators.multimode.modes import Modes
+from node.estimators.multimode.priors import cold_prior
+from node.estimators.multimode.problem import Measurements
+from node.estimators.multimode.tuning import TUNING as SEARCH
+from node.model.state import Layout
+from node.settings import Nodes, Settings
+from node.tracking.beliefs import Beliefs
+from node.tracking.link_table import LinkTable
+from node.tracking.tuning import TUNING
+from protocol.arrays import Bools, Floats, Ints, Records
+from protocol.instants import PS_PER_S
+
+DISTINCT = SEARCH.bound_sigmas**2  # a squared Mahalanobis distance
+
+
+@dataclass(frozen=True)
+class Places:
+    """What a search found for n nodes, with the best mode first."""
+
+    rows: Ints
+    mean: Floats  # (n, 2, D), and a last column for a bias if there is one
+    covariance: Floats  # (n, 2, D, D), likewise
+    modes: Ints  # 0 if the place is still a ring, and the first mean only a guess
+
+
+class Search:
+    def __init__(self, layout: Layout, nodes: Nodes, settings: Settings, speed: float) -> None:
+        self._layout, self._nodes, self.settings, self._speed = layout, nodes, settings, speed
+        axes = layout.dimensions
+        fields = [
+            ("value_m", "<f8"),  # a range less the peer's delay; for a packet, that delay negated
+            ("variance_m2", "<f8"),
+            ("sign", "<i8"),  # of a packet of unknown flight; 0 for a range
+            ("own_ps", "<i8"),
+            ("reference_ps", "<i8"),  # of the peer's stamp
+            ("modes", "<i8"),
+            ("peer_m", "<f8", (2, axes)),
+            ("peer_m2", "<f8", (axes, axes)),
+        ]
+        self._latest = LinkTable(np.dtype(fields), TUNING.memory_s)
+        self._turn = 0
+
+    def forget(self, rows: Ints) -> None:
+        self._latest.keep(~np.isin(self._latest.keys >> 32, rows))
+
+    def remember(
+        self,
+        observations: Records,
+        peers: Beliefs,
+        variance_m2: Floats,
+        reference_ps: Ints | int,
+        now_s: float,
+    ) -> None:
+        layout, peer = self._layout, observations["peer"]
+        at = self._latest.find((observations["node"] << 32) + observations["link"], now_s)
+        rows, position = self._latest.rows, layout.position
+        # The peer is put where it was at the measurement.
+        values = layout.values_after(peers.mean[peer], observations["peer_after_s"])
+        covariance = peers.error_covariance(peer)
+        ranged = ~np.isnan(observations["range_m"])
+        value_m = np.where(ranged, observations["range_m"], 0.0)
+        if layout.clocked:
+            variance_m2 = variance_m2 + ~ranged * covariance[:, layout.offset, layout.offset]
+        if layout.calibrate:
+            value_m -= values[:, layout.delay]
+        rows["value_m"][at], rows["variance_m2"][at] = value_m, variance_m2
+        rows["sign"][at], rows["own_ps"][at] = (
+            observations["sign"] * ~ranged,
+            observations["own_ps"],
+        )
+        rows["reference_ps"][at], rows["modes"][at] = reference_ps, peers.modes[peer]
+        rows["peer_m"][at] = values[:, None, position]
+        torn = peers.modes[peer] > 1
+        rows["peer_m"][at[torn], 1] = peers.alternative_m[peer[torn]]
+        rows["peer_m2"][at] = covariance[:, position, position]
+        self._latest.heard_s[at] += np.minimum(observations["after_s"], 0) / 2
+
+    def run(
+        self, beliefs: Beliefs, chosen: Bools, trusted: Bools, share: Floats, now_s: float
+    ) -> Places:
+        """The tracks that are `trusted` are their nodes' priors. `share` is that of outliers."""
+        layout, table, axes = self._layout, self._latest, self._layout.dimensions
+        age_s, node = now_s - table.heard_s, table.keys >> 32
+        used = chosen[node] & (age_s <= TUNING.memory_s)
+        links, age_s, node = table.rows.compress(used), age_s[used], node[used]
+        rows, owner = np.unique(node, return_inverse=True)
+        if not len(rows):
+            return Places(rows, np.zeros((0, 2, axes)), np.zeros((0, 2, axes, axes)), rows)
+        value_m, gain, bias_m2 = self._without_bias(beliefs, links, node, rows, owner)
+        size = axes + bool(bias_m2.any())
+        prior = cold_prior(self._nodes.select(rows), self.settings, np.zeros((0, size, len(rows))))
+        known = np.flatnonzero(trusted[rows])
+        prior.modes.put(known, self._widened(beliefs, rows[known], prior.free[:axes, known]))
+        if size > axes:
+            prior.modes.covariance[:, -1, -1], prior.free[-1] = bias_m2, bias_m2 > 0
+        peers = Modes.none(size, len(links))
+        peers.mean[:, layout.position] = links["peer_m"].transpose(1, 2, 0)
+        peers.covariance[:, :axes, :axes] = links["peer_m2"].transpose(1, 2, 0)
+        peers.count[:] = links["modes"]
+        variance_m2 = links["variance_m2"] + (TUNING.ageing_m_per_s * age_s) ** 2
+        gains = np.array([gain, 0 * gain]) if size > axes else None
+        every = np.arange(len(links))
+        measurements = Measurements(owner, value_m, variance_m2, share[node], peers, every, gains)
+        locator = Locator(prior, self.settings)
+        locator.searches[:] = self._turn = self._turn + 1
+        locator.update(measurements, None, np.ones(len(rows), bool))
+        # Candidates that have not yet converged can pass for a third place, so look again.
+        locator.start[0] = locator.belief.mean[0]
+        locator.update(measurements, None, ~locator.bounded)
+        found = locator.belief
+        modes = found.count * (locator.bounded & (locator.outliers <= 0.5))
+        return Places(
+            rows, found.mean.transpose(2, 0, 1), found.covariance.transpose(3, 0, 1, 2), modes
+        )
+
+    def _without_bias(
+        self, beliefs: Beliefs, links: Records, node: Ints, rows: Ints, owner: Ints
+    ) -> tuple[Floats, Floats, Floats]:
+        """The values less each node's believed bias, its gain in them, and its variance.
+
+        The bias is the clock's offset for a node with pseudoranges, and else its antenna delay.
+        """
+        layout, value_m, sign = self._layout, links["value_m"], links["sign"]
+        gain, bias_m2 = np.zeros(len(links)), np.zeros(len(rows))
+        if layout.calibrate:
+            value_m = value_m - beliefs.mean[node, layout.delay]
+            gain, bias_m2 = gain + 1, beliefs.covariance[rows, layout.delay, layout.delay]
+        if sign.any():
+            state, after_s = beliefs.mean[node], (links["own_ps"] - beliefs.at_ps[node]) / PS_PER_S
+            lag_ps = links["own_ps"] - beliefs.origin_ps[node] - links["reference_ps"]
+            offset_m = state[:, layout.offset] + state[:, layout.rate] * after_s
+            value_m = value_m + sign * (lag_ps * (self._speed / PS_PER_S) - offset_m)
+            one_way = np.bincount(owner, sign != 0) > 0
+            gain = np.where(one_way[owner], sign, gain)
+            offset_m2 = beliefs.covariance[rows, layout.offset, layout.offset]
+            bias_m2 = np.where(one_way, 4 * offset_m2, bias_m2)
+        return value_m, gain, bias_m2
+
+    def _widened(self, beliefs: Beliefs, rows: Ints, free: Bools) -> Modes:
+        position = self._layout.position
+        torn = beliefs.modes[rows, None] > 1
+        mean_m = beliefs.mean[rows, position]
+        means_m = np.array([mean_m.T, np.where(torn, beliefs.alternative_m[rows], mean_m).T])
+        covariance = 4 * beliefs.error_covariance(rows)[:, position, position].transpose(1, 2, 0)
+        covariance += np.eye(len(free))[..., None] * free * TUNING.leeway_m**2
+        return Modes(means_m, np.array([covariance] * 2), beliefs.modes[rows])
+
+
+def sigmas_from_track(layout: Layout, beliefs: Beliefs, places: Places) -> Floats:
+    """(n, 2) the squared Mahalanobis distance of each mode from the node's track."""
+    position, rows = layout.position, places.rows
+    track_m2 = beliefs.error_covariance(rows)[:, None, position, position]
+    both_m2 = (places.covariance[:, :, position, position] + track_m2).transpose(2, 3, 0, 1)
+    apart_m = places.mean[:, :, position] - beliefs.mean[rows, None, position]
+    return square(precision(both_m2), apart_m.transpose(2, 0, 1))

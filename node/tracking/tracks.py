@@ -1,0 +1,111 @@
+"""The life of a track: when its node searches, and what starts, splits, replaces and ends it."""
+
+import numpy as np
+
+from node.estimators.multimode.tuning import TUNING as SEARCH
+from node.model.state import Layout
+from node.tracking.beliefs import Beliefs
+from node.tracking.equations import Equations
+from node.tracking.filter import Update
+from node.tracking.search import DISTINCT, Places, sigmas_from_track
+from node.tracking.tuning import TUNING
+from protocol.arrays import Bools, Ints
+
+
+class Tracks:
+    def __init__(self, layout: Layout, free: Bools) -> None:
+        """`free` are the (N, D) coordinates that are not surveyed."""
+        count = len(free)
+        self._layout, self._free, self._agent = layout, free, free[:, 0]
+        self.misfit = np.zeros(count)  # the share of its latest measurements that were outlying
+        self._links = np.zeros(count)  # that it used in its last update
+        self._link_m = np.zeros(count)  # and their mean length
+        self._searches = np.zeros(count, np.int64)  # in a row that have left it in doubt
+        self._next_s = np.zeros(count)
+        self._strayed = np.zeros(count, bool)  # the last search found it elsewhere
+        # An ambiguous node's other place is its image in the plane normal · x = level.
+        self._normal, self._level_m = np.zeros(free.shape), np.zeros(count)
+
+    def trusted(self, beliefs: Beliefs) -> Bools:
+        return (beliefs.modes > 0) & (self.misfit < TUNING.astray)
+
+    def watched(self, beliefs: Beliefs) -> Bools:
+        """Nodes that search. With few links, one could pass through their line unnoticed."""
+        sound = (beliefs.modes == 1) & (self.misfit < TUNING.astray / 2)
+        return self._agent & ~(sound & (self._links >= 2 * self._layout.dimensions + 2))
+
+    def due(self, beliefs: Beliefs, heard: Bools, now_s: float) -> Bools:
+        doubtful = (beliefs.modes != 1) | (self.misfit >= TUNING.astray)
+        eager = doubtful & (self._searches < TUNING.eager_searches)
+        due = heard & (eager | (self._next_s <= now_s))
+        self._searches = (self._searches + due) * doubtful
+        # On a common grid nodes search together, which costs little more than one alone.
+        self._next_s[due] = (now_s // TUNING.search_s + 1) * TUNING.search_s
+        return np.asarray(due)
+
+    def adopt(self, beliefs: Beliefs, places: Places, random: np.random.Generator) -> Ints:
+        """Returns the rows of `places` whose nodes start a new track."""
+        rows, position, found = places.rows, self._layout.position, places.modes > 0
+        modes, apart = beliefs.modes[rows], sigmas_from_track(self._layout, beliefs, places)
+        strayed = found & (apart.min(axis=1) > DISTINCT)
+        # One search may have met a burst of outliers, so it takes two to replace a located track.
+        anew = (modes == 0) | (strayed & ((modes > 1) | self._strayed[rows]))
+        anew |= self.misfit[rows] > 0.75
+        self._strayed[rows] = strayed & ~anew
+        means_m = places.mean[:, :, position]
+        # Of two places that fit alike, the lower is first: anchors tend to hang above tags.
+        lower = (means_m[:, 1, 2:] < means_m[:, 0, 2:] - TUNING.leeway_m).any(axis=1)
+        at = np.flatnonzero(anew)
+        self._start(beliefs, places, at, (lower & (places.modes > 1))[at].astype(np.int64), random)
+        settled = anew | (found & ~strayed & self.trusted(beliefs)[rows])
+        beliefs.modes[rows[settled]] = places.modes[settled]
+        normal = (means_m[:, 1] - means_m[:, 0])[settled]
+        normal /= np.linalg.norm(normal, axis=1, keepdims=True) + 1e-12
+        self._normal[rows[settled]] = normal
+        self._level_m[rows[settled]] = (normal * means_m[settled].mean(axis=1)).sum(axis=1)
+        return np.flatnonzero(anew & found)
+
+    def learn(self, equations: Equations, update: Update) -> None:
+        links = update.total(equations.spatial)
+        rows, measured = update.rows[links > 0], links > 0
+        outliers = update.total(equations.spatial & update.outlying)[measured]
+        length_m = update.total(equations.spatial * equations.distance_m)[measured]
+        self._links[rows] = links = links[measured]
+        self._link_m[rows] = length_m / links
+        misfit = self.misfit[rows]
+        self.misfit[rows] = misfit + (outliers - links * misfit) / (TUNING.misfit_memory + links)
+
+    def finish_step(self, beliefs: Beliefs) -> None:
+        """End the tracks that are no longer Gaussian, and move the images along."""
+        position = self._layout.position
+        errors_m = beliefs.errors[:, :, position]
+        variance_m2 = np.einsum("nki,nki->n", errors_m, errors_m) / errors_m.shape[1]
+        widest_m = np.maximum(SEARCH.ring_share * self._link_m, TUNING.widest_m)
+        beliefs.modes[self._agent & (variance_m2 > widest_m**2)] = 0
+        if (beliefs.modes > 1).any():
+            mean_m = beliefs.mean[:, position]
+            above_m = (mean_m * self._normal).sum(axis=1) - self._level_m
+            beliefs.alternative_m = mean_m - 2 * self._normal * above_m[:, None]
+
+    def restart(self, rows: Ints) -> None:
+        for state in (self.misfit, self._links, self._searches, self._next_s, self._strayed):
+            state[rows] = 0
+
+    def _start(
+        self, beliefs: Beliefs, places: Places, at: Ints, mode: Ints, random: np.random.Generator
+    ) -> None:
+        rows, position = places.rows[at], self._layout.position
+        states = np.arange(self._layout.dimensions)
+        free = self._free[rows]
+        covariance = (
+            places.covariance[at, mode, position, position] * free[:, None] * free[..., None]
+        )
+        variance_m2, axes = np.linalg.eigh(covariance)
+        beliefs.mean[rows, position] = np.where(
+            free, places.mean[at, mode, position], beliefs.mean[rows, position]
+        )
+        beliefs.forget(rows, states)
+        # The filter will take in the last of the same measurements, so the start is wider.
+        beliefs.widen(rows, states, axes * np.sqrt(2 * abs(variance_m2))[:, None], random)
+        self.misfit[rows] = 0
+        self._link_m[rows] = np.inf
