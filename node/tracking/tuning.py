@@ -7,8 +7,8 @@ from dataclasses import dataclass
 class Tuning:
     # The filter
     samples: int = 8  # simulated errors that each node carries
-    allowance: float = 1.3  # on their covariance, since so few have the tails of Student's t
-    own_share: float = 0.3  # of the filter's own covariance, which is added to that
+    allowance: float = 1.2  # on their covariance, since so few have the tails of Student's t
+    own_share: float = 0.1  # of the filter's own covariance, which is added to that
     shared: float = 0.5  # a neighbour's variance counts this many times for each moving neighbour
     reweightings: int = 2
     outlying_sigmas: float = 6.0  # from here on a measurement counts as set aside
