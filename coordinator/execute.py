@@ -3,9 +3,10 @@
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import get_args
+from typing import cast, get_args
 
-from coordinator.engines.outcome import Outcome, Watcher
+from coordinator.engines.continuous import simulate_continuous
+from coordinator.engines.outcome import ContinuousRunner, Outcome, Watcher
 from coordinator.engines.simulation import simulate
 from coordinator.network import Network
 from coordinator.referee.rounds import Referee
@@ -16,9 +17,10 @@ from protocol.errors import InputError
 Runner = Callable[[Network, Watcher], Outcome]
 
 
-def check_engine(name: str) -> None:
+def check_engine(name: str) -> Engine:
     if name not in get_args(Engine):
         raise InputError(f"unknown engine {name!r}; choose processes or simulation")
+    return cast(Engine, name)
 
 
 def execute(network: Network, engine: str, on_progress: ProgressHook | None = None) -> Result:
@@ -30,6 +32,14 @@ def execute(network: Network, engine: str, on_progress: ProgressHook | None = No
     if network.wall:
         raise InputError("timing: wall timing needs real sockets, so the processes engine")
     return play(network, simulate, "simulation", on_progress)
+
+
+def continuous_runner(engine: Engine) -> ContinuousRunner:
+    if engine == "processes":
+        from coordinator.engines.processes.launcher import run_locally
+
+        return run_locally
+    return simulate_continuous
 
 
 def play(

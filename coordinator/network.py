@@ -8,8 +8,9 @@ import numpy as np
 from node.estimators.base import Estimator
 from node.estimators.registry import load
 from node.plan import Plan, Schedule, link_ends, link_key
+from node.radio.continuous import ContinuousMedium
 from node.radio.medium import Medium
-from node.settings import Option, Settings
+from node.settings import Nodes, Option, Settings
 from protocol.arrays import Bools, Floats, Ints
 from protocol.errors import InputError
 from protocol.frames import MAX_SEQUENCE
@@ -66,6 +67,20 @@ class Network:
         if self.gauge:
             agent[self.gauge.nodes] = self.gauge.provisional
         return agent
+
+
+@dataclass(frozen=True)
+class ContinuousNetwork:
+    """Nodes that keep running. A node's number is its row, and its place in `ids`."""
+
+    name: str
+    ids: tuple[str, ...]
+    nodes: Nodes
+    settings: Settings
+    medium: ContinuousMedium
+    origin_m: Floats  # subtracted from all coordinates
+    origin_ps: int  # reference time at the start, which is subtracted from all stamps
+    periods: int | None  # None: until it is stopped
 
 
 def centre_of(position_m: Floats) -> Floats:

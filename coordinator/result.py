@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 
@@ -13,6 +13,8 @@ from protocol.release import VERSION
 Engine = Literal["processes", "simulation"]
 Role = Literal["anchor", "agent"]
 NodeStatus = Literal["located", "ambiguous", "unlocated", "lost"]
+
+SETTLING_S = 2.0  # the start of a continuous run, which is not scored
 
 
 class _Record(BaseModel):
@@ -41,6 +43,7 @@ class NodeResult(_Record):
     reason: str | None = None  # why it is not located
     true_position: list[float] | None = None
     clock_error_s: float | None = None
+    velocity: list[float] | None = None  # in m/s, in a continuous run
 
 
 class Frame(_Record):
@@ -153,6 +156,39 @@ class Result(_Record):
 
     def to_json(self) -> str:
         return self.model_dump_json()
+
+
+class PeriodProgress(Progress):
+    """The network in one period of a continuous run. `round` is that period, from 1."""
+
+    time_s: float
+    coverage_95: float | None = None
+    clock_spread_s: float | None = None  # the clocks' errors against their own mean
+
+
+class PeriodPoint(TrackPoint):
+    """An agent in one period of a continuous run. `step` is that period."""
+
+    time_s: float
+    vx: float | None = None
+    vy: float | None = None
+    vz: float | None = None
+    sigma_x: float | None = None
+    sigma_y: float | None = None
+    sigma_z: float | None = None
+    inside_95: bool | None = None
+    clock_error_s: float | None = None
+
+
+class ContinuousResult(Result):
+    """`nodes` are as at the end, `rounds` counts periods, and `score` is over the whole run."""
+
+    duration_s: float
+    period_s: Annotated[float, Field(gt=0)]
+    missing_periods: list[tuple[int, int]] = []  # the first and last of each gap
+    walls_m: list[tuple[float, float, float, float]] = []
+    history: list[PeriodProgress] = Field([], exclude=True, repr=False)  # type: ignore[assignment]
+    tracks: list[PeriodPoint] = Field([], exclude=True, repr=False)  # type: ignore[assignment]
 
 
 @dataclass(frozen=True, slots=True)

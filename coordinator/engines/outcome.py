@@ -3,12 +3,16 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, Protocol
 
-from coordinator.network import Network
+import numpy as np
+
+from coordinator.network import ContinuousNetwork, Network
 from node.radio.faults import Fault
 from node.rounds.trickle import QUICK_REPEATS, recovery_rounds
-from protocol.arrays import Records
+from protocol.arrays import Bools, Ints, Records
 from protocol.frames import MAX_SEQUENCE
+from protocol.records import RANGE
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,8 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Outcome:
-    measurements: Records  # of the last step: PACKET or RANGE rows, as their receivers took them
+    # Of a finite run's last step: PACKET or RANGE rows, as their receivers took them.
+    measurements: Records = field(default_factory=lambda: np.zeros(0, RANGE))
     sockets: Counter[str] = field(default_factory=Counter)  # the result's other traffic counters
     rejected: Counter[str] = field(default_factory=Counter)  # datagrams, by reason
     partial: bool = False
@@ -33,6 +38,39 @@ class Outcome:
 
 
 Watcher = Callable[[Snapshot], None]
+
+
+@dataclass(frozen=True)
+class PeriodSnapshot:
+    """The whole network in one period of a continuous run."""
+
+    period: int  # from 1
+    estimates: Records  # (N,) of `track_dtype`
+    at_ps: Ints  # (N,) the true instant that each refers to
+    reported: Bools  # (N,) the other rows mean nothing: the node is down, or was not heard from
+    air_bytes: Counter[str]  # sent since the start of the run, by kind of message
+    air_packets: int
+
+
+class Follower(Protocol):
+    """Takes a continuous run from its engine. It may go on from where a killed coordinator was."""
+
+    @property
+    def period(self) -> int:
+        """The latest that it has seen; 0 in a new run."""
+
+    @property
+    def kept(self) -> dict[str, Any]:
+        """What the engine last gave to `keep`, perhaps before the coordinator was killed."""
+
+    def keep(self, state: dict[str, Any]) -> None:
+        """Store JSON data with the run's next checkpoint; the first time, at once."""
+
+    def watch(self, snapshot: PeriodSnapshot) -> None:
+        """Periods ascend. Those left out count as missing, and old ones are passed over."""
+
+
+ContinuousRunner = Callable[[ContinuousNetwork, Follower], Outcome]
 
 
 def is_last(network: Network, snapshot: Snapshot) -> bool:

@@ -1,7 +1,7 @@
 """Arrays of estimates as the nodes and tracks of a result, in the user's coordinates and time."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,10 @@ from coordinator.referee.scoring import Errors
 from coordinator.result import Clock, Frame, NodeResult, TrackPoint
 from node.estimates import Status
 from node.estimators.registry import load
-from protocol.arrays import Floats, Records
+from protocol.arrays import Bools, Floats, Records
 from protocol.instants import PPM, PS_PER_S
 
-_STATUS_NAMES: dict[int, Any] = {status: status.name.lower() for status in Status}
+STATUS_NAMES: dict[int, Any] = {status: status.name.lower() for status in Status}
 
 
 def node_results(
@@ -33,27 +33,44 @@ def node_results(
     timed = np.isfinite(estimates["offset_s"]) & load(network.plan.algorithm).synchronises
     if network.gauge:
         reasons = {node: network.gauge.reasons.get(node, why) for node, why in reasons.items()}
+    clocks = [
+        clock_of(estimates[k], at_ps, origins_ps[k] - reference_ps) if has_clock else None
+        for k, has_clock in enumerate(timed.tolist())
+    ]
+    return listed_nodes(
+        network.ids, network.agent, network.origin_m, estimates, errors, clocks, reasons
+    )
+
+
+def listed_nodes(
+    ids: Sequence[str],
+    agent: Bools,
+    origin_m: Floats,
+    estimates: Records,
+    errors: Errors,
+    clocks: Sequence[Clock | None],
+    reasons: dict[int, str],
+) -> list[NodeResult]:
     columns: dict[str, Iterable[Any]] = {
-        "id": network.ids,
-        "role": np.where(network.agent, "agent", "anchor").tolist(),
-        "status": [_STATUS_NAMES[status] for status in estimates["status"].tolist()],
-        "position": _listed(estimates["position_m"] + network.origin_m),
+        "id": ids,
+        "role": np.where(agent, "agent", "anchor").tolist(),
+        "status": [STATUS_NAMES[status] for status in estimates["status"].tolist()],
+        "position": _listed(estimates["position_m"] + origin_m),
         "covariance": _listed(estimates["covariance_m2"]),
         "alternatives": [
-            other or [] for other in _listed(estimates["alternative_m"][:, None] + network.origin_m)
+            other or [] for other in _listed(estimates["alternative_m"][:, None] + origin_m)
         ],
-        "clock": [
-            _clock(estimates[k], at_ps, origins_ps[k] - reference_ps) if has_clock else None
-            for k, has_clock in enumerate(timed.tolist())
-        ],
+        "clock": clocks,
         "antenna_delay_m": _listed(estimates["delay_m"]),
-        "reason": map(reasons.get, range(len(nodes))),
+        "reason": map(reasons.get, range(len(ids))),
         "true_position": [
             [value for value in place if math.isfinite(value)] or None
-            for place in (errors.true_m + network.origin_m).tolist()
+            for place in (errors.true_m + origin_m).tolist()
         ],
         "clock_error_s": _listed(errors.offset_s),
     }
+    if "velocity_m_per_s" in (estimates.dtype.names or ()):
+        columns["velocity"] = _listed(estimates["velocity_m_per_s"])
     rows = zip(*columns.values(), strict=True)
     return [NodeResult(**dict(zip(columns, row, strict=True))) for row in rows]
 
@@ -72,7 +89,7 @@ def track_points(network: Network, by_step: Mapping[int, Records]) -> list[Track
         for k in np.flatnonzero(network.agent):
             place = dict(zip(("x", "y", "z"), map(_number, position_m[k]), strict=False))
             place |= zip(("true_x", "true_y", "true_z"), map(_number, true_m[k]), strict=False)
-            status = _STATUS_NAMES[estimates["status"][k]]
+            status = STATUS_NAMES[estimates["status"][k]]
             points.append(TrackPoint(step=step, id=network.ids[k], status=status, **place))
     return points
 
@@ -84,7 +101,7 @@ def _truth_m(network: Network, step: int) -> Floats:
     return true_m
 
 
-def _clock(row: Any, at_ps: int, shift_ps: int) -> Clock | None:
+def clock_of(row: Any, at_ps: int, shift_ps: int) -> Clock | None:
     if _number(row["offset_s"] * PS_PER_S) is None:
         return None
     offset_sigma_ps = _number(np.sqrt(abs(row["offset_variance_s2"])) * PS_PER_S)

@@ -74,7 +74,13 @@ def errors_of(network: Network, estimates: Records, step: int) -> Errors:
 
 
 def coverage_95(nodes: Nodes, estimates: Records, error_m: Floats) -> float | None:
-    """The share of located agents whose 95% ellipse holds the truth.
+    """The share of located agents whose 95% ellipse holds the truth."""
+    inside = inside_95(nodes, estimates, error_m)
+    return None if np.isnan(inside).all() else float(np.nanmean(inside))
+
+
+def inside_95(nodes: Nodes, estimates: Records, error_m: Floats) -> Floats:
+    """(N,): 1 where a located agent's 95% ellipse holds the truth, 0 where not, and else NaN.
 
     It is the marginal ellipse of the coordinates that were estimated and have truth. An agent that
     states no usable covariance counts as outside.
@@ -83,8 +89,6 @@ def coverage_95(nodes: Nodes, estimates: Records, error_m: Floats) -> float | No
     refined = (nodes.survey_sigma_m > 0) & (np.einsum("nii->ni", covariance_m2) > 0)
     axes = ~np.isnan(error_m) & (~nodes.known | refined)
     scored = (estimates["status"] == Status.LOCATED) & axes.any(axis=1)
-    if not scored.any():
-        return None
     axes, error_m = axes[scored], np.where(axes, error_m, 0.0)[scored]
     both = axes[:, :, None] & axes[:, None, :]
     marginal_m2 = np.where(both, covariance_m2[scored], np.eye(axes.shape[1]))
@@ -92,8 +96,9 @@ def coverage_95(nodes: Nodes, estimates: Records, error_m: Floats) -> float | No
     variance_m2, directions = np.linalg.eigh(marginal_m2)
     with np.errstate(all="ignore"):  # a covariance may be singular
         square = np.sum(np.einsum("nij,ni->nj", directions, error_m) ** 2 / variance_m2, axis=1)
-    inside = (variance_m2 > 0).all(axis=1) & (square <= CHI2_95[axes.sum(axis=1)])
-    return float(inside.mean())
+    inside = np.full(len(nodes), np.nan)
+    inside[scored] = (variance_m2 > 0).all(axis=1) & (square <= CHI2_95[axes.sum(axis=1)])
+    return inside
 
 
 def rms(values: Floats) -> float | None:

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from coordinator.scenarios.geometry import Geometry
+from coordinator.scenarios.geometry import Geometry, numbers_of
 from coordinator.scenarios.keys import Scenario
 from node.channel.uwb import GAUSSIAN
 from node.channel.walls import crosses
 from node.plan import Schedule
 from node.radio.clock import Clocks
-from node.radio.draws import Stream, uniform
 from node.radio.faults import Fault
-from node.radio.medium import PATH, Medium
-from protocol.arrays import Bools, Ints, Records
+from node.radio.medium import Medium
+from node.radio.paths import PATH, blocked_by_chance
+from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.errors import InputError
 from protocol.frames import MAX_SEQUENCE
 from protocol.instants import PPM, PS_PER_S, to_ps
@@ -25,12 +25,13 @@ def build_medium(
 ) -> Medium:
     round_ps = to_ps(scenario.exchange.spacing_s)
     ranging_model, nlos_model = scenario.channel.model_names
+    faults = faults_of(scenario, geometry, never=MAX_SEQUENCE)
     medium = Medium(
         seed=scenario.run.seed,
         schedule=schedule,
-        clocks=_clocks(scenario, geometry, schedule, random),
+        clocks=_clocks(scenario, geometry, schedule, faults, random),
         node=geometry.node,
-        paths=_paths(scenario, geometry),
+        paths=paths_of(scenario, geometry, geometry.peer, geometry.node),
         distance_m=geometry.distance_m,
         blocked=_blocked(scenario, geometry),
         round_ps=round_ps,
@@ -39,7 +40,7 @@ def build_medium(
         ranging_model=ranging_model,
         nlos_model=nlos_model,
         miss=scenario.channel.miss,
-        faults=_faults(scenario, geometry),
+        faults=tuple(fault for fault in faults if fault.kind != "clock-step"),
     )
     # The bound reads each path's sigma. A path that is Gaussian in some step must keep its own.
     modelled = medium.blocked.all(axis=0) | (ranging_model != GAUSSIAN)
@@ -53,21 +54,33 @@ def _blocked(scenario: Scenario, geometry: Geometry) -> Bools:
     """(S, E), alike in both directions. Chance blocks a link for the whole run."""
     channel, node, peer = scenario.channel, geometry.node, geometry.peer
     low, high = np.minimum(node, peer), np.maximum(node, peer)
-    # No frame has the sequence number 0, so these draws are independent of the outliers.
-    by_chance = uniform(Stream.OUTLIER, scenario.run.seed, 0, low, high) < channel.nlos_share
+    by_chance = blocked_by_chance(node, peer, channel.nlos_share, scenario.run.seed)
     walls_m = np.array(channel.walls_m).reshape(-1, 4)
     return np.array([by_chance | crosses(walls_m, at[low], at[high]) for at in geometry.position_m])
 
 
-def _clocks(
-    scenario: Scenario, geometry: Geometry, schedule: Schedule, random: np.random.Generator
-) -> Clocks:
+def draw_clocks(
+    scenario: Scenario, geometry: Geometry, random: np.random.Generator
+) -> tuple[Ints, Floats]:
+    """Offsets in picoseconds and skews, at the start."""
     keys, free, count = scenario.clocks, ~geometry.master, len(geometry.ids)
-    round_ps = to_ps(scenario.exchange.spacing_s)
     offset_ps = np.rint(random.uniform(-1, 1, count) * keys.offset_s * PS_PER_S).astype(np.int64)
     skew_ppm = random.normal(0, keys.skew_sigma_ppm, count)
     low_ppm, high_ppm = sorted(keys.skew_range_ppm or (0.0, 0.0))
     skew_ppm += random.uniform(low_ppm, high_ppm, count)
+    return offset_ps * free, skew_ppm * PPM * free
+
+
+def _clocks(
+    scenario: Scenario,
+    geometry: Geometry,
+    schedule: Schedule,
+    faults: tuple[Fault, ...],
+    random: np.random.Generator,
+) -> Clocks:
+    keys, free, count = scenario.clocks, ~geometry.master, len(geometry.ids)
+    round_ps = to_ps(scenario.exchange.spacing_s)
+    offset_ps, skew = draw_clocks(scenario, geometry, random)
     # The skew takes a random walk, of `drift_ppm` after one second; the offset sums it up.
     duration_ps = schedule.steps * schedule.step_ps
     knots = min(duration_ps // round_ps + 2, MAX_KNOTS) if keys.drift_ppm else 2
@@ -75,31 +88,27 @@ def _clocks(
     kicks = random.normal(0, keys.drift_ppm * PPM * (knot_ps / PS_PER_S) ** 0.5, (count, knots))
     kicks[:, :2] = 0
     wander_ps = kicks.cumsum(axis=1).cumsum(axis=1) * knot_ps * free[:, None]
-    jumps = [(k, fault) for k, fault in enumerate(scenario.faults) if fault.kind == "clock-step"]
+    jumps = [fault for fault in faults if fault.kind == "clock-step"]
     jump_at_ps, jump_ps = np.zeros(len(jumps), np.int64), np.zeros((count, len(jumps)), np.int64)
-    for column, (place, fault) in enumerate(jumps):
-        stepped = _numbers(geometry, fault.nodes, f"faults[{place + 1}].nodes")
-        if geometry.master[stepped].any():
-            raise InputError(f"faults[{place + 1}].nodes: a master's clock is the reference")
-        step, round_ = schedule.locate(fault.at)
+    for column, fault in enumerate(jumps):
+        step, round_ = schedule.locate(fault.first)
         jump_at_ps[column] = min(step * schedule.step_ps + (round_ - 1) * round_ps, 2**62)
-        jump_ps[stepped, column] = to_ps(fault.step_s)
-    skew, tick_ps = skew_ppm * PPM * free, keys.tick_s * PS_PER_S
-    return Clocks(offset_ps * free, skew, wander_ps, knot_ps, jump_at_ps, jump_ps, tick_ps)
+        jump_ps[fault.nodes, column] = fault.step_ps
+    return Clocks(offset_ps, skew, wander_ps, knot_ps, jump_at_ps, jump_ps, keys.tick_s * PS_PER_S)
 
 
-def _paths(scenario: Scenario, geometry: Geometry) -> Records:
-    paths = np.zeros(len(geometry.node), PATH)
-    paths["sender"], paths["receiver"] = geometry.peer, geometry.node
+def paths_of(scenario: Scenario, geometry: Geometry, sender: Ints, receiver: Ints) -> Records:
+    paths = np.zeros(len(sender), PATH)
+    paths["sender"], paths["receiver"] = sender, receiver
     for key in _PATH_KEYS:
         paths[key] = getattr(scenario.channel, key) or 0.0
     for place, link in enumerate(scenario.links, 1):
-        first, second = _numbers(geometry, link.between, f"links[{place}].between")
-        chosen = (geometry.peer == first) & (geometry.node == second)
-        if not chosen.any():
+        first, second = numbers_of(geometry, link.between, f"links[{place}].between")
+        chosen = (sender == first) & (receiver == second)
+        if first == second or not chosen.any():
             raise InputError(f"links[{place}].between: these two nodes have no link")
         if not link.one_way:
-            chosen |= (geometry.peer == second) & (geometry.node == first)
+            chosen |= (sender == second) & (receiver == first)
         for key in _PATH_KEYS:
             if (value := getattr(link, key)) is not None:
                 paths[key][chosen] = value
@@ -107,21 +116,24 @@ def _paths(scenario: Scenario, geometry: Geometry) -> Records:
     return paths
 
 
-def _faults(scenario: Scenario, geometry: Geometry) -> tuple[Fault, ...]:
+def faults_of(scenario: Scenario, geometry: Geometry, never: int) -> tuple[Fault, ...]:
+    """`never` is the last round of a fault that does not end."""
     faults = []
     for place, keys in enumerate(scenario.faults, 1):
-        kind, first, last = keys.kind, keys.at, keys.until - 1 if keys.until else MAX_SEQUENCE
+        kind, first, last = keys.kind, keys.at, keys.until - 1 if keys.until else never
         if kind == "late-join":
             kind, first, last = "crash", 1, keys.at - 1
-        nodes = _numbers(geometry, keys.nodes, f"faults[{place}].nodes")
-        peers = _numbers(geometry, keys.peers, f"faults[{place}].peers")
-        if kind != "clock-step":
-            faults.append(Fault(kind, first, last, nodes, peers, keys.probability, keys.rounds))
+        elif kind == "move" and not keys.until:
+            last = first - 1
+        nodes = numbers_of(geometry, keys.nodes, f"faults[{place}].nodes")
+        peers = numbers_of(geometry, keys.peers, f"faults[{place}].peers")
+        if kind == "clock-step" and geometry.master[nodes].any():
+            raise InputError(f"faults[{place}].nodes: a master's clock is the reference")
+        by_m, dimensions = tuple(keys.by_m or ()), len(scenario.network.size_m)
+        if by_m and len(by_m) != dimensions:
+            raise InputError(
+                f"faults[{place}].by_m: needs {dimensions} coordinates, like network.size_m"
+            )
+        chance, rounds, step_ps = keys.probability, keys.rounds, to_ps(keys.step_s)
+        faults.append(Fault(kind, first, last, nodes, peers, chance, rounds, step_ps, by_m))
     return tuple(faults)
-
-
-def _numbers(geometry: Geometry, ids: list[str], key: str) -> Ints:
-    for id_ in ids:
-        if id_ not in geometry.ids:
-            raise InputError(f"{key}: there is no node {id_!r}")
-    return np.array([geometry.ids.index(id_) for id_ in ids], np.int64)

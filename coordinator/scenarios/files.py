@@ -118,7 +118,7 @@ def _explain(error: ValidationError) -> str:
         return f"format: {problem['input']!r} is not 1; a later version of syncloc may read it"
     if problem["type"] == "model_type":
         return f"{key}: must be a section of keys"
-    return f"{key}: {cause_of(error)}"
+    return f"{key}: {cause_of(error)}" if key else cause_of(error)
 
 
 def _section_at(place: tuple[int | str, ...]) -> type[BaseModel]:

@@ -56,6 +56,13 @@ def lay_out(scenario: Scenario, random: np.random.Generator) -> Geometry:
     raise InputError(f"network.connected: no connected network in {MAX_DRAWS} draws; raise range_m")
 
 
+def numbers_of(geometry: Geometry, ids: list[str], key: str) -> Ints:
+    for id_ in ids:
+        if id_ not in geometry.ids:
+            raise InputError(f"{key}: there is no node {id_!r}")
+    return np.array([geometry.ids.index(id_) for id_ in ids], np.int64)
+
+
 def _points(points: list[list[float]], scenario: Scenario, key: str) -> Floats:
     dimensions = len(scenario.network.size_m)
     for place, point in enumerate(points, 1):
@@ -108,8 +115,13 @@ def _walk(
         length_m = random.normal(0, mobility.step_sigma_m, (len(start_m), 1))
         heading = random.uniform(0, 2 * np.pi, len(start_m))
         moved_m = position_m[step - 1, :, :2] + length_m * np.c_[np.cos(heading), np.sin(heading)]
-        position_m[step, ~anchor, :2] = (size_m - abs(moved_m % (2 * size_m) - size_m))[~anchor]
+        position_m[step, ~anchor, :2] = mirrored(moved_m, size_m)[~anchor]
     return position_m
+
+
+def mirrored(position_m: Floats, size_m: Floats) -> Floats:
+    """Reflected into the area at its edges."""
+    return size_m - np.abs(position_m % (2 * size_m) - size_m)
 
 
 def _neighbours(
@@ -130,7 +142,7 @@ def _neighbours(
     first, second = np.concatenate(found).T
     # Two anchors have nothing to learn from each other, unless one needs the time.
     idle = anchor & (master | (scenario.exchange.kind == "range"))
-    wanted = ~(idle[first] & idle[second]) | scenario.prior.calibrate
+    wanted = ~(idle[first] & idle[second]) | scenario.prior.calibrate | scenario.continuous
     if scenario.network.links == "anchors":
         wanted &= anchor[first] | anchor[second]
     return both_ways(first[wanted], second[wanted])

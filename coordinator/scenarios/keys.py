@@ -1,11 +1,14 @@
 """The keys of a scenario. `docs/scenarios.md` describes them for users."""
 
+import math
+from operator import attrgetter
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import Field, StrictBool, StrictInt, model_validator
+from pydantic import Field, StrictBool, StrictInt, field_validator, model_validator
 
 from coordinator.validation import (
     MAX_METRES,
+    MAX_ROUNDS,
     Length,
     Number,
     OptionKeys,
@@ -21,12 +24,16 @@ from protocol.frames import MAX_NODES
 
 MAX_SECONDS = 1e5
 MAX_WALLS = 1000
+MAX_DURATION_S = 1e9  # short of `inf`
+MIN_PERIOD_S = 1e-3
+MAX_DRIFT_PPM = 10  # in a continuous run, where the skew wanders without end
 
 Coordinate = Annotated[Number, Field(ge=-MAX_METRES, le=MAX_METRES)]
 Duration = Annotated[Number, Field(ge=0, le=MAX_SECONDS)]
 Share = Annotated[Number, Field(ge=0, le=1)]
 SignedPpm = Annotated[Number, Field(ge=-1e4, le=1e4)]
 Count = Annotated[StrictInt, Field(ge=0, le=MAX_NODES)]
+Period = Annotated[StrictInt, Field(ge=1, le=10**12)]  # or a round
 Point = Annotated[list[Coordinate], Field(min_length=2, max_length=3)]
 Wall = Annotated[list[Coordinate], Field(min_length=4, max_length=4)]
 UwbModel = Literal["lids-los", "lids-nlos", "csail-los", "csail-nlos", "hangar"]
@@ -39,6 +46,16 @@ class RunKeys(Section):
     seed: Seed = 1
     round_s: Annotated[Duration, Field(le=60)] = 0.0
     deadline_s: Annotated[Duration, Field(gt=0, le=600)] | None = None
+    duration_s: Annotated[Number, Field(gt=0, allow_inf_nan=True)] | None = None
+
+    @field_validator("duration_s", mode="before")
+    @classmethod
+    def _endless_or_in_bounds(cls, value: Any) -> Any:
+        if value == "inf":  # JSON and YAML have no such number
+            return math.inf
+        if isinstance(value, int | float) and MAX_DURATION_S < value < math.inf:
+            raise ValueError(f"must be at most {MAX_DURATION_S:,.0f} seconds, or inf")
+        return value
 
 
 class NetworkKeys(Section):
@@ -67,6 +84,7 @@ class ChannelKeys(Section):
     nlos_model: UwbModel = "lids-nlos"
     nlos_share: Share = 0.0
     walls_m: Annotated[list[Wall], Field(max_length=MAX_WALLS)] = []
+    max_walls: Annotated[StrictInt, Field(ge=0, le=MAX_WALLS)] | None = None
     delay_s: Annotated[Duration, Field(le=10)] = 0.0
     jitter_s: Annotated[Duration, Field(le=10)] = 0.0
     loss: Share = 0.0
@@ -91,7 +109,7 @@ class ChannelKeys(Section):
 
     @property
     def obstructed(self) -> bool:
-        return bool(self.nlos_share or self.walls_m)
+        return bool(self.nlos_share or (self.walls_m and self.max_walls != 0))
 
     @property
     def typical_sigma_m(self) -> float:
@@ -139,6 +157,8 @@ class MobilityKeys(Section):
     step_sigma_m: Annotated[Number, Field(ge=0, le=MAX_METRES)] = 0.0
     odometry: StrictBool = True
     surveyed_start: StrictBool = False  # in the first step, every anchor is in range
+    speed_m_per_s: Annotated[Number, Field(ge=0, le=1000)] = 0.0
+    moving: Share = 1.0
 
 
 class PriorKeys(Section):
@@ -154,15 +174,24 @@ class PriorKeys(Section):
 
 class FaultKeys(Section):
     kind: Literal[
-        "loss", "delay", "duplicate", "one-way", "partition", "crash", "late-join", "clock-step"
+        "loss",
+        "delay",
+        "duplicate",
+        "one-way",
+        "partition",
+        "crash",
+        "late-join",
+        "clock-step",
+        "move",
     ]
-    at: Round = 1
-    until: Round | None = None
+    at: Period = 1
+    until: Period | None = None
     nodes: list[NodeId] = []
     peers: list[NodeId] = []
     probability: Share = 1.0
     rounds: Round = 1
     step_s: Annotated[Number, Field(ge=-1000, le=1000)] = 0.0
+    by_m: Point | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -174,6 +203,8 @@ class FaultKeys(Section):
             raise ValueError(f"a delay may last at most {MAX_DELAY_ROUNDS} `rounds`")
         if self.kind == "clock-step" and not self.step_s:
             raise ValueError("a clock-step fault needs `step_s`")
+        if self.kind == "move" and not self.by_m:
+            raise ValueError("a move fault needs `by_m`")
         takes = {
             "loss": {"until", "peers", "probability", "rounds"},
             "delay": {"until", "peers", "probability", "rounds"},
@@ -181,11 +212,33 @@ class FaultKeys(Section):
             "one-way": {"until", "peers"},
             "late-join": set(),
             "clock-step": {"step_s"},
+            "move": {"until", "by_m"},
         }.get(self.kind, {"until"})
         given = set(self.model_dump(exclude_defaults=True)) - {"kind", "at", "nodes"}
         if unused := sorted(given - takes):
             raise ValueError(f"a {self.kind} fault takes no `{unused[0]}`")
         return self
+
+
+# Keys that must keep their defaults in a continuous run, and why.
+_FINITE_ONLY = {
+    "timing": "its time is modelled",
+    "run.algorithm": "its nodes run the tracking filter, and other algorithms need fixed links",
+    "run.rounds": "it has periods, and no rounds",
+    "run.round_s": "exchange.spacing_s sets its pace",
+    "run.deadline_s": "its nodes wait for nobody",
+    "options": "the tracking filter has none",
+    "channel.miss": "a beacon is heard whole or not at all; use channel.loss",
+    "exchange.count": "each node beacons once in every period",
+    "exchange.retries": "nothing is sent twice",
+    "exchange.piggyback_after": "every beacon carries a belief",
+    **{
+        f"mobility.{key}": "its agents move by mobility.speed_m_per_s, and are not told how"
+        for key in ("steps", "step_s", "step_sigma_m", "surveyed_start")
+    },
+}
+_CONTINUOUS_ONLY = ("mobility.speed_m_per_s", "mobility.moving", "channel.max_walls")
+_NEEDS_DURATION = "needs a continuous run: give --duration, or run.duration_s"
 
 
 class Scenario(Section):
@@ -204,3 +257,43 @@ class Scenario(Section):
     nodes: Annotated[list[NodeKeys], Field(max_length=MAX_NODES)] = []
     links: list[LinkKeys] = []
     faults: Annotated[list[FaultKeys], Field(max_length=1000)] = []
+
+    @property
+    def continuous(self) -> bool:
+        return self.run.duration_s is not None
+
+    @model_validator(mode="after")
+    def _one_kind_of_run(self) -> Self:
+        if self.continuous:
+            self._check_continuous()
+        else:
+            self._check_finite()
+        return self
+
+    def _check_continuous(self) -> None:
+        run = "a continuous run (run.duration_s)"
+        for key, reason in _FINITE_ONLY.items():
+            if self._changes(key):
+                raise ValueError(f"{key}: cannot be set in {run}: {reason}")
+        if self.exchange.kind == "one-way":
+            raise ValueError(f'exchange.kind: must be "two-way" or "range" in {run}')
+        if self.exchange.spacing_s < MIN_PERIOD_S:
+            raise ValueError(f"exchange.spacing_s: must be at least {MIN_PERIOD_S} in {run}")
+        if self.clocks.drift_ppm > MAX_DRIFT_PPM:
+            raise ValueError(f"clocks.drift_ppm: must be at most {MAX_DRIFT_PPM} in {run}")
+
+    def _check_finite(self) -> None:
+        for key in _CONTINUOUS_ONLY:
+            if self._changes(key):
+                raise ValueError(f"{key}: {_NEEDS_DURATION}")
+        for place, fault in enumerate(self.faults, 1):
+            if fault.kind == "move":
+                raise ValueError(f"faults[{place}]: a move fault {_NEEDS_DURATION}")
+            for key in ("at", "until"):
+                if (getattr(fault, key) or 0) > MAX_ROUNDS:
+                    raise ValueError(f"faults[{place}].{key}: must be at most {MAX_ROUNDS} rounds")
+
+    def _changes(self, key: str) -> bool:
+        section, _, name = key.partition(".")
+        default = Scenario.model_fields[section].default
+        return bool(attrgetter(key)(self) != (getattr(default, name) if name else default))

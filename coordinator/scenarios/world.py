@@ -21,18 +21,17 @@ WALL_WARNING = "wall timing synchronises clocks, but cannot range: positions are
 
 
 def build_network(scenario: Scenario) -> Network:
+    assert not scenario.continuous  # see `build_continuous`
     # Separate streams, so that changing the clocks or the channel moves no node.
     placing, equipping = np.random.default_rng(scenario.run.seed).spawn(2)
     geometry = lay_out(scenario, placing)
-    surveyed_m = np.where(geometry.anchor[:, None], geometry.position_m[0], np.nan)
-    if scenario.network.known_heights:
-        surveyed_m[:, 2:] = geometry.position_m[0, :, 2:]
+    surveyed_m = survey_of(scenario, geometry)
     origin_m = centre_of(surveyed_m)
     stamped, wall = scenario.exchange.kind != "range", scenario.timing == "wall"
     if wall:
         _check_wall(scenario)
     settings, schedule = prepare(
-        scenario.run.algorithm, _settings(scenario, origin_m), _schedule(scenario), stamped
+        scenario.run.algorithm, settings_of(scenario, origin_m), _schedule(scenario), stamped
     )
     least_step_ps = schedule.step_rounds * to_ps(scenario.exchange.spacing_s)
     schedule = replace(schedule, step_ps=max(schedule.step_ps, least_step_ps))
@@ -74,6 +73,14 @@ def build_network(scenario: Scenario) -> Network:
     )
 
 
+def survey_of(scenario: Scenario, geometry: Geometry) -> Floats:
+    """(N, D): the coordinates that nodes are told, and NaN for the others."""
+    surveyed_m = np.where(geometry.anchor[:, None], geometry.position_m[0], np.nan)
+    if scenario.network.known_heights:
+        surveyed_m[:, 2:] = geometry.position_m[0, :, 2:]
+    return surveyed_m
+
+
 def _check_wall(scenario: Scenario) -> None:
     if scenario.exchange.kind != "two-way":
         raise InputError('exchange.kind: wall timing cannot range, so it must be "two-way"')
@@ -95,7 +102,7 @@ def _schedule(scenario: Scenario) -> Schedule:
     )
 
 
-def _settings(scenario: Scenario, origin_m: Floats) -> Settings:
+def settings_of(scenario: Scenario, origin_m: Floats) -> Settings:
     prior, clocks, mobility = scenario.prior, scenario.clocks, scenario.mobility
     size_m = np.array(scenario.network.size_m)
     if prior.mean_m is not None and len(prior.mean_m) != len(size_m):

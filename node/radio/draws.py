@@ -1,14 +1,21 @@
 """Random numbers that depend only on their keys, so that no order of arrival can change them."""
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from protocol.arrays import Floats
 
+_MASK = 2**64 - 1
+_CONSTANTS = (0x9E3779B97F4A7C15, 30, 0xBF58476D1CE4E5B9, 27, 0x94D049BB133111EB, 31)
+_ARRAY_CONSTANTS = tuple(np.array(value, np.uint64) for value in _CONSTANTS)
+
 
 class Stream(IntEnum):
+    PHASE = -2
+    WANDER = -1
     NOISE_RADIUS = 0
     NOISE_ANGLE = 1
     OUTLIER = 2
@@ -20,13 +27,31 @@ class Stream(IntEnum):
 
 def uniform(*keys: ArrayLike) -> Floats:
     """In (0, 1): one SplitMix64 round for each key. The keys broadcast against each other."""
-    state = np.zeros(1, np.uint64)
-    for key in keys:
-        state = state + np.asarray(key).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-        state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        state = state ^ (state >> np.uint64(31))
+    # Leading whole numbers are mixed as Python's integers, several times faster than as arrays.
+    mixed, rest = 0, list(keys)
+    while rest and isinstance(first := rest[0], int):
+        mixed = _mix_integer(mixed + first)
+        del rest[0]
+    state = np.array([mixed], np.uint64)
+    for key in rest:
+        state = _mix_array(state + np.asarray(key).astype(np.uint64))
     return ((state >> np.uint64(12)).astype(np.float64) + 0.5) / 2**52
+
+
+def _mix_integer(state: int) -> int:
+    gamma, shift_1, factor_1, shift_2, factor_2, shift_3 = _CONSTANTS
+    state = (state + gamma) & _MASK
+    state = (state ^ (state >> shift_1)) * factor_1 & _MASK
+    state = (state ^ (state >> shift_2)) * factor_2 & _MASK
+    return state ^ (state >> shift_3)
+
+
+def _mix_array(state: Any) -> Any:
+    gamma, shift_1, factor_1, shift_2, factor_2, shift_3 = _ARRAY_CONSTANTS
+    state = state + gamma
+    state = (state ^ (state >> shift_1)) * factor_1
+    state = (state ^ (state >> shift_2)) * factor_2
+    return state ^ (state >> shift_3)
 
 
 def normal(*keys: ArrayLike) -> Floats:

@@ -1,6 +1,7 @@
 """Scheduled faults, and what they do to a round's frames."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -8,11 +9,18 @@ from node.radio.draws import Stream, uniform
 from protocol.arrays import Bools, Ints
 
 MAX_DELAY_ROUNDS = 8
+FOREVER = 2**62  # the `last` of a fault that never ends, in a continuous run
+FRAME_FAULTS = ("partition", "one-way", "loss", "duplicate", "delay")
 
 
 @dataclass(frozen=True)
 class Fault:
-    """In rounds `first` to `last`. `docs/scenarios.md` describes the kinds."""
+    """In rounds `first` to `last`. `docs/scenarios.md` describes the kinds.
+
+    A clock step or a move stays once it is made. A move that ends before `first` is a jump.
+    """
+
+    _first_release_fields: ClassVar[int] = 7  # see `protocol.codec`
 
     kind: str
     first: int
@@ -21,6 +29,8 @@ class Fault:
     peers: Ints
     probability: float
     rounds: int  # the length of a burst, or the longest delay
+    step_ps: int = 0  # of a clock step
+    by_m: tuple[float, ...] = ()  # of a move
 
     def covers(self, sequence: int) -> bool:
         return self.first <= sequence <= self.last
@@ -53,9 +63,11 @@ class Fate:
         """Only these frames are measured: a stamp that was held up for rounds is of no use."""
         return ~self.lost & np.equal(self.delay_rounds, 0)
 
-    def suffer(self, fault: Fault, key: tuple[int, int], ends: tuple[Ints, Ints], at: int) -> None:
-        """Add the effect of a fault that covers round `at`. `key` is (seed, its place)."""
-        hit = fault.touches(*ends)
+    def suffer(
+        self, fault: Fault, key: tuple[int, int], ends: tuple[Ints, Ints], at: int | Ints
+    ) -> None:
+        """Add the effect of a fault on frames sent in round `at`. `key` is (seed, its place)."""
+        hit = fault.touches(*ends) & (at >= fault.first) & (at <= fault.last)
         keys = (Stream.FAULT + key[1], key[0], *ends)
         if fault.kind in ("partition", "one-way"):
             self.lost[hit] = True

@@ -7,24 +7,12 @@ import numpy as np
 from node.channel import uwb
 from node.plan import Schedule
 from node.radio.clock import Clocks
-from node.radio.draws import Stream, normal, uniform
+from node.radio.draws import Stream, uniform
 from node.radio.faults import Fate, Fault
+from node.radio.paths import Models, lost_by_chance, measured_length_m, models_of
 from protocol.arrays import Bools, Floats, Ints, Records
-from protocol.instants import M_PER_PS, PS_PER_S
+from protocol.instants import M_PER_PS
 from protocol.records import LINK, PACKET_FIELDS, RANGE_FIELDS
-
-# The true properties of one direction of a link.
-PATH = np.dtype(
-    [
-        ("sender", "<i8"),
-        ("receiver", "<i8"),
-        ("sigma_m", "<f8"),  # under a UWB model, that of its main component in the last step
-        ("plain", "u1"),  # the noise is Gaussian, whatever the medium's models
-        ("delay_s", "<f8"),
-        ("jitter_s", "<f8"),  # the mean of an exponential wait
-        ("loss", "<f8"),
-    ]
-)
 
 
 @dataclass(frozen=True)
@@ -54,8 +42,7 @@ class Medium:
         ends = self.paths["sender"], self.paths["receiver"]
         fate = Fate.clear(len(self.paths))
         fate.lost[:] = np.isinf(self.distance_m[self.schedule.locate(sequence)[0]])
-        if self.paths["loss"].any():
-            fate.lost[uniform(Stream.LOSS, self.seed, sequence, *ends) < self.paths["loss"]] = True
+        fate.lost[lost_by_chance(self.paths, self.seed, sequence)] = True
         if self.miss:
             fate.missed[:] = uniform(Stream.MISS, self.seed, sequence, *ends) < self.miss
         for place, fault in enumerate(self.faults):
@@ -65,17 +52,9 @@ class Medium:
 
     def measure(self, links: Ints, sequence: int, emission_ps: Ints, tx_ps: Ints) -> Records:
         """What the receivers make of stamped frames: a row for each of `links`."""
-        paths = self.paths[links]
-        keys = (self.seed, sequence, paths["sender"], paths["receiver"])
         step = self.schedule.locate(sequence)[0]
-        distance_m = self.distance_m[step, links]
-        delay_s = paths["delay_s"] - paths["jitter_s"] * np.log(uniform(Stream.JITTER, *keys))
-        noise = normal(*keys)
-        error_m = paths["sigma_m"] * noise
-        for model, chosen in self.models(step, links):
-            pick = uniform(Stream.OUTLIER, *keys)[chosen]
-            error_m[chosen] = model.draw_error_m(distance_m[chosen], pick, noise[chosen])
-        path_m = distance_m + error_m + delay_s * PS_PER_S * M_PER_PS
+        distance_m, models = self.distance_m[step, links], self.models(step, links)
+        path_m = measured_length_m(self.paths[links], distance_m, models, self.seed, sequence)
         fields = RANGE_FIELDS if self.ranging else PACKET_FIELDS
         rows = np.zeros(len(links), [LINK, *fields])
         rows["link"] = links
@@ -86,14 +65,10 @@ class Medium:
             rows["tx_ps"], rows["rx_ps"] = tx_ps, self.clocks.stamp(self.node[links], arrival_ps)
         return rows
 
-    def models(self, step: int, links: Ints) -> list[tuple[uwb.Model, Bools]]:
+    def models(self, step: int, links: Ints) -> Models:
         """The UWB models in use, each with those of `links` that follow it in this step."""
         blocked = self.blocked[step, links]
-        return [
-            (uwb.model(name), chosen & (self.paths["plain"][links] == 0))
-            for name, chosen in ((self.ranging_model, ~blocked), (self.nlos_model, blocked))
-            if name and name != uwb.GAUSSIAN
-        ]
+        return models_of(self.paths[links], blocked, self.ranging_model, self.nlos_model)
 
     def select(self, rows: Ints) -> "Medium":
         links = np.flatnonzero(np.isin(self.node, rows))

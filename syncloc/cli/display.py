@@ -12,7 +12,15 @@ from rich.table import Table
 from rich.text import Text
 
 from coordinator.phrases import counted, point, seconds
-from coordinator.result import Progress, ProgressHook, Result, TrackResult
+from coordinator.result import (
+    SETTLING_S,
+    ContinuousResult,
+    PeriodProgress,
+    Progress,
+    ProgressHook,
+    Result,
+    TrackResult,
+)
 from protocol.errors import RunError
 
 EVERY_LINE_ROUNDS = 12  # without a terminal, later rounds print at most one line a second
@@ -31,6 +39,7 @@ def live_progress() -> Iterator[ProgressHook]:
     def print_line(progress: Progress) -> None:
         nonlocal printed_s
         early = not progress.step and progress.round <= EVERY_LINE_ROUNDS
+        early &= not isinstance(progress, PeriodProgress)
         if early or time.monotonic() > printed_s + 1:
             console.out(_progress_line(progress), highlight=False)
             printed_s = time.monotonic()
@@ -82,7 +91,11 @@ def _agents(result: Result) -> str:
 
 def _progress_line(progress: Progress) -> str:
     parts = [f"step {progress.step}"] if progress.step else []
-    parts += [f"round {progress.round:3}", f"{progress.located:3} located"]
+    if isinstance(progress, PeriodProgress):
+        parts.append(f"{progress.time_s:7,.1f} s")
+    else:
+        parts.append(f"round {progress.round:3}")
+    parts.append(f"{progress.located:3} located")
     if progress.position_rmse_m is not None:
         parts.append(f"error {progress.position_rmse_m:7.3f} m")
     if progress.clock_rmse_s is not None:
@@ -92,11 +105,9 @@ def _progress_line(progress: Progress) -> str:
 
 def _summary_table(result: Result, out: Path | None) -> Table:
     traffic, score = result.traffic, result.score
-    steps = f"{result.steps} steps; in the last, " if result.steps > 1 else ""
     rows = {
         "run": f"{result.name}: {result.algorithm}, {len(result.nodes)} nodes, {result.engine}",
-        "rounds": f"{steps}{result.timing_rounds} of timing + {result.rounds} of messages",
-        "agents": _agents(result),
+        **_length_rows(result),
         "frame": str(result.frame or ""),
     }
     if lost := sum(node.status == "lost" and node.role == "anchor" for node in result.nodes):
@@ -113,8 +124,7 @@ def _summary_table(result: Result, out: Path | None) -> Table:
         rows["clock RMSE"] = seconds(score.clock_rmse_s) + bound
     if score and score.skew_rmse_ppm is not None:
         rows["skew RMSE"] = f"{score.skew_rmse_ppm:.3g} ppm"
-    per_node = traffic.air_bytes / len(result.nodes)
-    rows["on the air"] = f"{per_node:,.0f} bytes per node, {traffic.air_packets:,} packets in all"
+    rows["on the air"] = f"{_air_bytes(result)}, {traffic.air_packets:,} packets in all"
     if traffic.socket_datagrams:
         rows["on sockets"] = (
             f"{traffic.socket_bytes:,} bytes, {traffic.socket_datagrams:,} datagrams"
@@ -128,6 +138,27 @@ def _summary_table(result: Result, out: Path | None) -> Table:
         if value:
             table.add_row(name, Text(value))
     return table
+
+
+def _length_rows(result: Result) -> dict[str, str]:
+    if isinstance(result, ContinuousResult):
+        periods = f"{result.rounds:,} periods, scored from {SETTLING_S:g} s in"
+        return {
+            "duration": f"{result.duration_s:,.1f} s in {periods}",
+            "agents at the end": _agents(result),
+        }
+    steps = f"{result.steps} steps; in the last, " if result.steps > 1 else ""
+    return {
+        "rounds": f"{steps}{result.timing_rounds} of timing + {result.rounds} of messages",
+        "agents": _agents(result),
+    }
+
+
+def _air_bytes(result: Result) -> str:
+    per_node = result.traffic.air_bytes / len(result.nodes)
+    if isinstance(result, ContinuousResult) and result.duration_s:
+        return f"{per_node / result.duration_s:,.0f} bytes per node and second"
+    return f"{per_node:,.0f} bytes per node"
 
 
 def _node_table(result: Result) -> Table:

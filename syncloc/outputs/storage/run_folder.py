@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import io
 import json
 import os
 import secrets
@@ -11,11 +12,21 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from coordinator.result import LinkResult, NodeResult, Progress, Result, TrackPoint, TrackResult
+from coordinator.result import (
+    ContinuousResult,
+    LinkResult,
+    NodeResult,
+    Progress,
+    Result,
+    TrackPoint,
+    TrackResult,
+)
 from protocol.errors import InputError, RunError
 from syncloc.inputs.tables.csv_text import read_rows, write_rows
+from syncloc.outputs.storage.period_tables import read_history, read_tracks
 
 RESULT_FILE, REPORT_FILE = "result.json", "report.html"
+SCENARIO_FILE, ESTIMATES_FILE = "scenario.toml", "estimates.csv"
 MAX_FILE_BYTES = 2**30
 _TABLES: dict[str, type] = {
     "history": Progress,
@@ -62,7 +73,7 @@ def save_run(folder: Path, result: Result, texts: Mapping[str, str]) -> None:
         draft.mkdir(parents=True)
         for name, text in {RESULT_FILE: result.to_json() + "\n", **texts}.items():
             (draft / name).write_text(text, "utf-8")
-        _write_table(draft / "estimates.csv", _estimate_rows(result.nodes))
+        (draft / ESTIMATES_FILE).write_bytes(estimates_text(result.nodes).encode())
         for name, kind in _TABLES.items():
             rows = [list(vars(row).values()) for row in getattr(result, name)]
             if rows:
@@ -94,6 +105,7 @@ def open_run(folder: str | Path) -> Result:
     """The result stored in a run folder, with its history, links and tracks.
 
     After `track` it is a `TrackResult`. Its rows may be endless, so they stay in `rows.csv`.
+    A `ContinuousResult` has its history thinned, and only the latest of its tracks.
     """
     path = Path(folder) / RESULT_FILE
     try:
@@ -103,13 +115,20 @@ def open_run(folder: str | Path) -> Result:
             raise InputError(f"{path}: not a syncloc result")
         if data["format"] != 1:
             raise InputError(f"{path}: format {data['format']!r} needs a later version of syncloc")
+        if "period_s" in data:
+            result = ContinuousResult.model_validate(data)
+            history = read_history(Path(folder), result.rounds).rows
+            tracks = read_tracks(Path(folder), result.rounds)
+            return result.model_copy(update={"history": history, "tracks": tracks})
         for name, kind in _TABLES.items():
             path = Path(folder) / f"{name}.csv"
             if path.exists():
                 data[name] = _read_table(path, kind)
         return (TrackResult if "duration_s" in data else Result).model_validate(data)
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}; is {folder} a run folder?") from None
+        raise InputError(
+            f"{error.filename or path}: {error.strerror}; is {folder} a run folder?"
+        ) from None
     except ValidationError as error:
         place, cause = error.errors()[0]["loc"], error.errors()[0]["msg"]
         if place[0] in _TABLES and len(place) > 2 and isinstance(place[1], int):
@@ -144,12 +163,14 @@ def _write_table(path: Path, rows: Sequence[Sequence[object]]) -> None:
         write_rows(file, rows)
 
 
-def _estimate_rows(nodes: list[NodeResult]) -> list[list[object]]:
+def estimates_text(nodes: list[NodeResult]) -> str:
     axes = "xyz"[: max([len(node.position) for node in nodes if node.position], default=2)]
     clock_keys = ["at_ps", "offset_ps", "offset_sigma_ps", "skew_ppm", "skew_sigma_ppm"]
     rows: list[list[object]] = [
         ["id", "role", "status", *axes, *(f"sigma_{axis}" for axis in axes), *clock_keys]
     ]
+    moving = any(node.velocity for node in nodes)
+    rows[0] += [f"v{axis}" for axis in axes] * moving
     for node in nodes:
         blank = [None] * len(axes)
         sigmas = [abs(row[k]) ** 0.5 for k, row in enumerate(node.covariance or [])]
@@ -157,4 +178,7 @@ def _estimate_rows(nodes: list[NodeResult]) -> list[list[object]]:
         rows.append(
             [node.id, node.role, node.status, *(node.position or blank), *(sigmas or blank), *clock]
         )
-    return rows
+        rows[-1] += (node.velocity or blank) if moving else []
+    text = io.StringIO()
+    write_rows(text, rows)
+    return text.getvalue()

@@ -1,0 +1,277 @@
+"""Store a continuous run as it goes, and go on with one whose coordinator was killed."""
+
+import base64
+import os
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, Self, TextIO
+
+import numpy as np
+from pydantic import BaseModel
+
+from coordinator.engines.outcome import Outcome, PeriodSnapshot
+from coordinator.network import ContinuousNetwork
+from coordinator.referee.history import Span
+from coordinator.referee.periods import PeriodReferee, ScoredPeriod, point_fields, point_rows
+from coordinator.referee.tally import Tally
+from coordinator.result import ContinuousResult, Engine, PeriodProgress, ProgressHook
+from node.continuous.batch import track_dtype
+from protocol.errors import InputError
+from protocol.release import VERSION
+from syncloc.inputs.tables.csv_text import write_rows
+from syncloc.outputs.storage.period_tables import HISTORY_FILE, TRACKS_FILE, read_history
+from syncloc.outputs.storage.run_folder import (
+    ESTIMATES_FILE,
+    REPORT_FILE,
+    RESULT_FILE,
+    SCENARIO_FILE,
+    check_target,
+    estimates_text,
+)
+
+CHECKPOINT_FILE = "checkpoint.json"
+CHECKPOINT_S = 1.0  # of real time
+# Each time that a table has grown by this much, it goes on at half the rate.
+HALVING_BYTES = {HISTORY_FILE: 8 * 2**20, TRACKS_FILE: 64 * 2**20}
+UNFINISHED = "this run has not ended: it is still going, or its coordinator was killed"
+
+
+class _Latest(BaseModel):
+    """A `PeriodSnapshot`."""
+
+    estimates: str  # in base64
+    at_ps: list[int]
+    reported: list[bool]
+    air_bytes: dict[str, int]
+    air_packets: int
+
+    @classmethod
+    def of(cls, snapshot: PeriodSnapshot) -> Self:
+        return cls(
+            estimates=base64.b64encode(snapshot.estimates.tobytes()).decode(),
+            at_ps=snapshot.at_ps.tolist(),
+            reported=snapshot.reported.tolist(),
+            air_bytes=snapshot.air_bytes,
+            air_packets=snapshot.air_packets,
+        )
+
+    def snapshot(self, network: ContinuousNetwork, period: int) -> PeriodSnapshot:
+        dtype, count = track_dtype(network.settings.dimensions), len(network.ids)
+        return PeriodSnapshot(
+            period,
+            np.frombuffer(base64.b64decode(self.estimates), dtype).reshape(count),
+            np.array(self.at_ps, np.int64).reshape(count),
+            np.array(self.reported).reshape(count),
+            Counter(self.air_bytes),
+            self.air_packets,
+        )
+
+
+class _Checkpoint(BaseModel):
+    version: str = VERSION
+    tally: Tally
+    latest: _Latest | None
+    table_bytes: dict[str, int]
+    engine_state: dict[str, Any]
+
+
+def is_unfinished(folder: Path) -> bool:
+    return (folder / CHECKPOINT_FILE).is_file()
+
+
+class Journal(PeriodReferee):
+    """A referee that keeps a run folder up to date. It writes nothing until the run has begun.
+
+    If writing fails, the run goes on, and its result says so.
+    """
+
+    def __init__(
+        self,
+        network: ContinuousNetwork,
+        engine: Engine,
+        on_progress: ProgressHook | None,
+        folder: Path,
+        scenario_text: str,
+    ) -> None:
+        super().__init__(network, engine, on_progress)
+        self._folder, self._scenario_text = folder, scenario_text
+        self._tables: dict[str, TextIO] = {}
+        self._table_bytes = dict.fromkeys(HALVING_BYTES, 0)  # at the latest checkpoint
+        self._span: Span | None = None  # of history that is not yet written
+        self._begun = False
+        self._due_s = 0.0  # of the next checkpoint
+        self._failure: str | None = None
+
+    def claim(self, resume: bool) -> None:
+        """Refuse a folder that holds anything; with `resume`, anything but this run, unfinished."""
+        if not is_unfinished(self._folder):
+            check_target(self._folder)
+            return
+        if not resume:
+            raise InputError(
+                f"{self._folder}: holds an unfinished run; `syncloc report` shows it, "
+                "and `syncloc coordinator` goes on with it"
+            )
+        try:
+            if (self._folder / SCENARIO_FILE).read_bytes() != self._scenario_text.encode():
+                raise InputError(f"{self._folder}: holds an unfinished run of another scenario")
+            self._open_tables()
+            stored = (self._folder / CHECKPOINT_FILE).read_bytes()
+            self._restore(_Checkpoint.model_validate_json(stored))
+        except OSError as error:
+            raise InputError(f"{error.filename}: {error.strerror}") from None
+        except InputError:
+            raise
+        except (ValueError, OverflowError, KeyError):
+            raise InputError(f"{self._folder / CHECKPOINT_FILE}: damaged") from None
+
+    def keep(self, state: dict[str, Any]) -> None:
+        first = not self.kept
+        super().keep(state)
+        if first:
+            with self._writing():
+                self._begin()
+                self._checkpoint()
+
+    def finish(self, outcome: Outcome) -> ContinuousResult:
+        """The result is written first, so that a failure to draw the report loses nothing."""
+        result = self.result(outcome)
+        with self._writing():
+            self._begin()
+            if not self._failure:
+                self._write_history()
+                self._flush()
+        with self._writing():
+            self._replace(RESULT_FILE, self._with_failure(result).to_json() + "\n")
+            (self._folder / CHECKPOINT_FILE).unlink(missing_ok=True)
+            self._replace(ESTIMATES_FILE, estimates_text(result.nodes))
+            from syncloc.outputs.report.page import render_report  # matplotlib is slow to load
+
+            self._replace(REPORT_FILE, render_report([self._with_failure(result)]))
+        return self._with_failure(result)
+
+    def close(self) -> None:
+        """A run that did not reach `finish` is left as a killed one is, but with every period."""
+        if self._begun and is_unfinished(self._folder):
+            with self._writing():
+                self._checkpoint()
+        for file in self._tables.values():
+            with suppress(OSError):
+                file.close()
+
+    def _record(self, scored: ScoredPeriod) -> None:
+        super()._record(scored)
+        self._span = self._span.then(Span(scored.progress)) if self._span else Span(scored.progress)
+        with self._writing():
+            self._begin()
+            if self._in_turn(HISTORY_FILE):
+                self._write_history()
+            if self._in_turn(TRACKS_FILE):
+                write_rows(self._tables[TRACKS_FILE], point_rows(self.network, scored))
+            if time.monotonic() >= self._due_s:
+                self._checkpoint()
+
+    def _in_turn(self, name: str) -> bool:
+        """Whether this period is one that the table takes."""
+        steps = self._table_bytes[name] // HALVING_BYTES[name]
+        return not self._failure and self.period % (1 << steps) == 0
+
+    def _write_history(self) -> None:
+        if self._span:
+            write_rows(self._tables[HISTORY_FILE], [list(vars(self._span.row).values())])
+        self._span = None
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._fail(error)
+
+    def _fail(self, error: OSError) -> None:
+        cause = f"{self._folder}: {error.strerror}"
+        self._failure = self._failure or f"{cause}; storing stopped near period {self.period:,}"
+
+    def _with_failure(self, result: ContinuousResult) -> ContinuousResult:
+        failures = [self._failure] if self._failure else []
+        return result.model_copy(update={"warnings": [*failures, *result.warnings]})
+
+    def _begin(self) -> None:
+        """Make the folder; or, of a resumed run, drop the rows that came after its checkpoint."""
+        if self._begun or self._failure:
+            return
+        if not self._tables:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            self._open_tables()
+            self._replace(SCENARIO_FILE, self._scenario_text)
+        headers = {
+            HISTORY_FILE: list(PeriodProgress.model_fields),
+            TRACKS_FILE: point_fields(self.network),
+        }
+        for name, file in self._tables.items():
+            file.truncate(self._table_bytes[name])
+            if not self._table_bytes[name]:
+                write_rows(file, [headers[name]])
+        self._begun = True
+
+    def _open_tables(self) -> None:
+        for name in HALVING_BYTES:
+            self._tables[name] = (self._folder / name).open("a", encoding="utf-8", newline="")
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(self._tables[HISTORY_FILE], fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"{self._folder}: another run is being stored here") from None
+            except OSError:  # some file systems have no locks
+                pass
+
+    def _flush(self) -> None:
+        for name, file in self._tables.items():
+            file.flush()
+            self._table_bytes[name] = os.fstat(file.fileno()).st_size
+
+    def _checkpoint(self) -> None:
+        if self._failure:
+            return
+        self._flush()
+        checkpoint = _Checkpoint(
+            tally=self.tally,
+            latest=_Latest.of(self.latest) if self.latest else None,
+            table_bytes=self._table_bytes,
+            engine_state=self.kept,
+        )
+        self._replace(CHECKPOINT_FILE, checkpoint.model_dump_json())
+        so_far = self.result(Outcome(partial=True, warnings=(UNFINISHED,)), tables=False)
+        self._replace(RESULT_FILE, so_far.to_json() + "\n")
+        self._due_s = time.monotonic() + CHECKPOINT_S
+
+    def _restore(self, checkpoint: _Checkpoint) -> None:
+        if checkpoint.version != VERSION:
+            raise InputError(f"{self._folder}: only syncloc {checkpoint.version} can go on with it")
+        for name in self._tables:
+            size = self._table_bytes[name] = checkpoint.table_bytes[name]
+            if not 0 <= size <= (self._folder / name).stat().st_size:
+                raise InputError(f"{self._folder / name}: has lost rows, so the run cannot go on")
+        tally, latest = checkpoint.tally, checkpoint.latest
+        if {len(tally.down), len(tally.silent), len(tally.ever_located)} != {len(self.network.ids)}:
+            raise ValueError("another number of nodes")
+        history = read_history(self._folder, tally.period)
+        self.restore(
+            tally, history, latest.snapshot(self.network, tally.period) if latest else None
+        )
+        self.kept = checkpoint.engine_state
+
+    def _replace(self, name: str, text: str) -> None:
+        """Whole or not at all."""
+        draft = self._folder / f"{name}.new"
+        try:
+            draft.write_bytes(text.encode())
+            draft.replace(self._folder / name)
+        finally:
+            draft.unlink(missing_ok=True)
