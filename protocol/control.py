@@ -30,6 +30,7 @@ class Hello:
 class Terms:
     fingerprint: bytes  # of the scenario
     origin_m: tuple[float, ...]  # added to an estimate, it gives the user's coordinates
+    origin_s: int  # reference time at the start, unless that is the host's
     continuous: bool
 
 

@@ -57,11 +57,27 @@ def start_coordinator() -> None:
     scenario = private / "SYNCLOC_SCENARIO"  # messages name the file, and so the variable
     scenario.write_text(text, "utf-8")
     os.environ["HOME"] = str(private)  # for matplotlib's cache
-    out = new_folder(RUNS, text)
+    out = unfinished_folder(RUNS, scenario) or new_folder(RUNS, text)
     sys.argv[2:2] = [str(scenario), "--bind=0.0.0.0", f"--keys={private}", f"--out={out}"]
     from syncloc.cli import main
 
     main()
+
+
+def unfinished_folder(runs: Path, scenario: Path) -> Path | None:
+    """Where this scenario's latest run was being stored, if its coordinator was killed."""
+    from coordinator.scenarios.files import dump_scenario, load_scenario
+    from syncloc.outputs.storage.journal import is_unfinished
+    from syncloc.outputs.storage.run_folder import SCENARIO_FILE
+
+    text = dump_scenario(load_scenario(scenario)).encode()
+    written_s = {}
+    for path in runs.glob(f"*/{SCENARIO_FILE}"):
+        with contextlib.suppress(OSError):  # someone else's
+            if path.read_bytes() == text:
+                written_s[path.parent] = path.stat().st_mtime
+    latest = max(written_s, key=written_s.__getitem__, default=None)
+    return latest if latest and is_unfinished(latest) else None
 
 
 def new_folder(runs: Path, scenario_text: str) -> Path:

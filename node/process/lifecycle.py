@@ -4,6 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 from node.process.contact import Contact, facing_host
 from node.process.driver import Driver
@@ -12,9 +13,12 @@ from node.process.session import Session, warn
 from node.process.udp import Udp
 from node.process.uplink import Uplink
 from protocol.addresses import DEFAULT_PORT, Address, bind_address, check_exposure, parse_address
-from protocol.control import Failed
+from protocol.control import Assign, Failed
 from protocol.errors import RunError
 from protocol.keys import Keys
+
+if TYPE_CHECKING:
+    from node.process.continuous.driver import ContinuousDriver
 
 RETRY_S = 0.5
 
@@ -55,20 +59,30 @@ def run_node(
 def _take_part(session: Session, udp: Udp, trusted: list[str], printed_id: str | None) -> None:
     while True:  # once more for each coordinator that is replaced before it starts the run
         assign = session.join()
-        driver = Driver(assign, udp, session, trusted)
+        driver = _driver(assign, udp, session, trusted)
         if session.await_start(driver.backlog, driver.tally):
             break
     if not session.start:
         session.leave()
     elif printed_id is not None and assign.terms:
-        origin_m, calibrate = assign.terms.origin_m, driver.settings.calibrate
-        rows = RowFormat(printed_id, driver.node, origin_m, driver.stamped, calibrate)
+        calibrate = driver.settings.calibrate
+        rows = RowFormat(printed_id, driver.node, assign.terms, driver.stamped, calibrate)
         with contextlib.closing(Printer(rows)) as printer:
             driver.run(session.start, printer)
     else:
         if printed_id is not None:
             warn("nothing is printed: the coordinator is too old to tell the coordinates' origin")
         driver.run(session.start, None)
+
+
+def _driver(
+    assign: Assign, udp: Udp, session: Session, trusted: list[str]
+) -> "Driver | ContinuousDriver":
+    if assign.terms and assign.terms.continuous:
+        from node.process.continuous.driver import ContinuousDriver  # a finite run stays lighter
+
+        return ContinuousDriver(assign, udp, session)
+    return Driver(assign, udp, session, trusted)
 
 
 def _find(

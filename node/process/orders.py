@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 from node.plan import Pace, Plan
+from node.radio.continuous import ContinuousMedium
 from node.radio.kinds import ModelledRadio, Radio, WallRadio
 from node.radio.medium import Medium
+from node.settings import Nodes, Settings
 
 
 @dataclass(frozen=True)
@@ -13,6 +15,14 @@ class Orders:
     pace: Pace
     medium: Medium | None  # for the radio alone; None in a replay
     wall: bool
+
+
+@dataclass(frozen=True)
+class ContinuousOrders:
+    node: Nodes
+    settings: Settings
+    periods: int | None  # None: until it is stopped
+    medium: ContinuousMedium  # for the radio alone
 
 
 def radio_for(orders: Orders) -> Radio:

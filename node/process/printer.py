@@ -5,7 +5,6 @@ import math
 import os
 import queue
 import threading
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from node.estimates import Status
 from node.settings import Nodes
 from protocol.arrays import Floats, Records
 from protocol.cells import CLOCK_COLUMNS, DIGITS, csv_cell, exact_seconds, track_header
+from protocol.control import Terms
 from protocol.instants import PPM, PS_PER_S
 
 MAX_WAITING_ROWS = 1000  # for a reader that has stalled; later rows are dropped
@@ -20,15 +20,13 @@ CLOSE_S = 1.0
 
 
 class RowFormat:
-    def __init__(
-        self, id_: str, node: Nodes, origin_m: Iterable[float], stamped: bool, calibrate: bool
-    ) -> None:
+    def __init__(self, id_: str, node: Nodes, terms: Terms, stamped: bool, calibrate: bool) -> None:
         self._id, self._role = csv_cell(id_), "anchor" if node.anchor[0] else "agent"
-        self._origin_m = np.array(origin_m)
+        self._origin_m, self._origin_ps = np.array(terms.origin_m), terms.origin_s * PS_PER_S
         self._stamped, self._calibrate = stamped, calibrate
         self.header = ",".join(track_header(len(self._origin_m), stamped, calibrate)) + "\n"
 
-    def line(self, time_ps: int, at_ps: int | None, estimate: Records) -> str:
+    def line(self, time_ps: int, at_ps: int, estimate: Records) -> str:
         """`estimate` is one record. Its clock, if it has one, holds at the reference `at_ps`."""
         row = estimate[0]
         position_m = row["position_m"] + self._origin_m
@@ -39,7 +37,7 @@ class RowFormat:
         cells += _lengths(row["velocity_m_per_s"]) if moves else [""] * len(position_m)
         cells += _lengths(row["alternative_m"] + self._origin_m)
         if self._stamped:
-            cells += _clock(row, at_ps)
+            cells += _clock(row, self._origin_ps + at_ps)
         if self._calibrate:
             cells += _lengths(np.array([row["delay_m"]]))
         return ",".join(cells) + "\n"
@@ -55,7 +53,7 @@ class Printer:
         self._thread = threading.Thread(target=self._write, daemon=True)
         self._thread.start()
 
-    def print(self, time_ps: int, at_ps: int | None, estimate: Records) -> None:
+    def print(self, time_ps: int, at_ps: int, estimate: Records) -> None:
         if self._thread.is_alive() and self._lines.qsize() < MAX_WAITING_ROWS:
             self._lines.put(self._rows.line(time_ps, at_ps, estimate))
 
@@ -74,9 +72,9 @@ def _lengths(values: Floats) -> list[str]:
     return [f"{value:.{DIGITS}f}" if math.isfinite(value) else "" for value in values.tolist()]
 
 
-def _clock(row: np.void, at_ps: int | None) -> list[str]:
+def _clock(row: np.void, at_ps: int) -> list[str]:
     offset_ps = float(row["offset_s"]) * PS_PER_S
-    if at_ps is None or not math.isfinite(offset_ps):
+    if not math.isfinite(offset_ps):
         return [""] * len(CLOCK_COLUMNS)
     sigma_ps = abs(float(row["offset_variance_s2"])) ** 0.5 * PS_PER_S
     skews = float(row["skew"]), abs(float(row["skew_variance"])) ** 0.5

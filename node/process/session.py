@@ -74,7 +74,7 @@ class Session:
             self._uplink.send(control.Report(*fields))
 
     def flush(self) -> None:
-        if self._assign.terms:
+        if self._backlog.newest > self._sent:
             self._sent = self._send_reports(self._sent, None)
 
     def serve(self, wait_s: float = 0.0) -> None:

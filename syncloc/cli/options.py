@@ -20,6 +20,12 @@ Engine = Annotated[str, Option(metavar="NAME", help="processes or simulation.")]
 Rounds = Annotated[
     int | None, Option(metavar="N", help="The most rounds of messages in each stage.")
 ]
+Duration = Annotated[
+    float | None,
+    Option(
+        metavar="SECONDS", help="Run continuously for this long; inf lasts until it is stopped."
+    ),
+]
 Seed = Annotated[int | None, Option(metavar="N", help="Seeds everything that is random.")]
 Assignments = Annotated[
     list[str] | None,

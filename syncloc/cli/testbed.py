@@ -29,6 +29,7 @@ def run(
     algorithm: options.Algorithm = None,
     engine: options.Engine = "processes",
     rounds: options.Rounds = None,
+    duration: options.Duration = None,
     seed: options.Seed = None,
     assignments: options.Assignments = None,
     out: options.Out = None,
@@ -48,6 +49,7 @@ def run(
             overrides=options.overrides_of(assignments),
             out=out,
             on_progress=on_progress,
+            duration=duration,
         )
     show_result(result, as_json, out)
 
@@ -66,18 +68,21 @@ def coordinator(
     ] = 600,
     algorithm: options.Algorithm = None,
     rounds: options.Rounds = None,
+    duration: options.Duration = None,
     seed: options.Seed = None,
     assignments: options.Assignments = None,
     out: options.Out = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Run the coordinator alone, for nodes that are started elsewhere."""
+    """Run the coordinator alone, for nodes that are started elsewhere or already run."""
     from coordinator.engines.processes.remote import run_remotely
     from coordinator.execute import play
-    from syncloc._run import resolve, run_scenario
+    from coordinator.result import Result
+    from syncloc._run import resolve, run_continuous, run_scenario
     from syncloc.cli.display import live_progress, show_result
 
-    resolved = resolve(scenario, algorithm, rounds, seed, options.overrides_of(assignments))
+    overrides = options.overrides_of(assignments)
+    resolved = resolve(scenario, algorithm, rounds, seed, overrides, duration)
 
     def announce(line: str) -> None:
         print(line, file=sys.stderr, flush=True)
@@ -86,8 +91,12 @@ def coordinator(
         run_remotely, bind=bind, key_path=keys, insecure=insecure, wait_s=wait, announce=announce
     )
     with live_progress() as on_progress:
-        start = partial(play, runner=runner, engine="processes", on_progress=on_progress)
-        result = run_scenario(resolved, out, start)
+        result: Result
+        if resolved.continuous:
+            result = run_continuous(resolved, out, runner, "processes", on_progress, resume=True)
+        else:
+            start = partial(play, runner=runner, engine="processes", on_progress=on_progress)
+            result = run_scenario(resolved, out, start)
     show_result(result, as_json, out)
 
 
@@ -131,16 +140,20 @@ def compose(
     scenario: options.ScenarioName,
     algorithm: options.Algorithm = None,
     rounds: options.Rounds = None,
+    duration: options.Duration = None,
     seed: options.Seed = None,
     assignments: options.Assignments = None,
 ) -> None:
     """Print a compose file with one container per node."""
     from coordinator.engines.processes.compose_file import compose_file
+    from coordinator.scenarios.continuous import build_continuous
     from coordinator.scenarios.world import build_network
     from syncloc._run import resolve
 
-    resolved = resolve(scenario, algorithm, rounds, seed, options.overrides_of(assignments))
-    print(compose_file(resolved, build_network(resolved)), end="")
+    overrides = options.overrides_of(assignments)
+    resolved = resolve(scenario, algorithm, rounds, seed, overrides, duration)
+    network = build_continuous(resolved) if resolved.continuous else build_network(resolved)
+    print(compose_file(resolved, network), end="")
 
 
 @app.command()

@@ -1,14 +1,21 @@
 """Gather the nodes' reports, which come in any order, into one snapshot for each sequence."""
 
 from collections import Counter, deque
+from dataclasses import dataclass
 
 import numpy as np
 
 from coordinator.engines.outcome import Snapshot
+from coordinator.engines.processes.counters import Counters
 from node.estimates import Status
-from protocol.arrays import Records
+from protocol.arrays import Ints, Records
 from protocol.control import Report
 from protocol.errors import PeerError
+
+
+@dataclass(frozen=True)
+class Gathered(Snapshot):
+    estimated_in: Ints  # (N,) the sequence of the report that each estimate is from
 
 
 class Collector:
@@ -17,7 +24,6 @@ class Collector:
         self.sequence = 0  # of the latest snapshot
         self.newest = 0  # the latest that any node has reported
         self.jumped = 0  # sequences without a snapshot, since no node had a report of them
-        self.missing = np.zeros(len(blank), np.int64)  # snapshots without each node's report
         self._last_sequence, self._lifetime = last_sequence, lifetime
         self._estimates = blank.copy()
         self._estimated_in = np.zeros(len(blank), np.int64)
@@ -27,9 +33,10 @@ class Collector:
         self._air_bytes: Counter[str] = Counter()  # for the next snapshot
         self._air_packets = 0
 
-    def resume(self, sequence: int) -> None:
+    def resume(self, sequence: int, counters: Counters) -> None:
         """Go on from there, since another coordinator has stored all that came before."""
         self.sequence = self.newest = sequence
+        self._air_bytes, self._air_packets = counters.air_bytes.copy(), counters.air_packets
 
     def add(self, number: int, report: Report) -> None:
         sound = (
@@ -47,7 +54,7 @@ class Collector:
     def waiting(self, number: int) -> int:
         return len(self._waiting[number])
 
-    def next_snapshot(self, gone: set[int]) -> Snapshot | None:
+    def next_snapshot(self, gone: set[int]) -> Gathered | None:
         """The next, once every node that is not `gone` has reported it or a later one."""
         sequence = self.sequence + 1
         if self.newest < sequence or not self._behind(sequence) <= gone:
@@ -72,17 +79,16 @@ class Collector:
                 active |= report.active
         return self._snapshot(active)
 
-    def _snapshot(self, active: bool) -> Snapshot:
+    def _snapshot(self, active: bool) -> Gathered:
         lost = np.zeros(len(self._estimates), bool)
         lost[list(self._behind(self.sequence))] = True
         if self._lifetime is not None:
             lost |= self._estimated_in < max(self.sequence - self._lifetime, 1)
-        self.missing += lost
         estimates = self._estimates.copy()
         estimates["status"][lost] = Status.LOST
         counters = self._air_bytes, self._air_packets
         self._air_bytes, self._air_packets = Counter(), 0
-        return Snapshot(self.sequence, estimates, active, *counters)
+        return Gathered(self.sequence, estimates, active, *counters, self._estimated_in.copy())
 
     def _behind(self, sequence: int) -> set[int]:
         return {number for number, at in enumerate(self._reported) if at < sequence}

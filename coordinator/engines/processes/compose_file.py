@@ -5,7 +5,7 @@ from pathlib import Path
 
 import tomli_w
 
-from coordinator.network import Network
+from coordinator.network import ContinuousNetwork, Network
 from coordinator.scenarios.keys import Scenario
 from node.estimators.registry import files_in, split_stages
 from protocol.errors import InputError
@@ -26,7 +26,7 @@ x-node: &node
     - node-key:/keys/node:ro{mounts}
   read_only: true
   cap_drop: [ALL]
-  security_opt: ["no-new-privileges:true"]
+  security_opt: ["no-new-privileges:true"]{node_lifetime}
 
 services:
   coordinator:
@@ -50,7 +50,7 @@ services:
     user: root
     cap_drop: [ALL]
     cap_add: [SETUID, SETGID]
-    security_opt: ["no-new-privileges:true"]
+    security_opt: ["no-new-privileges:true"]{coordinator_lifetime}
 {nodes}
 
 networks:
@@ -62,9 +62,12 @@ volumes:
   node-key:
 """
 _ENTRY = ["python", "-m", "syncloc._container"]
+# For a continuous run. Once stopped, the coordinator needs time to store its result and report.
+_RESTART_ENDLESS, _RESTART_TIMED = "restart: unless-stopped", 'restart: "on-failure:5"'
+_LONG_RUNNING = ["stop_grace_period: 2m", "logging: {driver: json-file, options: {max-size: 10m}}"]
 
 
-def compose_file(scenario: Scenario, network: Network) -> str:
+def compose_file(scenario: Scenario, network: Network | ContinuousNetwork) -> str:
     """ASCII only, so that no console's code page can change an id."""
     if len(network.ids) > MAX_CONTAINERS:
         raise InputError(
@@ -88,7 +91,12 @@ def compose_file(scenario: Scenario, network: Network) -> str:
             f"{scenario.name}: {len(text):,} bytes of TOML are over a compose file's limit of "
             f"{MAX_SCENARIO_BYTES:,}"
         )
+    lifetime = []
+    if isinstance(network, ContinuousNetwork):
+        lifetime = [_RESTART_TIMED if network.periods else _RESTART_ENDLESS, *_LONG_RUNNING]
     return _TEMPLATE.format(
+        node_lifetime="".join(f"\n  {line}" for line in lifetime[:1]),
+        coordinator_lifetime="".join(f"\n    {line}" for line in lifetime),
         advice=_advice(network),
         node_entry=_listed([*_ENTRY, "node", *inside.values()]),
         coordinator_entry=_listed(
@@ -104,12 +112,11 @@ def compose_file(scenario: Scenario, network: Network) -> str:
     )
 
 
-def _services(network: Network) -> dict[str, str]:
+def _services(network: Network | ContinuousNetwork) -> dict[str, str]:
     """Each id by its service's name. Names are host names too, so few characters will do."""
     services: dict[str, str] = {}
-    for number, (id_, anchor) in enumerate(
-        zip(network.ids, network.plan.nodes.anchor, strict=True), 1
-    ):
+    nodes = network.plan.nodes if isinstance(network, Network) else network.nodes
+    for number, (id_, anchor) in enumerate(zip(network.ids, nodes.anchor, strict=True), 1):
         role = "anchor" if anchor else "agent"
         name = f"{role}-{id_.lower()}"
         if name in services or not re.fullmatch("[A-Za-z0-9]{1,32}", id_):
@@ -118,8 +125,11 @@ def _services(network: Network) -> dict[str, str]:
     return services
 
 
-def _advice(network: Network) -> str:
-    entries = len(network.plan.peer) + 2 * len(network.ids)
+def _advice(network: Network | ContinuousNetwork) -> str:
+    count = len(network.ids)
+    # In a continuous run, any two nodes may come into range.
+    links = len(network.plan.peer) if isinstance(network, Network) else count * (count - 1)
+    entries = links + 2 * count
     if entries < 0.8 * USUAL_NEIGHBOUR_ENTRIES:
         return ""
     return (

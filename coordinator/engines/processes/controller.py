@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from coordinator.engines.outcome import Outcome, Watcher
-from coordinator.engines.processes.collector import Collector
+from coordinator.engines.outcome import Follower, Outcome
+from coordinator.engines.processes.collector import Collector, Gathered
 from coordinator.engines.processes.control_socket import ControlSocket
 from coordinator.engines.processes.member import Member
 from coordinator.engines.processes.roster import Roster
@@ -17,7 +17,7 @@ from coordinator.engines.processes.spec import RunSpec
 from coordinator.phrases import named
 from protocol import control
 from protocol.control import HEARTBEAT_S, MAX_REPORTS, Message
-from protocol.errors import PeerError, RunError
+from protocol.errors import InputError, PeerError, RunError
 
 POLL_S = 0.1
 PARTIAL_FAREWELL_S = 2.0
@@ -32,45 +32,56 @@ class RunController:
         spec: RunSpec,
         control_socket: ControlSocket,
         wait_s: float,
-        *,
-        exited: Callable[[], set[int]] = set,
-        announce: Callable[[str], None] = lambda line: None,
-        resume: Callable[[int], int] = lambda origin_ns: 0,
+        exited: Callable[[], set[int]],
+        announce: Callable[[str], None],
+        store: Follower | None = None,
+        interrupted: Callable[[], bool] = bool,
     ) -> None:
         """The run starts when all have joined, or `wait_s` has passed; others may join later.
 
-        `exited` tells which nodes' processes have ended, where that can be known. `resume` is
-        told the run's origin, and gives the last sequence of it that is already stored.
+        `exited` tells which nodes' processes have ended, where that can be known. `store` holds
+        a continuous run, of which an earlier coordinator may have stored the beginning.
         """
         self._spec, self._control, self._wait_s = spec, control_socket, wait_s
-        self._exited, self._announce, self._resume = exited, announce, resume
+        self._exited, self._announce, self._store = exited, announce, store
+        self._interrupted = interrupted
         self._roster = Roster(spec, control_socket, announce)
         lifetime = math.ceil(LIFETIME_S / spec.period_s) if spec.period_s else None
         self._collector = Collector(spec.blank, spec.last_sequence, lifetime)
         self._everyone = set(range(len(spec.ids)))
         self._stored = 0  # the last sequence that an earlier coordinator stored
+        self._stored_origin_ns: int | None = None
+        if store and (store.kept or store.period):
+            self._stored, self._stored_origin_ns = store.period, self._roster.inherit(store.kept)
+            self._collector.resume(store.period, self._roster.counters())
         self._failures: dict[str, str] = {}  # the latest reason of each node, in a continuous run
         self._started_s = math.inf  # the run's start on the monotonic clock
         # Silence is measured on a clock that stands still while the coordinator does not listen.
         self._listened_s, self._served_s = 0.0, time.monotonic()
-        self._beat_s = 0.0
+        self._beat_s = self._keep_s = 0.0
 
-    def run(self, watch: Watcher) -> Outcome:
+    def run(self, watch: Callable[[Gathered], None]) -> Outcome:
         try:
             self._gather()
             partial = not self._follow(watch)
         except KeyboardInterrupt:
             partial = not (self._spec.endless and self._collector.sequence)
-        finally:
-            self._roster.closed = True
-            for member in self._roster.members.values():
-                self._control.send(member.line, control.Stop())
+        except Exception:
+            if self._spec.period_s is None:  # running nodes outlast a coordinator that fails
+                self._stop()
+            raise
+        self._stop()
         farewell_s = PARTIAL_FAREWELL_S if partial else self._spec.silence_s
         give_up_s = time.monotonic() + farewell_s
         with contextlib.suppress(KeyboardInterrupt):  # only the last counters are still to come
             while self._awaited() and time.monotonic() < give_up_s:
                 self._serve()
         return self._outcome(partial)
+
+    def _stop(self) -> None:
+        self._roster.closed = True
+        for member in self._roster.members.values():
+            self._control.send(member.line, control.Stop())
 
     def _gather(self) -> None:
         roster, give_up_s = self._roster, time.monotonic() + self._wait_s
@@ -85,17 +96,18 @@ class RunController:
             reasons = [f"no node joined within {self._wait_s:g} s", *roster.warnings()]
             raise RunError("; ".join(reasons))
         if not roster.adopted:
-            roster.origin_ns, self._started_s = time.time_ns(), time.monotonic()
-            self._resume(roster.origin_ns)
+            roster.origin_ns = self._stored_origin_ns or time.time_ns()
+            self._started_s = time.monotonic() - self._stored * (self._spec.period_s or 0)
             for member in roster.members.values():
                 member.heard_s = self._listened_s
-                roster.start(member, 1)
+                roster.start(member, self._stored + 1)
+        self._keep()
 
-    def _follow(self, watch: Watcher) -> bool:
+    def _follow(self, watch: Callable[[Gathered], None]) -> bool:
         """Whether the run came to its end, rather than losing every node."""
         patience_s = math.inf if self._spec.endless else self._wait_s
         awaited_s = self._listened_s
-        while True:
+        while self._collector.sequence < self._spec.last_sequence:
             self._serve()
             awaited = self._awaited()
             if awaited:
@@ -110,10 +122,17 @@ class RunController:
                 watch(snapshot)
                 if self._spec.is_last(snapshot):
                     return True
+            self._keep()
             if self._everyone in (gone, self._exited()):
                 return False
             if self._listened_s > awaited_s + patience_s:
                 return False
+        return True
+
+    def _keep(self) -> None:
+        if self._store and time.monotonic() >= self._keep_s:
+            self._keep_s = time.monotonic() + HEARTBEAT_S
+            self._store.keep(self._roster.checkpoint())
 
     def _heard(self) -> set[int]:
         since_s = self._listened_s - self._spec.silence_s
@@ -125,6 +144,8 @@ class RunController:
         return {number for number in self._heard() if not self._roster.members[number].done}
 
     def _serve(self) -> None:
+        if self._interrupted() and not self._roster.closed:
+            raise KeyboardInterrupt
         for line, message, revision in self._control.receive(POLL_S):
             try:
                 self._dispatch(line, message, revision)
@@ -156,12 +177,9 @@ class RunController:
             raise PeerError("stranger")
 
     def _readmit(self, line: bytes, rejoin: control.Rejoin) -> None:
-        was_adopted = self._roster.adopted
-        member = self._roster.readmit(line, rejoin, self._listened_s)
-        if self._roster.adopted and not was_adopted:
-            self._stored = self._resume(rejoin.origin_ns)
-            self._collector.resume(self._stored)
-        if member:
+        if member := self._roster.readmit(line, rejoin, self._listened_s):
+            if self._stored_origin_ns not in (None, rejoin.origin_ns):
+                raise InputError("--out holds another run than the one that these nodes are in")
             member.received = self._stored
             self._note_progress(member, rejoin.sequence)
             self._roster.introduce(member, self._next_sequence())
@@ -174,14 +192,14 @@ class RunController:
                 self._collector.add(member.number, message)
                 member.newest = member.received = message.sequence
             case control.Tally():
-                member.tally = message
+                member.counters.note(message)
             case control.Ready():
                 member.ready = True
                 self._roster.introduce(member, self._next_sequence())
             case control.Done():
                 self._check(message.measurements)
                 member.finished, member.measurements = True, message.measurements
-                member.tally = message.tally
+                member.counters.note(message.tally)
             case control.Failed() if not self._roster.closed:
                 if self._spec.period_s is None:
                     raise RunError(f"node {member.hello.id} failed: {message.reason}")
@@ -195,7 +213,8 @@ class RunController:
             self._collector.add(member.number, report)
         if reports.heartbeat is None:
             return
-        member.tally, hello = reports.heartbeat.tally, reports.heartbeat.hello
+        member.counters.note(reports.heartbeat.tally)
+        hello = reports.heartbeat.hello
         if hello != member.hello and hello.id == member.hello.id:
             member.hello = hello
             self._roster.introduce(member, self._next_sequence())
@@ -237,34 +256,28 @@ class RunController:
     def _outcome(self, partial: bool) -> Outcome:
         members, origin_ns = sorted(self._roster.members.items()), self._roster.origin_ns
         taken = b"".join(member.measurements or b"" for _, member in members)
-        sockets, rejected = self._roster.counters()
+        counters = self._roster.counters()
         return Outcome(
             np.frombuffer(taken, self._spec.measurement),
-            sockets + Counter(control_bytes=self._control.control_bytes),
-            rejected + self._control.rejected,
+            counters.sockets + Counter(control_bytes=self._control.control_bytes),
+            counters.rejected + self._control.rejected,
             partial,
             origin_ns * 1000 if origin_ns and self._spec.wall else None,
             (*self._roster.warnings(), *self._gaps()),
         )
 
     def _gaps(self) -> list[str]:
-        """What the result lacks."""
-        collector, ids = self._collector, self._spec.ids
-        unit = "periods" if self._spec.period_s else "rounds"
+        """What the result lacks. A continuous run's referee tells its missing periods itself."""
         gaps = [f"node {id_} failed: {reason}" for id_, reason in self._failures.items()]
-        if collector.jumped:
+        if self._collector.jumped and self._spec.period_s is None:
             gaps.append(
-                f"{collector.jumped:,} {unit} are missing, since no node had their reports any "
-                "more; the air counters include them"
+                f"the history lacks {self._collector.jumped:,} rounds, whose reports no node had "
+                "any more; the counters include them"
             )
-        if collector.missing.any() and (self._spec.period_s or self._roster.adopted):
-            counts = enumerate(collector.missing.tolist())
-            silent = named([f"{ids[number]} ({count:,})" for number, count in counts if count])
-            gaps.append(f"nodes count as lost in the {unit} for which no report came: {silent}")
         absent = sorted(self._everyone - set(self._roster.members))
         if absent and self._roster.adopted:
             gaps.append(
-                "the counters lack the traffic of nodes that did not rejoin this coordinator: "
-                + named([ids[number] for number in absent])
+                "the coordinator was restarted, and the counters lack some traffic of nodes that "
+                f"did not rejoin it: {named(self._spec.ids[number] for number in absent)}"
             )
         return gaps

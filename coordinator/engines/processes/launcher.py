@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import IO
 
 import node
-from coordinator.engines.outcome import Outcome, Watcher
+from coordinator.engines.outcome import Follower, Outcome, Watcher
 from coordinator.engines.processes.control_socket import ControlSocket
-from coordinator.engines.processes.controller import POLL_S, RunController
-from coordinator.engines.processes.spec import FiniteSpec
-from coordinator.network import Network
+from coordinator.engines.processes.controller import POLL_S
+from coordinator.engines.processes.runs import coordinate
+from coordinator.network import ContinuousNetwork, Network
 from node.estimators.registry import files_in
 from protocol.addresses import LOOPBACK, Address
 from protocol.errors import InputError, RunError
@@ -24,7 +24,7 @@ MAX_PROCESSES = 400  # each takes about 35 MB, and two of the launcher's usual 1
 START_S, START_EACH_S = 60.0, 1.0
 
 
-def run_locally(network: Network, watch: Watcher) -> Outcome:
+def run_locally(network: Network | ContinuousNetwork, watch: Watcher | Follower) -> Outcome:
     count = len(network.ids)
     if count > MAX_PROCESSES:
         raise InputError(
@@ -37,13 +37,11 @@ def run_locally(network: Network, watch: Watcher) -> Outcome:
         tempfile.TemporaryFile() as errors,
         contextlib.closing(_Children(network.ids, errors)) as children,
     ):
+        files = files_in(network.plan.algorithm) if isinstance(network, Network) else []
         for id_ in network.ids:
-            arguments = [id_, str(control_socket.address), *files_in(network.plan.algorithm)]
-            children.start(arguments, their_keys.to_json())
+            children.start([id_, str(control_socket.address), *files], their_keys.to_json())
         wait_s = START_S + START_EACH_S * count
-        return RunController(
-            FiniteSpec(network), control_socket, wait_s, exited=children.exited
-        ).run(watch)
+        return coordinate(network, watch, control_socket, wait_s, exited=children.exited)
 
 
 def node_environment() -> dict[str, str]:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from protocol.control import BACKLOG_REVISION, Hello, Report, Reports, Tally, report_dtype
+from coordinator.engines.processes.counters import Counters
+from protocol.control import BACKLOG_REVISION, Hello, Report, Reports, report_dtype
 from protocol.errors import PeerError
 
 MAX_KINDS = 64  # of air bytes
@@ -21,14 +22,12 @@ class Member:
     revision: int
     heard_s: float  # on the controller's listening clock
     ready: bool = False
-    tally: Tally = field(default_factory=lambda: Tally(0, 0, 0, {}))
+    counters: Counters = field(default_factory=Counters)  # those of the air as of `received`
     received: int = 0  # every report that it still has up to this sequence has come
     newest: int = 0  # the latest report that it has made
     finished: bool = False
     measurements: bytes | None = None  # these come last
     asked_s: float | None = None  # when it was sent a Resend that is still unanswered
-    _air_bytes: Counter[str] = field(default_factory=Counter)  # in the reports that were taken
-    _air_packets: int = 0
 
     @property
     def keeps_backlog(self) -> bool:
@@ -55,13 +54,16 @@ class Member:
             self.measurements = reports.measurements
         if reports.after > self.received:
             return []
-        taken = []
+        taken, counters = [], self.counters
         for row in np.frombuffer(reports.rows, dtype).tolist():
             sequence, estimate, active, totals, packets = row
             if sequence > self.received:
                 air_bytes = Counter(dict(zip(kinds, totals.tolist(), strict=True)))
-                added = dict(air_bytes - self._air_bytes), packets - self._air_packets
-                taken.append(Report(sequence, estimate, active, *added))
-                self.received, self._air_bytes, self._air_packets = sequence, air_bytes, packets
-                self.asked_s = None
+                added = {kind: air_bytes[kind] - counters.air_bytes[kind] for kind in kinds}
+                added = {kind: count for kind, count in added.items() if count}
+                taken.append(
+                    Report(sequence, estimate, active, added, packets - counters.air_packets)
+                )
+                counters.air_bytes, counters.air_packets = air_bytes, packets
+                self.received, self.asked_s = sequence, None
         return taken

@@ -4,11 +4,10 @@ import contextlib
 from collections.abc import Callable
 from pathlib import Path
 
-from coordinator.engines.outcome import Outcome, Watcher
+from coordinator.engines.outcome import Follower, Outcome, Watcher
 from coordinator.engines.processes.control_socket import ControlSocket
-from coordinator.engines.processes.controller import RunController
-from coordinator.engines.processes.spec import FiniteSpec
-from coordinator.network import Network
+from coordinator.engines.processes.runs import coordinate
+from coordinator.network import ContinuousNetwork, Network
 from protocol.addresses import DEFAULT_PORT, bind_address, check_exposure
 from protocol.keys import read_keys
 
@@ -16,8 +15,8 @@ LISTED_IDS = 60
 
 
 def run_remotely(
-    network: Network,
-    watch: Watcher,
+    network: Network | ContinuousNetwork,
+    watch: Watcher | Follower,
     *,
     bind: str,
     key_path: Path | None,
@@ -31,6 +30,4 @@ def run_remotely(
     with contextlib.closing(ControlSocket(address, keys)) as control_socket:
         ids = " ".join(network.ids[:LISTED_IDS]) + " …" * (len(network.ids) > LISTED_IDS)
         announce(f"waiting at {control_socket.address} for {len(network.ids)} nodes: {ids}")
-        return RunController(FiniteSpec(network), control_socket, wait_s, announce=announce).run(
-            watch
-        )
+        return coordinate(network, watch, control_socket, wait_s, announce=announce)

@@ -1,17 +1,18 @@
 """Who takes part in a run: admit nodes, adopt a run that is under way, and hand out addresses."""
 
 import secrets
-from collections import Counter
 from collections.abc import Callable
+from typing import Any
 
 from coordinator.engines.processes.control_socket import ControlSocket
+from coordinator.engines.processes.counters import Counters
 from coordinator.engines.processes.member import Member
 from coordinator.engines.processes.spec import RunSpec
 from coordinator.phrases import named
 from protocol import control
 from protocol.control import BACKLOG_REVISION, FIRST_REVISION, REVISION, Hello, Rejoin
 from protocol.datagrams import AIR_KEY_BYTES
-from protocol.errors import PeerError
+from protocol.errors import InputError, PeerError
 
 MAX_FOREIGN_IDS = 1000
 
@@ -29,8 +30,8 @@ class Roster:
         self._numbers = {id_: number for number, id_ in enumerate(spec.ids)}
         self._air_key = secrets.token_bytes(AIR_KEY_BYTES)
         self._revision = REVISION  # the run's: it never rises again
-        self._retired: Counter[str] = Counter()  # the counters of processes that were replaced
-        self._retired_rejected: Counter[str] = Counter()
+        self._retired = Counters()  # of processes that were replaced
+        self._earlier: dict[int, tuple[bytes, Counters]] = {}  # of inherited ones, with their lines
         self._too_old: set[str] = set()  # the ids of nodes that were refused for their release
         self._first_release: set[str] = set()  # and of such nodes that took part
         self._foreign: set[str] = set()  # and of nodes that run another scenario
@@ -90,12 +91,30 @@ class Roster:
         for told in [*self._neighbours(member), member]:
             self.start(told, sequence)
 
-    def counters(self) -> tuple[Counter[str], Counter[str]]:
-        """Those of all the processes' sockets, and their rejected datagrams by reason."""
-        sockets, rejected = self._retired.copy(), self._retired_rejected.copy()
-        for member in self.members.values():
-            _count(member.tally, sockets, rejected)
-        return sockets, rejected
+    def counters(self) -> Counters:
+        """Of every process that has taken part."""
+        earlier = [counters for _, counters in self._earlier.values()]
+        return sum([*earlier, *(it.counters for it in self.members.values())], self._retired)
+
+    def checkpoint(self) -> dict[str, Any]:
+        """As JSON data, for `inherit`. It holds no key."""
+        present = {n: (it.line, it.counters) for n, it in self.members.items()}
+        processes = (self._earlier | present).items()
+        return {
+            "origin_ns": self.origin_ns,
+            "retired": vars(self._retired + Counters()),
+            "processes": [[n, line.hex(), vars(it + Counters())] for n, (line, it) in processes],
+        }
+
+    def inherit(self, checkpoint: dict[str, Any]) -> int:
+        """Returns the run's origin. A process that never returns still counts."""
+        try:
+            self._retired = Counters.from_json(checkpoint["retired"])
+            for number, line, counters in checkpoint["processes"]:
+                self._earlier[number] = bytes.fromhex(line), Counters.from_json(counters)
+            return int(checkpoint["origin_ns"])
+        except (KeyError, TypeError, ValueError):
+            raise InputError("--out holds an unfinished run, but not one of processes") from None
 
     def warnings(self) -> list[str]:
         warnings = []
@@ -128,11 +147,16 @@ class Roster:
             self._announce(f"node {id_!r:.80} runs another scenario; stop it, or give that one")
 
     def _add(self, member: Member) -> Member:
+        line, counters = self._earlier.pop(member.number, (None, Counters()))
+        if line == member.line:
+            member.counters = counters
+        else:
+            self._retired += counters
         self.members[member.number] = self.by_line[member.line] = member
         return member
 
     def _retire(self, member: Member) -> None:
-        _count(member.tally, self._retired, self._retired_rejected)
+        self._retired += member.counters
         self.by_line.pop(member.line, None)
         del self.members[member.number]
 
@@ -153,9 +177,3 @@ class Roster:
     def _neighbours(self, member: Member) -> list[Member]:
         peers = self._spec.peers(member.number)
         return [self.members[peer] for peer in peers if peer in self.members]
-
-
-def _count(tally: control.Tally, sockets: Counter[str], rejected: Counter[str]) -> None:
-    counters = vars(tally).copy()
-    rejected.update(counters.pop("rejected"))
-    sockets.update(counters)

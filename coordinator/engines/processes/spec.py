@@ -8,16 +8,20 @@ from collections.abc import Iterable
 import numpy as np
 
 from coordinator.engines.outcome import Snapshot, is_last
-from coordinator.network import Network
+from coordinator.network import ContinuousNetwork, Network
+from node.continuous.batch import track_dtype
 from node.estimates import blank_estimates
 from node.plan import Pace
-from node.process.orders import Orders
+from node.process.orders import ContinuousOrders, Orders
 from protocol.arrays import Records
 from protocol.codec import later_fields, pack
-from protocol.control import FIRST_REVISION, HEARTBEAT_S, Terms
+from protocol.control import BACKLOG_REVISION, FIRST_REVISION, HEARTBEAT_S, Terms
+from protocol.frames import MAX_PERIODS
 from protocol.instants import PS_PER_S
+from protocol.records import RANGE
 
 SILENT_BEATS = 3  # missed heartbeats, beyond two deadlines, before a node counts as lost
+CONTINUOUS_SILENCE_S = 5.0
 
 
 class RunSpec(ABC):
@@ -55,7 +59,9 @@ class FiniteSpec(RunSpec):
         )
         self.ids, self.wall = network.ids, network.wall
         world = network.ids, plan, network.medium, network.origin_m, network.wall
-        self.terms = Terms(fingerprint(*world), tuple(network.origin_m.tolist()), continuous=False)
+        origin_s = 0 if network.wall else network.origins_ps[0] // PS_PER_S
+        origins = tuple(network.origin_m.tolist()), origin_s
+        self.terms = Terms(fingerprint(*world), *origins, continuous=False)
         self.blank = blank_estimates(plan.nodes)
         self.last_sequence = plan.schedule.last_sequence
         self.silence_s = 2 * self._pace.deadline_s + SILENT_BEATS * HEARTBEAT_S
@@ -79,6 +85,34 @@ class FiniteSpec(RunSpec):
 
     def is_last(self, snapshot: Snapshot) -> bool:
         return is_last(self._network, snapshot)
+
+
+class ContinuousSpec(RunSpec):
+    silence_s = CONTINUOUS_SILENCE_S
+    measurement = RANGE  # there are none
+    least_revision = BACKLOG_REVISION
+    needs_upgrade = "this run is continuous, which this node's release does not know; upgrade it"
+
+    def __init__(self, network: ContinuousNetwork) -> None:
+        self._network = network
+        self.ids, self.period_s = network.ids, network.medium.period_s
+        world = network.ids, network.nodes, network.settings, network.medium, network.periods
+        origins = tuple(network.origin_m.tolist()), network.origin_ps // PS_PER_S
+        self.terms = Terms(fingerprint(*world, *origins), *origins, continuous=True)
+        self.blank = np.zeros(len(network.ids), track_dtype(network.settings.dimensions))
+        self.last_sequence, self.endless = network.periods or MAX_PERIODS, not network.periods
+
+    def orders(self, number: int) -> bytes:
+        network = self._network
+        node = network.nodes.select(np.array([number]))
+        return pack(ContinuousOrders(node, network.settings, network.periods, network.medium))
+
+    def peers(self, number: int) -> Iterable[int]:
+        """Any node may come into range."""
+        return (peer for peer in range(len(self.ids)) if peer != number)
+
+    def is_last(self, snapshot: Snapshot) -> bool:
+        return snapshot.sequence >= self.last_sequence
 
 
 def default_deadline_s(nodes: int) -> float:

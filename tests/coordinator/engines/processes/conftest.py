@@ -59,6 +59,11 @@ class Rig:
             "node", f"--id={id_}", f"--coordinator={self.address}", f"--keys={self.keys}", *more
         )
 
+    def coordinator(self, overrides, *more):
+        settings = [f"--set={key}={value}" for key, value in overrides.items()]
+        where = f"--bind={self.address}", f"--keys={self.keys}"
+        return self.start("coordinator", self.scenario, *where, *settings, *more)
+
     def coordinate(self, overrides=None, on_progress=None):
         network = build_network(load_scenario(self.scenario, overrides))
         how = {"bind": self.address, "key_path": self.keys, "insecure": False, "wait_s": 60}

@@ -45,10 +45,7 @@ def test_a_restarted_node_rejoins(rig):
 
 
 def test_nodes_finish_their_rounds_and_exit_without_the_coordinator(rig):
-    settings = [f"--set={key}={value}" for key, value in (PAIR | {"run.round_s": 0.04}).items()]
-    coordinator = rig.start(
-        "coordinator", rig.scenario, f"--bind={rig.address}", f"--keys={rig.keys}", *settings
-    )
+    coordinator = rig.coordinator(PAIR | {"run.round_s": 0.04})
     assert "waiting" in coordinator.stderr.readline()
     with Relay(rig) as relay:
         nodes = [rig.node("A1", "--timeout=2"), rig.node("a1", "--timeout=2", *relay.options)]

@@ -1,0 +1,100 @@
+"""One running node, without I/O: datagrams go in; a broadcast and an estimate come out."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from node.continuous.batch import ContinuousBatch, track_dtype
+from node.continuous.beacons import BeaconFormat, Receptions
+from node.estimates import Status
+from node.process.continuous.radio import BeaconRadio
+from node.rounds.framing import HEADERS
+from node.settings import Nodes, Settings
+from protocol.arrays import Records
+from protocol.datagrams import WINDOW_ROUNDS, Assembler, Sealer
+from protocol.errors import PeerError
+from protocol.frames import EVERYONE, Frame, decode_fragment, decode_parts, encode
+
+AIR_KINDS = (*BeaconFormat.part_names, HEADERS)
+
+
+class Step(NamedTuple):
+    datagrams: list[bytes]  # the broadcast; none while the node is down
+    estimate: Records  # one record of `track_dtype`
+    air_bytes: dict[str, int]  # by kind
+
+
+class RunningNode:
+    def __init__(
+        self,
+        node: Nodes,
+        settings: Settings,
+        period_s: float,
+        radio: BeaconRadio,
+        sealer: Sealer,
+        senders: int,
+    ) -> None:
+        """Frames are taken from the numbers below `senders`, which bounds every table here."""
+        self.rejected: Counter[str] = Counter()
+        self.sequence = 0  # of the latest step
+        self._number, self._period_s, self._senders = int(node.number[0]), period_s, senders
+        self._radio, self._sealer, self._assembler = radio, sealer, Assembler()
+        self._format = BeaconFormat(settings, radio.ranging)
+        self._batch = ContinuousBatch(node, settings, period_s, radio.ranging)
+        self._was_down = False
+        self._lost = np.zeros(1, track_dtype(settings.dimensions))
+        self._lost["status"] = Status.LOST
+
+    def receive(self, datagram: bytes, period: int) -> Frame | None:
+        """The frame, once it is whole, if it is authentic, sound and new. `period` is now."""
+        try:
+            return self._decode(datagram, period)
+        except PeerError as error:
+            self.rejected[error.reason] += 1
+            return None
+
+    def step(self, sequence: int) -> Step:
+        """Sequences ascend, and may skip."""
+        elapsed_s = (sequence - self.sequence if self.sequence else 1) * self._period_s
+        self.sequence, heard = sequence, self._radio.heard(sequence)
+        if self._radio.is_down(sequence):
+            self._was_down = True
+            return Step([], self._lost, {})
+        if self._was_down:
+            self._was_down = False
+            self._batch.restart(np.zeros(1, np.int64))
+        if copies := sum(it.doubled for it in heard):
+            self.rejected["replayed"] += copies
+        receptions = Receptions(
+            np.zeros(len(heard), np.int64),
+            np.arange(len(heard)),
+            np.array([it.rx_ps for it in heard], np.int64),
+            np.array([it.range_m for it in heard], float) if self._radio.ranging else None,
+        )
+        now_ps = np.array([self._radio.stamp_ps(sequence)])
+        beacons = self._format.read([it.frame for it in heard])
+        own = self._batch.step(elapsed_s, now_ps, now_ps, sequence, beacons, receptions)
+        parts = self._format.parts(own)
+        fragments = encode(Frame(self._number, EVERYONE, sequence, parts))
+        datagrams = [self._sealer.seal(fragment) for fragment in fragments]
+        air_bytes = {AIR_KINDS[code]: len(data) for code, data in parts.items()}
+        air_bytes[HEADERS] = sum(map(len, datagrams)) - sum(air_bytes.values())
+        return Step(datagrams, self._batch.estimates(), air_bytes)
+
+    def _decode(self, datagram: bytes, period: int) -> Frame | None:
+        fragment = decode_fragment(self._sealer.open(datagram))
+        sender, to, sequence = fragment[:3]
+        if to != EVERYONE or sender >= self._senders or sender == self._number:
+            raise PeerError("misaddressed")
+        # Sequences tell the time, so this holds for a node that has just been restarted too.
+        if sequence <= period - WINDOW_ROUNDS:
+            raise PeerError("stale")
+        body = self._assembler.add(fragment)
+        if body is None:
+            return None
+        frame = Frame(sender, to, sequence, decode_parts(body))
+        self._format.check(frame.parts)
+        self._assembler.accept(fragment)
+        self._radio.offer(frame)
+        return frame
