@@ -10,8 +10,7 @@ import os
 import sys
 import threading
 
-from node.process.lifecycle import run_node
-from protocol.keys import parse_keys
+from node.process.footprint import spare_openssl
 
 
 def _exit_with_launcher() -> None:
@@ -21,6 +20,10 @@ def _exit_with_launcher() -> None:
 
 
 if __name__ == "__main__":
+    spare_openssl()
+    from node.process.lifecycle import run_node
+    from protocol.keys import parse_keys
+
     keys = parse_keys(sys.stdin.buffer.readline(), "node", "standard input")
     threading.Thread(target=_exit_with_launcher, daemon=True).start()
     gc.freeze()  # the collector need not walk the imports again and again

@@ -16,7 +16,7 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 
-from node.process.lifecycle import run_node
+from node.process.footprint import spare_openssl
 from protocol.addresses import DEFAULT_TIMEOUT_S
 from protocol.errors import RunError
 from protocol.exits import exit_cleanly
@@ -32,6 +32,9 @@ POLL_S = 0.1
 
 def start_node(id_: str, trusted: list[str]) -> None:
     """Without the command line's libraries, which would make each node a third larger."""
+    spare_openssl()
+    from node.process.lifecycle import run_node
+
     give_up_s = time.monotonic() + DEFAULT_TIMEOUT_S
     while not NODE_KEY.exists():
         if time.monotonic() > give_up_s:

@@ -1,7 +1,5 @@
 """The thin loop of a finite run: it owns the sockets and the real clock, and drives `Machine`."""
 
-import contextlib
-import os
 import time
 from typing import Any
 
@@ -10,6 +8,7 @@ import zmq
 from node.estimates import estimate_dtype
 from node.estimators.registry import files_in
 from node.process.backlog import Backlog
+from node.process.footprint import wake_in_batches
 from node.process.orders import Orders, radio_for
 from node.process.printer import Printer
 from node.process.receiver import Receiver
@@ -110,9 +109,3 @@ class Driver:
                 time_ps = step * self._schedule.step_ps
                 origin_ps = self._transmitter.origin_ns * 1000 * self._wall
                 printer.print(time_ps, origin_ps + time_ps, ended.estimate)
-
-
-def wake_in_batches() -> None:
-    """Many nodes share a core. Ask Linux not to switch to a receiver for every datagram."""
-    with contextlib.suppress(AttributeError, OSError):
-        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

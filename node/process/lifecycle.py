@@ -7,7 +7,6 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from node.process.contact import Contact, facing_host
-from node.process.driver import Driver
 from node.process.printer import Printer, RowFormat
 from node.process.session import Session, warn
 from node.process.udp import Udp
@@ -19,6 +18,7 @@ from protocol.keys import Keys
 
 if TYPE_CHECKING:
     from node.process.continuous.driver import ContinuousDriver
+    from node.process.driver import Driver
 
 RETRY_S = 0.5
 
@@ -78,10 +78,13 @@ def _take_part(session: Session, udp: Udp, trusted: list[str], printed_id: str |
 def _driver(
     assign: Assign, udp: Udp, session: Session, trusted: list[str]
 ) -> "Driver | ContinuousDriver":
+    """Each kind of run loads only its own code."""
     if assign.terms and assign.terms.continuous:
-        from node.process.continuous.driver import ContinuousDriver  # a finite run stays lighter
+        from node.process.continuous.driver import ContinuousDriver
 
         return ContinuousDriver(assign, udp, session)
+    from node.process.driver import Driver
+
     return Driver(assign, udp, session, trusted)
 
 

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+from node.process.footprint import spare_openssl
 from protocol.exits import exit_cleanly
 
 
@@ -47,4 +48,5 @@ def run(options: Options) -> None:
 
 
 if __name__ == "__main__":
+    spare_openssl()
     exit_cleanly(lambda: run(Options(*json.loads(sys.argv[1]))))

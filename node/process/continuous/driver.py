@@ -8,7 +8,7 @@ from node.process.backlog import Backlog
 from node.process.continuous.node import AIR_KINDS, RunningNode
 from node.process.continuous.radio import EmulatedRadio
 from node.process.continuous.timer import Timer
-from node.process.driver import wake_in_batches
+from node.process.footprint import wake_in_batches
 from node.process.orders import ContinuousOrders
 from node.process.printer import Printer
 from node.process.session import Session, warn

@@ -1,0 +1,18 @@
+"""Keep a node process light. Whatever starts one calls `spare_openssl` before its other imports."""
+
+import contextlib
+import importlib.util
+import os
+import sys
+
+
+def spare_openssl() -> None:
+    """`hashlib` then uses Python's own hashes, as it does for BLAKE2 anyway. That saves 4 MB."""
+    if importlib.util.find_spec("_md5"):  # some distributions build Python without them
+        sys.modules.setdefault("_hashlib", None)  # type: ignore[arg-type]
+
+
+def wake_in_batches() -> None:
+    """Many nodes share a core. Ask Linux not to switch to a receiver for every datagram."""
+    with contextlib.suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
