@@ -10,6 +10,7 @@ from coordinator.execute import play
 from coordinator.scenarios.files import load_scenario
 from coordinator.scenarios.world import build_network
 from protocol.keys import write_keys
+from syncloc._run import run_continuous
 
 # Everyone hears everyone, and any three anchors fix an agent.
 SCENARIO = """
@@ -29,6 +30,28 @@ sigma_m = 0.05
 
 [exchange]
 kind = "range"
+"""
+
+# The same anchors but one, and an agent that moves.
+MOVING = """
+[run]
+duration_s = inf
+
+[network]
+size_m = [20, 20]
+anchors_m = [[0, 0], [20, 0], [10, 20]]
+agents = 1
+range_m = 30
+
+[channel]
+sigma_m = 0.05
+
+[exchange]
+kind = "range"
+spacing_s = 0.1
+
+[mobility]
+speed_m_per_s = 1.0
 """
 
 
@@ -65,10 +88,19 @@ class Rig:
         return self.start("coordinator", self.scenario, *where, *settings, *more)
 
     def coordinate(self, overrides=None, on_progress=None):
-        network = build_network(load_scenario(self.scenario, overrides))
+        scenario = load_scenario(self.scenario, overrides)
         how = {"bind": self.address, "key_path": self.keys, "insecure": False, "wait_s": 60}
         runner = partial(run_remotely, **how, announce=print)
-        return play(network, runner, "processes", on_progress)
+        if scenario.continuous:
+            return run_continuous(scenario, None, runner, "processes", on_progress)
+        return play(build_network(scenario), runner, "processes", on_progress)
+
+
+@pytest.fixture
+def moving(rig):
+    """The rig, with a continuous scenario."""
+    rig.scenario.write_text(MOVING)
+    return rig
 
 
 @pytest.fixture

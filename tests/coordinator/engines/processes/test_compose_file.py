@@ -51,6 +51,18 @@ def test_options_reach_one_coordinator_and_each_node_has_a_container():
     assert "gc_thresh3" in text
 
 
+@pytest.mark.parametrize(
+    ("options", "restart"),
+    [([], "unless-stopped"), (["--duration=60"], "on-failure:5")],
+    ids=["endless", "timed"],
+)
+def test_only_the_containers_of_a_continuous_run_are_restarted(options, restart):
+    services = yaml.safe_load(compose("warehouse", *options))["services"]
+    assert len(services) == 17 and {it["restart"] for it in services.values()} == {restart}
+    assert scenario_in(services).run.duration_s == (60 if options else float("inf"))
+    assert "stop_grace_period" in services["coordinator"] and "restart" not in compose("small")
+
+
 @given(st.lists(IDS, min_size=2, max_size=5, unique=True), st.text(AWKWARD + "\n\r\t\0"))
 @example(["a", "A", "no-1", "--help", "$HOME ${x} $$", "\"'\\n #: {}", "é北😀\u2028"], "a\n\tb $c")
 def test_ids_and_scenario_text_stay_text(ids, description):

@@ -153,6 +153,17 @@ def test_an_old_node_is_refused_where_the_orders_need_more(rig, first_release):
 
 
 @pytest.mark.slow
+def test_an_old_node_is_refused_from_a_continuous_run(moving, first_release):
+    old = node(moving, "a1", first_release)
+    node(moving, "A1")
+    with ThreadPoolExecutor(1) as pool:
+        run = pool.submit(moving.coordinate, {"network.anchors_m": [[0, 0]], "run.duration_s": 1})
+        assert "this run is continuous" in old.communicate(timeout=60)[1]
+        node(moving, "a1")
+    assert old.returncode == 1 and "refused a1: this run is" in " ".join(run.result().warnings)
+
+
+@pytest.mark.slow
 def test_new_nodes_work_under_an_old_coordinator(rig, first_release):
     flags = f"--bind={rig.address}", f"--keys={rig.keys}", "--algorithm=multimode", "--json"
     coordinator = start(rig, first_release, "syncloc", "coordinator", rig.scenario, *flags)
