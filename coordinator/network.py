@@ -61,6 +61,10 @@ class Network:
     gauge: Gauge | None = None
 
     @property
+    def nodes(self) -> Nodes:
+        return self.plan.nodes
+
+    @property
     def agent(self) -> Bools:
         """(N,): the nodes that the user has not surveyed."""
         agent = ~self.plan.nodes.anchor

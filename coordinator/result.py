@@ -218,4 +218,5 @@ class TrackResult(Result):
     duration_s: float
     noise_m: float | None  # of one measurement, as last estimated
     stamp_miss_s: float | None  # the median, in predicting receive stamps from earlier rows
+    range_scale: float | None = None  # measured over true distance, with `calibrate`
     rows: list[InstanceOf[TrackRow]] = Field([], exclude=True, repr=False)

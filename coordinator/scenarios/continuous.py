@@ -4,8 +4,9 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from coordinator.network import ContinuousNetwork, centre_of
+from coordinator.network import MAX_LINKS, ContinuousNetwork, centre_of
 from coordinator.scenarios.air import draw_clocks, faults_of, paths_of
 from coordinator.scenarios.geometry import Geometry, lay_out, numbers_of
 from coordinator.scenarios.keys import Scenario
@@ -17,6 +18,7 @@ from node.radio.drift import DriftingClocks
 from node.radio.faults import FOREVER
 from node.settings import Nodes
 from protocol.arrays import Floats, Records
+from protocol.errors import InputError
 from protocol.instants import PPM, PS_PER_S, to_ps
 
 KNOTS_PER_PERIOD = 4
@@ -30,6 +32,12 @@ def build_continuous(scenario: Scenario) -> ContinuousNetwork:
     surveyed_m = survey_of(scenario, geometry)
     origin_m = centre_of(surveyed_m)
     medium = _medium(scenario, geometry, origin_m, equipping, moving)
+    tree = KDTree(geometry.position_m[0])
+    if (links := tree.count_neighbors(tree, medium.reach_m(1)) // 2) > MAX_LINKS + len(tree.data):
+        raise InputError(
+            f"mobility.speed_m_per_s: {links:,} pairs of nodes could meet within one period; "
+            f"the limit is {MAX_LINKS:,}"
+        )
     periods = scenario.run.duration_s / medium.period_s
     # A node is told nothing of the floor plan, and may start at any time.
     settings = replace(

@@ -11,7 +11,7 @@ import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from coordinator.scenarios.keys import Scenario
-from coordinator.validation import cause_of, plain, toml_value
+from coordinator.validation import cause_of, check_toml_limits, plain, toml_value
 from node.estimators.registry import files_in
 from protocol.errors import InputError
 
@@ -66,8 +66,10 @@ def parse_assignment(text: str) -> tuple[str, object]:
 
 
 def _parse(source: str | Path) -> dict[str, Any]:
+    text = _read(source)
+    check_toml_limits(text, source)
     try:
-        return tomllib.loads(_read(source))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{source}: not valid TOML: {error}") from None
     except RecursionError:
@@ -97,6 +99,7 @@ def _read(source: str | Path) -> str:
 
 
 def _override(data: dict[str, Any], key: str, value: object) -> None:
+    check_toml_limits(key, f"{key:.20}…")
     *sections, last = key.split(".")
     for section in sections:
         data = data.setdefault(section, {})

@@ -15,6 +15,7 @@ from protocol.frames import MAX_NODES
 
 MAX_DRAWS = 1000
 MAX_LINK_STEPS = 20_000_000
+MAX_NODE_STEPS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,11 @@ def lay_out(scenario: Scenario, random: np.random.Generator) -> Geometry:
     ids = [node.id for node in listed] + [f"A{k + 1}" for k in range(anchors)]
     ids += [f"a{k + 1}" for k in range(network.agents)]
     _check_ids(ids)
+    if len(ids) * scenario.mobility.steps > MAX_NODE_STEPS:
+        raise InputError(
+            f"mobility.steps: {len(ids):,} nodes in {scenario.mobility.steps:,} steps are over "
+            f"the limit of {MAX_NODE_STEPS:,} in all"
+        )
     anchor = np.array(
         [node.anchor for node in listed] + [True] * anchors + [False] * network.agents
     )

@@ -17,6 +17,7 @@ from protocol.errors import InputError
 from protocol.instants import PPM, PS_PER_S, to_ps
 from protocol.records import PACKET, RANGE
 
+MAX_MEASUREMENTS = 20_000_000  # in one step; each takes about 50 bytes of memory
 WALL_WARNING = "wall timing synchronises clocks, but cannot range: positions are not estimated"
 
 
@@ -25,6 +26,11 @@ def build_network(scenario: Scenario) -> Network:
     # Separate streams, so that changing the clocks or the channel moves no node.
     placing, equipping = np.random.default_rng(scenario.run.seed).spawn(2)
     geometry = lay_out(scenario, placing)
+    if (measurements := len(geometry.node) * scenario.exchange.count) > MAX_MEASUREMENTS:
+        raise InputError(
+            f"exchange.count: gives {measurements:,} measurements; "
+            f"the limit is {MAX_MEASUREMENTS:,}"
+        )
     surveyed_m = survey_of(scenario, geometry)
     origin_m = centre_of(surveyed_m)
     stamped, wall = scenario.exchange.kind != "range", scenario.timing == "wall"
@@ -37,6 +43,10 @@ def build_network(scenario: Scenario) -> Network:
     schedule = replace(schedule, step_ps=max(schedule.step_ps, least_step_ps))
     if schedule.steps * schedule.step_ps > 2**61:
         raise InputError("exchange.spacing_s: the run would last over 26 days of modelled time")
+    if schedule.steps > 1:
+        # A step is as long however many rounds it has room for, so a slower step is a lower speed.
+        step_s = schedule.step_ps / PS_PER_S
+        settings = replace(settings, speed_m_per_s=scenario.mobility.step_sigma_m / step_s)
     medium = build_medium(scenario, geometry, schedule, equipping)
     numbers = np.arange(len(geometry.ids))
     plan = Plan(
@@ -132,7 +142,6 @@ def settings_of(scenario: Scenario, origin_m: Floats) -> Settings:
         queued=wall,
         one_way=scenario.exchange.kind == "one-way",
         calibrate=prior.calibrate,
-        speed_m_per_s=mobility.step_sigma_m / mobility.step_s if mobility.steps > 1 else None,
         ranging_model=ranging_model,
         nlos_model=nlos_model,
         # How many links the walls block is not known beforehand: SPAWN (45) then takes a half.

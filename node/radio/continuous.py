@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from node.channel import uwb
-from node.channel.walls import crossings
+from node.channel.walls import crosses, crossings
 from node.plan import link_key
 from node.radio.draws import Stream, uniform
 from node.radio.drift import DriftingClocks
@@ -122,20 +122,24 @@ class ContinuousMedium:
     def skew(self, numbers: Ints, period: int, at_ps: Ints) -> Floats:
         return self.clocks.skew_at(numbers, self.time_s(period, at_ps))
 
+    def in_range(self, from_m: Floats, to_m: Floats) -> Bools:
+        """Near enough, and behind few enough walls. The places, (..., D), broadcast."""
+        near: Bools = np.linalg.norm(from_m - to_m, axis=-1) <= self.range_m
+        if self.max_walls is not None:
+            near &= crossings(self.walls_m, from_m, to_m) <= self.max_walls
+        return near
+
     def receive(self, sender: Ints, receiver: Ints, period: int, emission_ps: Ints) -> Arrivals:
         """What becomes of frames, each from one node to one other. Neither may be `down`."""
         ends_m = self.position_m(
             np.concatenate([sender, receiver]), period, np.concatenate([emission_ps, emission_ps])
         )
         from_m, to_m = ends_m[: len(sender)], ends_m[len(sender) :]
-        distance_m = np.sqrt(((from_m - to_m) ** 2).sum(axis=1))
-        heard = (distance_m <= self.range_m) & (self.hub[sender] | self.hub[receiver])
+        distance_m = np.linalg.norm(from_m - to_m, axis=-1)
+        heard = self.in_range(from_m, to_m) & (self.hub[sender] | self.hub[receiver])
         blocked = blocked_by_chance(sender, receiver, self.nlos_share, self.seed)
-        if len(self.walls_m):
-            walls = crossings(self.walls_m, from_m, to_m)
-            blocked |= walls > 0
-            if self.max_walls is not None:
-                heard &= walls <= self.max_walls
+        if self.nlos_model:
+            blocked |= crosses(self.walls_m, from_m, to_m)
         paths = self._paths(sender, receiver)
         fate = self._fate(paths, period, emission_ps)
         frame = np.flatnonzero(heard & ~fate.lost)

@@ -2,67 +2,68 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from node.radio.continuous import Arrivals, ContinuousMedium
-from protocol.arrays import Bools, Ints
+from node.radio.continuous import ContinuousMedium
 
 BLOCK_PERIODS = 32  # worked out at a time: numpy's cost is in its calls, not in their sizes
 
 
+class Arrival(NamedTuple):
+    """One row of `Arrivals`."""
+
+    rx_ps: int
+    range_m: float | None
+    late_periods: int
+    doubled: bool
+
+
 @dataclass(frozen=True)
 class _Block:
-    stamp_ps: Ints  # (P,) the node's clock at its own emissions
-    audience: Bools  # (P, N)
-    arrivals: Arrivals
-    place: Ints  # (P, N) of each sender's frame among the arrivals, or −1
+    stamp_ps: list[int]  # the node's clock at its own emission in each period
+    audience: list[list[int]]
+    arrivals: dict[int, tuple[int, float | None, int, bool]]  # by row × N + sender
 
 
 class Station:
     """Every node transmits at its `emission_ps`. After a change of medium, make a new station."""
 
     def __init__(self, medium: ContinuousMedium, number: int) -> None:
-        self._medium, self._number = medium, number
+        self._medium, self._number, self._count = medium, number, len(medium.numbers)
         self._block = lru_cache(3)(self._work_out)
 
     def stamp_ps(self, period: int) -> int:
         """What the node's clock reads as its frame leaves."""
         block, row = divmod(period - 1, BLOCK_PERIODS)
-        return int(self._block(block).stamp_ps[row])
+        return self._block(block).stamp_ps[row]
 
-    def audience(self, period: int) -> Ints:
+    def audience(self, period: int) -> list[int]:
         """The nodes in range of its frame. Their own stations decide whether they hear it."""
         block, row = divmod(period - 1, BLOCK_PERIODS)
-        return np.flatnonzero(self._block(block).audience[row])
+        return self._block(block).audience[row]
 
-    def hear(self, senders: Ints, period: int) -> Arrivals:
-        """What becomes of the frames that these nodes sent in one period."""
-        index, row = divmod(period - 1, BLOCK_PERIODS)
-        block = self._block(index)
-        place = block.place[row, senders]
-        frame = np.flatnonzero(place >= 0)
-        place, arrivals = place[frame], block.arrivals
-        return Arrivals(
-            frame,
-            arrivals.rx_ps[place],
-            None if arrivals.range_m is None else arrivals.range_m[place],
-            arrivals.late_periods[place],
-            arrivals.doubled[place],
-        )
+    def arrival(self, sender: int, period: int) -> Arrival | None:
+        """What becomes of another node's frame; None if it does not get through."""
+        block, row = divmod(period - 1, BLOCK_PERIODS)
+        found = self._block(block).arrivals.get(row * self._count + sender)
+        return Arrival(*found) if found else None
 
     def _work_out(self, index: int) -> _Block:
         medium, first = self._medium, index * BLOCK_PERIODS + 1
-        shape = BLOCK_PERIODS, len(medium.numbers)
+        shape = BLOCK_PERIODS, self._count
         rows, others = np.indices(shape).reshape(2, -1)
         own = np.full(len(others), self._number)
         own_ps = medium.emission_ps(own, first + rows)
         position_m = medium.position_m(others, first, own_ps).reshape(*shape, -1)
-        distance_m = np.linalg.norm(position_m - position_m[:, self._number, None], axis=-1)
-        audience = (distance_m <= medium.range_m) & (medium.numbers != self._number)
-        arrivals = medium.receive(others, own, first, medium.emission_ps(others, first + rows))
-        place = np.full(len(others), -1)
-        place[arrivals.frame] = np.arange(len(arrivals.frame))
-        place[others == self._number] = -1
-        stamp_ps = medium.stamp(own[:: shape[1]], first, own_ps[:: shape[1]])
-        return _Block(stamp_ps, audience, arrivals, place.reshape(shape))
+        in_range = medium.in_range(position_m[:, self._number, None], position_m)
+        in_range[:, self._number] = False
+        got = medium.receive(others, own, first, medium.emission_ps(others, first + rows))
+        ranges_m = [None] * len(got.frame) if got.range_m is None else got.range_m.tolist()
+        columns = got.rx_ps.tolist(), ranges_m, got.late_periods.tolist(), got.doubled.tolist()
+        return _Block(
+            medium.stamp(own[:: self._count], first, own_ps[:: self._count]).tolist(),
+            [np.flatnonzero(row).tolist() for row in in_range],
+            dict(zip(got.frame.tolist(), zip(*columns, strict=True), strict=True)),
+        )

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from coordinator.phrases import counted, point, seconds
+from coordinator.phrases import counted, percent, point, seconds
 from coordinator.result import (
     SETTLING_S,
     ContinuousResult,
@@ -70,6 +70,8 @@ def show_track_result(result: TrackResult, as_json: bool, out: Path | None) -> N
         "agents at the end": _agents(result),
         "noise": result.noise_m and f"{result.noise_m:.3f} m",
         "horizontal RMSE": score and f"{score.horizontal_rmse_m:.3f} m",
+        "in 95% ellipse": score and percent(score.coverage_95),
+        "range scale": result.range_scale not in (None, 1) and f"{result.range_scale:.4f}",
         "next receive stamp": miss_s and f"missed by a median of {miss_s * 1e9:,.3f} ns",
         "rows set aside": counted(result.set_aside),
         "stored in": out,

@@ -9,21 +9,23 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
 from coordinator.phrases import time_unit
+from coordinator.result import SETTLING_S
 from protocol.arrays import Floats
-from syncloc.outputs.report.style import BLUE, COLOURS, MUTED, RED, plain_log_ticks
+from syncloc.outputs.report.style import AMBER, BLUE, COLOURS, MUTED, RED, plain_log_ticks
 from syncloc.outputs.report.view import View, short
 
 Quantity = Literal["position", "clock", "skew"]
 _UNITS = {"position": "m", "clock": "s", "skew": "ppm"}
 CURVE_POINTS = 400
 MAX_KINDS = 10
+HOLDOVER_RATIO = 10  # clocks that agree this much better than they keep time get a second curve
 
 
 def error_curves(
     axes: Axes, views: Sequence[View], quantity: Quantity, by_bytes: bool = False
 ) -> bool:
     unit, size = _UNITS[quantity], 1.0
-    errors = [view.series(f"{quantity}_rmse_{unit}") for view in views]
+    errors = [_settled(view, f"{quantity}_rmse_{unit}") for view in views]
     bounds = [getattr(view.result.score, f"{quantity}_bound_{unit}", None) for view in views]
     drawn = [k for k, error in enumerate(errors) if (error > 0).any()]
     if not drawn:
@@ -34,10 +36,19 @@ def error_curves(
     for k in drawn:
         view, error = views[k], np.where(errors[k] > 0, errors[k] / size, np.nan)
         along = _sent(view) if by_bytes else _rounds(view)
-        dots, width = "o" if len(error) < 30 else "", 0.8 if view.tracked else 1.8
+        dots, width = (
+            "o" if len(error) < 30 else "",
+            0.8 if view.tracked or view.continuous else 1.8,
+        )
         line = axes.plot(along, error, color=COLOURS[k], lw=width, marker=dots, ms=3)[0]
         axes.plot(along[-1], error[-1], "o", color=COLOURS[k], ms=7, mec="white")
         entries.append((line, view.label))
+        if quantity == "clock" and view.continuous and len(views) == 1:
+            spread = _settled(view, "clock_spread_s") / size
+            if (error > HOLDOVER_RATIO * spread).any():
+                line = axes.plot(along, spread, color=AMBER, lw=width)[0]
+                entries.append((line, "against each other"))
+                errors[k] = np.r_[errors[k], spread * size]
     # Runs of the same network share one bound.
     levels = {f"{bound:.2g}": (bound / size, k) for k in drawn if (bound := bounds[k])}
     for level, k in levels.values():
@@ -75,8 +86,34 @@ def located_curves(axes: Axes, views: Sequence[View]) -> bool:
     return _legend(axes, entries)
 
 
+def coverage_curves(axes: Axes, views: Sequence[View]) -> bool:
+    entries: list[tuple[Artist, str]] = []
+    for view, colour in zip(views, COLOURS, strict=False):
+        if view.continuous and np.isfinite(share := view.series("coverage_95")).any():
+            entries.append((axes.plot(_rounds(view), share, color=colour, lw=0.8)[0], view.label))
+    if entries:
+        entries.append((axes.axhline(0.95, color=MUTED, ls="--", lw=1), "95%"))
+    axes.set(ylim=(-0.03, 1.03), ylabel="located agents inside")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    _round_axis(axes, views)
+    return _legend(axes, entries)
+
+
+def byte_rate_curves(axes: Axes, views: Sequence[View]) -> bool:
+    entries: list[tuple[Artist, str]] = []
+    for view, colour in zip(views, COLOURS, strict=False):
+        if view.continuous and len(view.history) > 1:
+            time_s = _rounds(view)
+            rate = np.diff(_sent(view)) / np.maximum(np.diff(time_s), 1e-6)
+            entries.append((axes.plot(time_s[1:], rate, color=colour, lw=1.2)[0], view.label))
+    axes.set(ylim=(0, axes.get_ylim()[1] * 1.1), ylabel="air bytes per node and second")
+    axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    _round_axis(axes, views)
+    return _legend(axes, entries)
+
+
 def outage_curves(axes: Axes, views: Sequence[View]) -> bool:
-    upward = "track points" if all(view.tracked for view in views) else "agents"
+    upward = "track points" if all(view.tracked or view.continuous for view in views) else "agents"
     samples = [view.scored_errors_m() for view in views]
     return _exceedance(axes, views, samples, "position error (m)", f"{upward} with more")
 
@@ -173,17 +210,31 @@ def _sent(view: View) -> Floats:
     return view.series("air_bytes") * view.per_node(1)
 
 
+def _settled(view: View, name: str) -> Floats:
+    """Without the start of a continuous run, whose errors would dwarf all that follows."""
+    values = view.series(name)
+    if view.continuous and (settled := view.series("time_s") >= SETTLING_S).any():
+        return np.where(settled, values, np.nan)
+    return values
+
+
 def _rounds(view: View) -> Floats:
+    if view.continuous:
+        return view.series("time_s")
     # The central solver's answer comes after all rounds, whatever its number.
     return np.maximum.accumulate(view.series("round" if view.result.steps == 1 else "step"))
 
 
+def _round_name(view: View) -> str:
+    return "time (s)" if view.continuous else "round" if view.result.steps == 1 else "time step"
+
+
 def _round_axis(axes: Axes, views: Sequence[View]) -> None:
-    names = {"round" if view.result.steps == 1 else "time step" for view in views}
+    names = {_round_name(view) for view in views}
     axes.set_xlabel(" or ".join(sorted(names)))
     last = max(_rounds(view).max(initial=1) for view in views)
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
-    if last > 40 and "time step" not in names:
+    if last > 40 and names == {"round"}:
         # Most happens in the first rounds, so they get most of the room.
         axes.set_xscale("symlog", linthresh=2, linscale=0.4)
         ticks = [m * 10**power for power in range(6) for m in ((1, 2, 5) if last < 2e3 else (1,))]

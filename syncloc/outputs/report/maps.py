@@ -51,6 +51,8 @@ def draw_map(axes: Axes, view: View, shown: Bools | None = None, upward: int = 1
         tracks_m = _tracks_m(view, agent)
         lines(tracks_m[:, :, 1, plane], "true track", color="#aab4be", lw=1.6)
         lines(tracks_m[:, :, 0, plane], "track", color=BLUE, lw=0.7, zorder=2.2)
+    if upward == 1:
+        lines(view.walls_m, "wall", color=MUTED, lw=3.5, solid_capstyle="butt", zorder=1.5)
     faint = linked.sum() > 300 or bool(view.result.tracks)
     look = {"color": "#dfe5eb" if faint else "#c9d2db", "lw": 0.5 if faint else 0.7, "zorder": 1}
     lines(place_m[view.ends[linked & ~view.poor][:MAX_LINKS]], "link", **look)
@@ -77,6 +79,8 @@ def draw_map(axes: Axes, view: View, shown: Bools | None = None, upward: int = 1
     firm_m = [place_m[shown & ~view.agent], true_m[shown]]
     if view.result.tracks:
         firm_m.append(tracks_m[:, :, 1, plane].reshape(-1, 2))
+    if upward == 1:
+        firm_m.append(view.walls_m.reshape(-1, 2))
     guesses_m = [estimate_m[agent], other_m[agent]]
     if view.result.tracks:
         guesses_m.append(tracks_m[:, :, 0, plane].reshape(-1, 2))
@@ -145,9 +149,12 @@ def _tracks_m(view: View, chosen: Bools) -> Floats:
     """(agents, steps, estimate or truth, 3)."""
     ids = {view.result.nodes[k].id for k in np.flatnonzero(chosen)}
     tracks = defaultdict(list)
-    for at in sorted(view.result.tracks, key=lambda point: point.step):
+    for at in sorted(view.trails, key=lambda point: point.step):
         if at.id in ids:
-            tracks[at.id].append([at.x, at.y, at.z, at.true_x, at.true_y, at.true_z])
+            # A running node's first guesses are far off, and it does not claim them.
+            shown = at.status == "located" or not view.continuous
+            place_m = [at.x, at.y, at.z] if shown else [None] * 3
+            tracks[at.id].append([*place_m, at.true_x, at.true_y, at.true_z])
     tracks_m = np.full((len(tracks), max(map(len, tracks.values()), default=0), 2, 3), np.nan)
     for row, track in zip(tracks_m, tracks.values(), strict=True):
         row[: len(track)] = floats(track).reshape(-1, 2, 3)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from coordinator.result import Result, TrackResult
+from coordinator.result import SETTLING_S, ContinuousResult, Result, TrackResult
 from protocol.errors import InputError
 from syncloc.outputs.report import charts, maps, tables
 from syncloc.outputs.report.style import COLOURS, data_uri, new_axes, styled
@@ -52,6 +52,8 @@ def checked_views(results: Sequence[Result]) -> list[View]:
 def _single(view: View) -> dict[str, Any]:
     result = view.result
     counts = {"anchor": np.sum(~view.agent), "agent": view.agent.sum(), "link": len(view.poor)}
+    if view.continuous:
+        del counts["link"]  # they come and go
     facts = [
         ", ".join(f"{count:,} {name}{'s' * int(count != 1)}" for name, count in counts.items()),
     ]
@@ -59,6 +61,9 @@ def _single(view: View) -> dict[str, Any]:
         facts.append(f"{result.duration_s:,.1f} s tracked")
     else:
         facts += [f"{result.engine} engine", f"seed {result.seed}"]
+    if isinstance(result, ContinuousResult):
+        periods = f"{result.rounds:,} periods, scored from {SETTLING_S:g} s in"
+        facts.append(f"{result.duration_s:,.1f} s in {periods}")
     if result.frame:
         facts.append(f"relative map: {result.frame}")
     if result.score is None:
@@ -150,14 +155,34 @@ def _charts(views: Sequence[View]) -> list[Panel]:
     )
     outage = _panel(
         "Outage",
-        "The share of agents off by more than a distance. One with no position always is.",
+        "The share of agents off by more than a distance. One with no position always is."
+        + " Over the latest points of the tracks." * any(view.continuous for view in views),
         lambda axes: charts.outage_curves(axes, views),
     ) or _panel(
         "Claimed position uncertainty",
         "What the estimator says of itself: the root of each covariance's trace.",
         lambda axes: charts.sigma_curves(axes, views),
     )
+    if any(view.continuous for view in views):
+        return position + clock + _over_time(views) + skew + outage
     return position + clock + skew + outage
+
+
+def _over_time(views: Sequence[View]) -> list[Panel]:
+    located = _panel(
+        "Agents located", "By their own account.", lambda axes: charts.located_curves(axes, views)
+    )
+    coverage = _panel(
+        "In their 95% ellipse",
+        "Near 95% if the nodes' covariances are honest.",
+        lambda axes: charts.coverage_curves(axes, views),
+    )
+    rate = _panel(
+        "Bytes over time",
+        "It follows how many neighbours a node hears.",
+        lambda axes: charts.byte_rate_curves(axes, views),
+    )
+    return located + coverage + rate
 
 
 def _traffic(views: Sequence[View]) -> list[Panel]:
@@ -172,6 +197,10 @@ def _maps(view: View, title: str, tall: bool) -> Iterator[Panel]:
     if not np.isfinite(maps.places_m(view)).any():
         return
     shown, caption = None, "Ellipses are to scale."
+    if view.continuous and view.trails:
+        steps = view.trails[-1].step - view.trails[0].step
+        seconds = steps * getattr(view.result, "period_s", 0)
+        caption = f"The end of the run, with the last {seconds:.3g} s of the tracks. {caption}"
     if view.clocks_only:
         caption = "This run estimates no positions."
     if len(view.agent) > maps.CROWD:

@@ -1,5 +1,6 @@
 """The report's figures in words: headlines and tables. All cells are plain text."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coordinator.phrases import metres, percent, point, ppm, seconds
-from coordinator.result import Score
+from coordinator.result import ContinuousResult, Score
 from syncloc.outputs.report.view import View
 
 LISTED_NODES = 200
@@ -28,7 +29,7 @@ def headlines(view: View) -> list[tuple[str, str, str]]:
     result, score = view.result, view.result.score or Score()
     states = Counter(view.status[view.agent].tolist())
     rest = ", ".join(f"{states[name]:,} {name}" for name in _WORST_FIRST[:-1] if states[name])
-    tiles = [("Agents located", _located(view), rest)]
+    tiles = [("Agents located", _located(view), rest or "at the end" * view.continuous)]
     if view.clocks_only:
         timed = f"{sum(node.clock is not None for node in result.nodes):,} of {len(result.nodes):,}"
         tiles = [("Clocks known", timed, f"{states['lost']:,} lost" if states["lost"] else "")]
@@ -49,6 +50,9 @@ def headlines(view: View) -> list[tuple[str, str, str]]:
         ("Rounds", f"{result.rounds:,}", steps or f"after {result.timing_rounds:,} of timing"),
         ("Air bytes per node", _per_node(view), f"{traffic.air_packets:,} packets in all"),
     ]
+    if isinstance(result, ContinuousResult) and result.duration_s:
+        rate = view.per_node(traffic.air_bytes) / result.duration_s
+        cost = [("Air bytes a second", f"{rate:,.0f}", "for each node")]
     return [tile for tile in tiles + cost * bool(traffic.air_bytes) if tile[1]]
 
 
@@ -81,6 +85,7 @@ def nodes(view: View) -> Table:
         "position (m)": [point(node.position) for node in listed],
         "claimed σ": [metres(value) for value in view.sigma_m[order]],
         "error": [metres(value) for value in view.error_m[order]],
+        "speed": [f"{math.hypot(*n.velocity):.2f} m/s" if n.velocity else "" for n in listed],
         "clock offset": [seconds(n.clock.offset_ps / 1e12) if n.clock else "" for n in listed],
         "clock error": [seconds(node.clock_error_s) for node in listed],
         "skew": [ppm(node.clock.skew_ppm or None) if node.clock else "" for node in listed],

@@ -2,20 +2,31 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from coordinator.result import Progress, Result, TrackResult
+from coordinator.result import (
+    SETTLING_S,
+    ContinuousResult,
+    Progress,
+    Result,
+    TrackPoint,
+    TrackResult,
+)
 from protocol.arrays import Bools, Floats
 
 LARGEST = 1e15  # a diverged estimate is drawn no farther out, so that its square stays finite
 LABEL_LENGTH = 28
+TRAIL_S, TRAIL_AGENTS = 30.0, 16  # the tracks of more agents are drawn shorter, down to a third
 
 
 class View:
     def __init__(self, result: Result, label: str) -> None:
         self.result, self.label = result, label
         self.tracked = isinstance(result, TrackResult)
+        self.continuous = isinstance(result, ContinuousResult)
+        self.walls_m = floats(getattr(result, "walls_m", [])).reshape(-1, 2, 2)
         nodes = result.nodes
         self.axes = 3 if any(len(node.position or ()) > 2 for node in nodes) else 2
         self.status = np.array([node.status for node in nodes], str)
@@ -51,8 +62,24 @@ class View:
             return self.result.history
         return list({row.step: row for row in self.result.history}.values())
 
+    @cached_property
+    def trails(self) -> Sequence[TrackPoint]:
+        """The tracks to draw: of a continuous run, the last `trail_s`."""
+        if not isinstance(self.result, ContinuousResult) or not self.result.tracks:
+            return self.result.tracks
+        first_s = self.result.tracks[-1].time_s - self.trail_s
+        return [point for point in self.result.tracks if point.time_s >= first_s]
+
+    @property
+    def trail_s(self) -> float:
+        return TRAIL_S if self.agent.sum() <= TRAIL_AGENTS else TRAIL_S / 3
+
     def scored_errors_m(self) -> Floats:
-        """Of agents with truth, infinite without a position; after `track`, of its points."""
+        """Of agents with truth, infinite without a position; with tracks, of their points."""
+        if isinstance(self.result, ContinuousResult):
+            scored = [it for it in self.result.tracks if it.time_s >= SETTLING_S]
+            error_m = floats(it.error_m for it in scored if it.status != "lost")
+            return np.where(np.isnan(error_m), np.inf, error_m)
         if self.tracked:
             return floats(it.error_m for it in self.result.tracks if it.error_m is not None)
         error_m = self.error_m[self.agent & np.isfinite(self.true_m[:, 0])]

@@ -163,7 +163,7 @@ def _map(axes: Axes, panel: Panel, evidence: Evidence) -> None:
     placed = ~np.isnan(agents["x"])
     lines = list(np.stack([true_m, guess_m], axis=1)[placed])
     axes.add_collection(LineCollection(lines, colors=MUTED, linewidths=0.6))
-    nodes = network.plan.nodes
+    nodes = network.nodes
     anchor_m = nodes.position_m[nodes.anchor] + network.origin_m
     for label, points_m, marker, size, colour in (
         ("estimate", guess_m[placed], "o", 6, MUTED),

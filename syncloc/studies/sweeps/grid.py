@@ -12,7 +12,7 @@ from pathlib import Path
 from coordinator.execute import check_engine
 from coordinator.scenarios.files import load_scenario
 from coordinator.scenarios.keys import Scenario
-from coordinator.validation import toml_value
+from coordinator.validation import check_toml_limits, toml_value
 from node.estimators.registry import files_in, load
 from protocol.errors import InputError
 from syncloc.studies.sweeps.trial import Row, Trial
@@ -61,6 +61,10 @@ class Grid:
     def _case(self, algorithm: str, point: Row, foreign: set[str]) -> Case:
         keys = {**self.overrides, **point, "run.algorithm": algorithm}
         scenario = load_scenario(self.scenario, keys)
+        if scenario.run.duration_s == math.inf:
+            raise InputError(
+                "run.duration_s: a trial must end; give one, as in --set run.duration_s=60"
+            )
         options = {key: value for key, value in scenario.options.items() if key not in foreign}
         scenario = scenario.model_copy(update={"options": options})
         unused = {f"options.{key}" for key in foreign}
@@ -115,6 +119,7 @@ def parse_axes(texts: Sequence[str]) -> dict[str, list[object]]:
             raise InputError(f"--vary {text!r}: expected section.key=value,value,…")
         if key in axes:
             raise InputError(f"--vary {key}: given twice; list all its values at once")
+        check_toml_limits(values, f"--vary {key:.40}")
         try:
             axes[key] = tomllib.loads(f"values = [{values}]")["values"]
         except (tomllib.TOMLDecodeError, RecursionError):

@@ -8,10 +8,12 @@ from scipy.sparse.csgraph import dijkstra
 
 from coordinator.engines.outcome import Outcome, Watcher
 from coordinator.engines.simulation import simulate
-from coordinator.execute import execute, play
-from coordinator.network import Network
+from coordinator.execute import check_engine, continuous_runner, execute, play
+from coordinator.network import ContinuousNetwork, Network
 from coordinator.referee import clock_theory
+from coordinator.referee.periods import PeriodReferee
 from coordinator.result import Result
+from coordinator.scenarios.continuous import build_continuous
 from coordinator.scenarios.keys import Scenario
 from coordinator.scenarios.world import build_network
 from node.estimators.registry import load
@@ -55,9 +57,10 @@ class Trial:
     details: bool
     labels: Row  # the cells that tell a reader which trial this is
 
-    def network(self) -> Network:
+    def network(self) -> Network | ContinuousNetwork:
         run = self.scenario.run.model_copy(update={"seed": self.seed})
-        return build_network(self.scenario.model_copy(update={"run": run}))
+        scenario = self.scenario.model_copy(update={"run": run})
+        return build_continuous(scenario) if scenario.continuous else build_network(scenario)
 
 
 @dataclass(frozen=True)
@@ -83,31 +86,51 @@ def run_trial(trial: Trial) -> Record:
 
 def _measure(trial: Trial) -> Record:
     network = trial.network()
+    if isinstance(network, ContinuousNetwork):
+        return _measure_continuous(trial, network)
     plan = network.plan
     small = len(plan.nodes) <= MAX_THEORY_NODES and not network.wall
     if trial.engine == "simulation" and plan.algorithm in THEORY_ALGORITHMS and small:
         result, cells = _run_with_theory(network)
     else:
         result, cells = execute(network, trial.engine), {}
+    cells |= _figures(result) | {"links": len(plan.node) // 2, "hops": _most_hops(network)}
+    if not trial.details:
+        return Record(cells)
+    history = [progress.model_dump() for progress in result.history]
+    return Record(cells, {"history": history, "agents": _agent_rows(network, result)})
+
+
+def _measure_continuous(trial: Trial, network: ContinuousNetwork) -> Record:
+    """Its links and hops change, so it has none. Its agents are as at the end."""
+    engine = check_engine(trial.engine)
+    referee = PeriodReferee(network, engine)
+    result = referee.result(continuous_runner(engine)(network, referee))
+    if not trial.details:
+        return Record(_figures(result))
+    history = [progress.model_dump(include=set(DETAILS["history"])) for progress in result.history]
+    agents = [
+        point.model_dump(include=set(DETAILS["agents"])) | {"error_m": point.error_m}
+        for point in result.tracks
+        if point.step == result.rounds
+    ]
+    return Record(_figures(result), {"history": history, "agents": agents})
+
+
+def _figures(result: Result) -> Row:
     if result.partial:
         raise RunError("the run was cut short")
     agents = [node for node in result.nodes if node.role == "agent"]
-    cells |= {
+    return {
         "version": result.version,
         "nodes": len(result.nodes),
         "agents": len(agents),
-        "links": len(plan.node) // 2,
-        "hops": _most_hops(network),
         "located": sum(node.status == "located" for node in agents),
         "timing_rounds": result.timing_rounds,
         "rounds": result.rounds,
         **(vars(result.score) if result.score else {}),
         **{name: getattr(result.traffic, name) for name in TRAFFIC},
     }
-    if not trial.details:
-        return Record(cells)
-    history = [progress.model_dump() for progress in result.history]
-    return Record(cells, {"history": history, "agents": _agent_rows(network, result)})
 
 
 def _run_with_theory(network: Network) -> tuple[Result, Row]:
