@@ -63,10 +63,13 @@ class RecordCheck:
             for field in (dtype[name] for name in dtype.names or ())
         ]
         self._floats = struct.Struct("<" + "".join(codes))
+        self._has_floats = any(not code.endswith("x") for code in codes)
 
     def __call__(self, data: bytes) -> None:
         if not 0 < len(data) <= self._limit * self._size or len(data) % self._size:
             raise PeerError("malformed", "a part's length does not fit its records")
+        if not self._has_floats:
+            return
         if not all(map(math.isfinite, chain.from_iterable(self._floats.iter_unpack(data)))):
             raise PeerError("non-finite")
 
