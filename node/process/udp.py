@@ -1,6 +1,7 @@
-"""The node's UDP socket: it counts what it sends, and tells when each datagram arrived."""
+"""The node's UDP socket: it counts what it sends, and tells when datagrams left and arrived."""
 
 import contextlib
+import errno
 import platform
 import select
 import socket
@@ -15,8 +16,11 @@ from protocol.datagrams import MAX_DATAGRAM_BYTES
 BUFFER_BYTES = 4 * 2**20  # asked for; the system may grant less without saying so
 MAX_BURST = 256  # datagrams read in one go, so that a flood cannot starve the rounds
 SEND_WAIT_S = 0.05
-# Python has no name for this option. Its number and layout hold on these 64-bit Linux machines.
-_SO_TIMESTAMPNS, _TIMESPEC = 35, struct.Struct("qq")
+# Python has no names for these. The numbers and layout hold on these 64-bit Linux machines.
+_SO_TIMESTAMPING, _ERROR_QUEUE, _TIMESPEC = 37, 0x2000, struct.Struct("qq")
+_TX_SOFTWARE, _RX_SOFTWARE, _REPORT_SOFTWARE, _STAMP_ONLY = 1 << 1, 1 << 3, 1 << 4, 1 << 11
+_ASK_FOR_STAMP = [(socket.SOL_SOCKET, _SO_TIMESTAMPING, struct.pack("I", _TX_SOFTWARE))]
+_ANCILLARY_BYTES = 256  # room for a stamp, and for the error record that comes with a departure
 _HAS_KERNEL_STAMPS = (
     sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64") and sys.maxsize > 2**32
 )
@@ -24,43 +28,47 @@ _HAS_KERNEL_STAMPS = (
 
 class Udp:
     def __init__(self, address: Address) -> None:
-        self.socket = socket.socket(address.family, socket.SOCK_DGRAM)
+        self.socket = _bound(address)
         self.sent_bytes = self.sent_datagrams = 0
         self._kernel_stamps = False
-        # Datagrams for a dead host fill the send buffer while the system looks for that host.
-        for buffer in (socket.SO_RCVBUF, socket.SO_SNDBUF):
-            with contextlib.suppress(OSError):
-                self.socket.setsockopt(socket.SOL_SOCKET, buffer, BUFFER_BYTES)
-        self.socket.setblocking(False)
+
+    def rebind(self, host: str) -> None:
+        """Move to another address, on the same port if it is free. On OSError nothing changes."""
         try:
-            self.socket.bind(address)
+            moved = _bound(Address(host, self.socket.getsockname()[1]))
         except OSError:
-            self.socket.close()
-            raise
+            moved = _bound(Address(host, 0))
+        self.socket.close()
+        self.socket = moved
+        if self._kernel_stamps:
+            self.use_kernel_stamps()
 
     def use_kernel_stamps(self) -> None:
-        """Where the system has none, a datagram is stamped when it is read."""
+        """Where the system has none, a datagram is stamped before it is sent, or once read."""
         if _HAS_KERNEL_STAMPS:
             with contextlib.suppress(OSError):
-                self.socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+                flags = _RX_SOFTWARE | _REPORT_SOFTWARE | _STAMP_ONLY
+                self.socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPING, flags)
                 self._kernel_stamps = True
 
     def send(self, datagram: bytes, address: Address) -> bool:
         """False if the system would not take it: to the protocol, that is one more loss."""
-        try:
-            try:
-                self.socket.sendto(datagram, address)
-            except BlockingIOError:
-                select.select([], [self.socket], [], SEND_WAIT_S)
-                self.socket.sendto(datagram, address)
-        except OSError:
-            return False
-        self.sent_bytes += len(datagram)
-        self.sent_datagrams += 1
-        return True
+        return self._send(datagram, address, stamped=False)
 
-    def drain(self) -> Iterator[tuple[bytes, int]]:
-        """Waiting datagrams, each with its arrival in Unix nanoseconds."""
+    def send_timed(self, datagram: bytes, address: Address) -> int | None:
+        """The departure in Unix nanoseconds, or None if the system would not take the datagram.
+
+        Without a stamp from the kernel by the end of the call, it is the start of the call. So
+        it is never too late: an error only makes the packet seem to have waited in a queue.
+        """
+        called_ns = time.time_ns()
+        if not self._send(datagram, address, stamped=self._kernel_stamps):
+            return None
+        return min((it for it in self._departures_ns() if it >= called_ns), default=called_ns)
+
+    def drain(self) -> Iterator[tuple[bytes, int, Address]]:
+        """Waiting datagrams, each with its arrival in Unix nanoseconds, and its source."""
+        self._departures_ns()  # a stamp that came too late would wake every poll until it is read
         for _ in range(MAX_BURST):
             try:
                 yield self._read()
@@ -69,12 +77,67 @@ class Udp:
             except OSError:  # Windows reports an earlier send's failure, or a long datagram, here
                 continue
 
-    def _read(self) -> tuple[bytes, int]:
+    def _send(self, datagram: bytes, address: Address, stamped: bool) -> bool:
+        try:
+            try:
+                self._write(datagram, address, stamped)
+            except BlockingIOError:
+                select.select([], [self.socket], [], SEND_WAIT_S)
+                self._write(datagram, address, stamped)
+        except OSError:
+            return False
+        self.sent_bytes += len(datagram)
+        self.sent_datagrams += 1
+        return True
+
+    def _write(self, datagram: bytes, address: Address, stamped: bool) -> None:
+        if stamped:
+            try:
+                self.socket.sendmsg([datagram], _ASK_FOR_STAMP, 0, address)
+            except OSError as error:
+                if error.errno != errno.EINVAL:  # a kernel that stamps only arrivals
+                    raise
+            else:
+                return
+        self.socket.sendto(datagram, address)
+
+    def _read(self) -> tuple[bytes, int, Address]:
         size = MAX_DATAGRAM_BYTES + 1  # one more, so that an oversized datagram shows
-        if not self._kernel_stamps:
-            return self.socket.recv(size), time.time_ns()
-        data, extras, _, _ = self.socket.recvmsg(size, socket.CMSG_SPACE(_TIMESPEC.size))
-        if not extras:
-            return data, time.time_ns()
-        seconds, nanoseconds = _TIMESPEC.unpack(extras[0][2])
-        return data, seconds * 10**9 + nanoseconds
+        if self._kernel_stamps:
+            data, ancillary, _, source = self.socket.recvmsg(size, _ANCILLARY_BYTES)
+        else:
+            (data, source), ancillary = self.socket.recvfrom(size), []
+        return data, _stamp_ns(ancillary) or time.time_ns(), Address(*source[:2])
+
+    def _departures_ns(self) -> list[int]:
+        """Empty the socket's error queue, in which the kernel leaves its transmit stamps."""
+        stamps_ns = []
+        with contextlib.suppress(OSError):
+            for _ in range(MAX_BURST * self._kernel_stamps):
+                _, ancillary, _, _ = self.socket.recvmsg(0, _ANCILLARY_BYTES, _ERROR_QUEUE)
+                stamps_ns.append(_stamp_ns(ancillary))
+        return stamps_ns
+
+
+def _bound(address: Address) -> socket.socket:
+    udp = socket.socket(address.family, socket.SOCK_DGRAM)
+    # Datagrams for a dead host fill the send buffer while the system looks for that host.
+    for buffer in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+        with contextlib.suppress(OSError):
+            udp.setsockopt(socket.SOL_SOCKET, buffer, BUFFER_BYTES)
+    udp.setblocking(False)
+    try:
+        udp.bind(address)
+    except OSError:
+        udp.close()
+        raise
+    return udp
+
+
+def _stamp_ns(ancillary: list[tuple[int, int, bytes]]) -> int:
+    """0 if there is none."""
+    for level, kind, data in ancillary:
+        if (level, kind) == (socket.SOL_SOCKET, _SO_TIMESTAMPING):
+            seconds, nanoseconds = _TIMESPEC.unpack_from(data)
+            return int(seconds * 10**9 + nanoseconds)
+    return 0
