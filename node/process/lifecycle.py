@@ -1,6 +1,7 @@
 """A node process from start to end: open its sockets, join the coordinator, and play its part."""
 
 import contextlib
+import sys
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -48,7 +49,9 @@ def run_node(
     ):
         session = Session(uplink, contact, timeout_s)
         try:
-            _take_part(session, contact.udp, list(trusted), id_ if prints else None)
+            # Where standard output was closed from the start, its number is now a socket's.
+            printed_id = id_ if prints and sys.stdout else None
+            _take_part(session, contact.udp, list(trusted), printed_id)
         except Exception as error:
             if session.joined:
                 kind = "" if isinstance(error, RunError) else f"{type(error).__name__}: "

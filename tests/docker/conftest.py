@@ -103,6 +103,7 @@ class Testbed:
             subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
         )
         self._compose = ["docker", "compose"] if has_v2 else ["docker-compose"]
+        self.squatters = []
         self._label = f"com.docker.compose.project={self.name}"
 
     call = staticmethod(call)
@@ -134,6 +135,22 @@ class Testbed:
             assert running and time.monotonic() < give_up_s, log
             time.sleep(0.1)
 
+    def move(self, container, away=lambda: None):
+        """Cut a container off, and let it return to find its address taken."""
+        network = f"{self.name}_default"
+        query = [
+            "docker",
+            "inspect",
+            "--format={{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}",
+        ]
+        before = call(*query, container)
+        call("docker", "network", "disconnect", network, container)
+        options = ["--detach", f"--network={network}", "--entrypoint=sleep"]
+        self.squatters.append(call("docker", "run", *options, self.image, TIMEOUT_S))
+        away()
+        call("docker", "network", "connect", network, container)
+        assert call(*query, container) != before
+
     def runs(self):
         return sorted(path for path in (self.folder / "runs").iterdir() if path.is_dir())
 
@@ -148,4 +165,6 @@ def testbed(tmp_path, source, wheels, base, image):
     testbed = Testbed(folder, base, image)
     yield testbed
     print(testbed.compose("logs", "--tail=20"))
+    for container in testbed.squatters:
+        call("docker", "rm", "--force", container)
     testbed.compose("down", "--volumes", "--timeout=1")

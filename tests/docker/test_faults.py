@@ -49,12 +49,14 @@ def test_a_restarted_container_rejoins(testbed):
     assert_located_but(testbed)
 
 
-def test_a_container_is_cut_off_and_reconnected(testbed):
-    containers, network = start(testbed, "--rounds=160"), f"{testbed.name}_default"
-    testbed.call("docker", "network", "disconnect", network, containers["agent-a3"]["Id"])
-    testbed.await_log(containers["coordinator"]["Id"], "round  12")
-    time.sleep(12)  # long enough for its control connection to be given up too
-    testbed.call("docker", "network", "connect", network, containers["agent-a3"]["Id"])
+def test_a_container_is_cut_off_and_returns_with_a_new_address(testbed):
+    containers = start(testbed, "--rounds=160")
+
+    def away():
+        testbed.await_log(containers["coordinator"]["Id"], "round  12")
+        time.sleep(12)  # long enough for its control connection to be given up too
+
+    testbed.move(containers["agent-a3"]["Id"], away)
     assert testbed.wait() == dict.fromkeys(containers, 0)
     assert assert_located_but(testbed).traffic.air_bytes_by_kind["retries"] > 0
 

@@ -274,10 +274,11 @@ class RunController:
                 f"the history lacks {self._collector.jumped:,} rounds, whose reports no node had "
                 "any more; the counters include them"
             )
-        absent = sorted(self._everyone - set(self._roster.members))
+        rejoined = {it.number for it in self._roster.members.values() if it.rejoined}
+        absent = [id_ for number, id_ in enumerate(self._spec.ids) if number not in rejoined]
         if absent and self._roster.adopted:
             gaps.append(
-                "the coordinator was restarted, and the counters lack some traffic of nodes that "
-                f"did not rejoin it: {named(self._spec.ids[number] for number in absent)}"
+                "the coordinator was restarted, and the counters may lack traffic of nodes that "
+                f"were restarted too or did not rejoin it: {named(absent)}"
             )
         return gaps

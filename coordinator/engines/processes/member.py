@@ -21,6 +21,7 @@ class Member:
     hello: Hello
     revision: int
     heard_s: float  # on the controller's listening clock
+    rejoined: bool = False  # an earlier coordinator admitted it
     ready: bool = False
     counters: Counters = field(default_factory=Counters)  # those of the air as of `received`
     received: int = 0  # every report that it still has up to this sequence has come

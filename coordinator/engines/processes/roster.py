@@ -75,21 +75,19 @@ class Roster:
             self._refuse(line, "another process has taken this id")
         else:
             self._lower_revision(rejoin.revision)
-            return self._add(Member(number, line, rejoin.hello, rejoin.speaks, now_s, ready=True))
+            member = Member(number, line, rejoin.hello, rejoin.speaks, now_s, rejoined=True)
+            member.ready = True
+            return self._add(member)
         return None
 
     def start(self, member: Member, sequence: int) -> None:
-        """To a running node, this is only news of its neighbours' addresses."""
-        if member.ready and self.origin_ns is not None and not self.closed:
-            addresses = [(m.number, m.hello.host, m.hello.port) for m in self._neighbours(member)]
-            self._tell_revision(member)
-            start = control.Start(sequence, self.origin_ns, tuple(addresses))
-            self._control.send(member.line, start)
+        self._send_start(member, sequence, self._neighbours(member))
 
     def introduce(self, member: Member, sequence: int) -> None:
         """In mid-run, start a late node and give its address to its neighbours."""
-        for told in [*self._neighbours(member), member]:
-            self.start(told, sequence)
+        for neighbour in self._neighbours(member):
+            self._send_start(neighbour, sequence, [member])
+        self.start(member, sequence)
 
     def counters(self) -> Counters:
         """Of every process that has taken part."""
@@ -159,6 +157,13 @@ class Roster:
         self._retired += member.counters
         self.by_line.pop(member.line, None)
         del self.members[member.number]
+
+    def _send_start(self, member: Member, sequence: int, neighbours: list[Member]) -> None:
+        """To a running node, this is only news of addresses."""
+        if member.ready and self.origin_ns is not None and not self.closed:
+            addresses = tuple((it.number, it.hello.host, it.hello.port) for it in neighbours)
+            self._tell_revision(member)
+            self._control.send(member.line, control.Start(sequence, self.origin_ns, addresses))
 
     def _refuse(self, line: bytes, reason: str) -> None:
         self._control.send(line, control.Refuse(reason))
