@@ -147,7 +147,8 @@ class PeriodReferee:
         self.kept: dict[str, Any] = {}
         self._engine, self._on_progress = engine, on_progress
         self._history = History()
-        self._recent: deque[ScoredPeriod] = deque(maxlen=MAX_TRACK_POINTS // len(network.ids) + 1)
+        periods = MAX_TRACK_POINTS // max(len(network.ids), 10)
+        self._recent: deque[ScoredPeriod] = deque(maxlen=max(periods, 1))
 
     @property
     def period(self) -> int:

@@ -103,7 +103,7 @@ class Tally(BaseModel):
         if untimed := ids(np.isnan(estimates["offset_s"]) & (estimates["status"] != Status.LOST)):
             found.append(f"without reference time at the end: {untimed}")
         if self.holdover and not network.nodes.master.all():
-            spread = seconds(progress.clock_spread_s)
+            spread = "" if untimed else seconds(progress.clock_spread_s)
             agreement = f"; at the end they agree with each other to {spread}" if spread else ""
             found.append(
                 f"no master was heard for {self.holdover * network.medium.period_s:,.1f} s, "

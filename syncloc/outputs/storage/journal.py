@@ -35,6 +35,7 @@ from syncloc.outputs.storage.run_folder import (
 
 CHECKPOINT_FILE = "checkpoint.json"
 CHECKPOINT_S = 1.0  # of real time
+CHECKPOINT_SHARE = 0.1  # of the time, at most: a checkpoint of thousands of nodes is slow
 # Each time that a table has grown by this much, it goes on at half the rate.
 HALVING_BYTES = {HISTORY_FILE: 8 * 2**20, TRACKS_FILE: 64 * 2**20}
 UNFINISHED = "this run has not ended: it is still going, or its coordinator was killed"
@@ -194,7 +195,7 @@ class Journal(PeriodReferee):
 
     def _fail(self, error: OSError) -> None:
         cause = f"{self._folder}: {error.strerror}"
-        self._failure = self._failure or f"{cause}; storing stopped near period {self.period:,}"
+        self._failure = self._failure or f"{cause}; storing stopped by period {self.period:,}"
 
     def _with_failure(self, result: ContinuousResult) -> ContinuousResult:
         failures = [self._failure] if self._failure else []
@@ -239,6 +240,7 @@ class Journal(PeriodReferee):
     def _checkpoint(self) -> None:
         if self._failure:
             return
+        began_s = time.thread_time()
         self._flush()
         checkpoint = _Checkpoint(
             tally=self.tally,
@@ -249,7 +251,8 @@ class Journal(PeriodReferee):
         self._replace(CHECKPOINT_FILE, checkpoint.model_dump_json())
         so_far = self.result(Outcome(partial=True, warnings=(UNFINISHED,)), tables=False)
         self._replace(RESULT_FILE, so_far.to_json() + "\n")
-        self._due_s = time.monotonic() + CHECKPOINT_S
+        cost_s = time.thread_time() - began_s
+        self._due_s = time.monotonic() + max(CHECKPOINT_S, cost_s / CHECKPOINT_SHARE)
 
     def _restore(self, checkpoint: _Checkpoint) -> None:
         if checkpoint.version != VERSION:

@@ -1,6 +1,7 @@
 """A continuous run's folder: stored as it goes, opened at any time, and continued."""
 
 import errno
+import math
 import shutil
 import subprocess
 import sys
@@ -156,12 +157,13 @@ def test_a_full_disk_does_not_end_the_run(tmp_path, snapshots, undrawn, monkeypa
     monkeypatch.setattr(journal, "point_rows", rows)
     result = play(tmp_path, snapshots)
     assert result.rounds == 30
-    assert result.warnings[0].endswith("No space left on device; storing stopped near period 5")
+    assert result.warnings[0].endswith("No space left on device; storing stopped by period 5")
     assert syncloc.open_run(tmp_path).score == result.score
 
 
 def test_long_tables_are_thinned_and_read_from_their_end(tmp_path, snapshots, undrawn, monkeypatch):
     monkeypatch.setattr(journal, "CHECKPOINT_S", 0)
+    monkeypatch.setattr(journal, "CHECKPOINT_SHARE", math.inf)
     monkeypatch.setattr(journal, "HALVING_BYTES", {"history.csv": 1000, "tracks.csv": 6000})
     monkeypatch.setattr(period_tables, "TAIL_BYTES", 2000)
     play(tmp_path, snapshots)
