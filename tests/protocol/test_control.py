@@ -18,9 +18,17 @@ from tests.helpers import network_of
 counts = st.integers(0, 2**40)
 tallies = st.builds(control.Tally, counts, counts, counts, st.dictionaries(st.text(), counts))
 neighbours = st.lists(st.tuples(counts, st.text(), counts)).map(tuple)
+hellos = st.builds(control.Hello, st.text(), st.text(), counts)
+places = st.lists(st.floats(-1e9, 1e9)).map(tuple)
+terms = st.builds(control.Terms, st.binary(), places, counts, st.booleans())
+kinds = st.lists(st.text()).map(tuple)
+last = st.none() | st.builds(control.Heartbeat, hellos, tallies), st.none() | st.binary()
 messages = st.one_of(
+    st.builds(control.Assign, st.binary(), st.binary(), st.none() | terms),
+    st.builds(control.Reports, counts, counts, kinds, st.binary(), st.booleans(), *last),
+    st.builds(control.Rejoin, hellos, counts, st.binary(), counts, counts, counts, st.binary()),
     tallies,
-    st.builds(control.Hello, st.text(), st.text(), counts),
+    hellos,
     st.builds(control.Start, counts, counts, neighbours),
     st.builds(control.Done, tallies, st.binary()),
     st.builds(control.Stop),

@@ -11,7 +11,7 @@ from protocol.errors import PeerError
 from protocol.frames import (
     MAX_NODES,
     MAX_PARTS,
-    MAX_SEQUENCE,
+    MAX_PERIODS,
     Frame,
     air_size,
     decode_fragment,
@@ -26,7 +26,7 @@ frames = st.builds(
     Frame,
     st.integers(0, MAX_NODES - 1),
     st.integers(-2, MAX_NODES - 1),
-    st.integers(1, MAX_SEQUENCE),
+    st.integers(1, 2**17) | st.integers(2**32 - 2, MAX_PERIODS),
     st.dictionaries(st.integers(0, MAX_PARTS - 1), lengths.map(bytes), min_size=1, max_size=10),
 )
 

@@ -67,7 +67,9 @@ class Roster:
             return None
         if line in self.by_line:  # it has answered more than one Identify
             return None
-        if self.origin_ns is None and not self.closed:
+        if self.origin_ns is None:
+            if self.closed:
+                return None
             self._adopt(rejoin)
         if (rejoin.origin_ns, rejoin.air_key) != (self.origin_ns, self._air_key):
             self._refuse(line, "another run of this scenario has begun; start the node again")

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coordinator.engines.processes.collector import Collector
+from coordinator.engines.processes.counters import Counters
 from coordinator.engines.processes.member import Member
 from node.estimates import Status
 from node.process.backlog import Backlog
@@ -90,6 +91,20 @@ def test_a_node_that_skips_periods_keeps_its_estimate_for_a_lifetime():
         7,
     ]
     assert [it.estimated_in[1] for it in snapshots] == [1] * 7 + [8]
+
+
+def test_periods_that_no_node_has_any_more_are_left_out_but_counted():
+    collector, backlog = (
+        Collector(np.zeros(1, ESTIMATE), 100, 3),
+        Backlog(KINDS, ESTIMATE.itemsize, 2),
+    )
+    collector.resume(10, Counters())
+    for sequence in range(1, 51):
+        add(backlog, sequence)
+    for report in new_member().take(reports(backlog, 0), ESTIMATE.itemsize):
+        collector.add(0, report)
+    snapshots = list(iter(lambda: collector.next_snapshot(set()), None))
+    assert [(it.sequence, it.air_packets) for it in snapshots] == [(49, 49), (50, 1)]
 
 
 @pytest.mark.parametrize(("kinds", "rows"), [(KINDS, b"short"), (("kind",) * 100, b"")])

@@ -1,16 +1,21 @@
 """Continuous runs as processes, whose nodes do not depend on the coordinator."""
 
+import contextlib
 import csv
 import json
 import os
+import select
 import signal
+import socket
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
 
 import syncloc
+from protocol.addresses import parse_address
 from syncloc._container import unfinished_folder
 
 IDS = ("A1", "A2", "A3", "a1")
@@ -148,6 +153,57 @@ def test_a_run_whose_nodes_are_stopped_first_ends_with_all_of_them_located(movin
     result = json.loads(coordinator.communicate(timeout=60)[0])
     assert coordinator.returncode == 0 and not result["partial"]
     assert {node["status"] for node in result["nodes"]} == {"located"}
+
+
+class Line:
+    """Carries one node's connection to the coordinator, and drops it during an outage."""
+
+    def __init__(self, coordinator):
+        self.down_until_s = 0.0
+        self._coordinator = tuple(parse_address(coordinator, 0))
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.option = f"--coordinator=127.0.0.1:{self._listener.getsockname()[1]}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def close(self):
+        self._listener.shutdown(socket.SHUT_RDWR)
+        self._listener.close()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while near := self._listener.accept()[0]:
+                with (
+                    near,
+                    contextlib.suppress(OSError),
+                    socket.create_connection(self._coordinator) as far,
+                ):
+                    self._carry({near: far, far: near})
+
+    def _carry(self, other):
+        while True:
+            source = select.select(list(other), [], [])[0][0]
+            if not (data := source.recv(65_536)) or time.monotonic() < self.down_until_s:
+                return
+            other[source].sendall(data)
+
+
+@pytest.mark.slow
+def test_no_period_is_missing_when_connections_break_and_return_one_by_one(moving):
+    with (
+        contextlib.closing(Line(moving.address)) as one,
+        contextlib.closing(Line(moving.address)) as two,
+    ):
+        nodes = [moving.node("A1", one.option), moving.node("a1", two.option)]
+
+        def cut(progress):
+            if progress.round == 10:
+                one.down_until_s, two.down_until_s = time.monotonic() + 7, time.monotonic() + 10
+
+        result = moving.coordinate(PAIR | {"run.duration_s": 14}, cut)
+        assert [node.wait(60) for node in nodes] == [0, 0]
+    assert result.rounds == 140 and not result.missing_periods
+    assert not any("report" in warning for warning in result.warnings), result.warnings
+    assert 0.9 * 280 < result.traffic.air_packets <= 280
 
 
 # The agent has a network namespace of its own. Its address changes while no coordinator runs.

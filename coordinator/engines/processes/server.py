@@ -1,0 +1,165 @@
+"""The coordinator's side of the control protocol: answer the nodes, and take in their reports."""
+
+import math
+import time
+from collections.abc import Callable
+
+from coordinator.engines.outcome import Follower
+from coordinator.engines.processes.collector import Collector
+from coordinator.engines.processes.control_socket import ControlSocket
+from coordinator.engines.processes.member import Member
+from coordinator.engines.processes.roster import Roster
+from coordinator.engines.processes.spec import RunSpec
+from protocol import control
+from protocol.control import HEARTBEAT_S, MAX_REPORTS, Message
+from protocol.errors import InputError, PeerError, RunError
+
+LIFETIME_S = 1.0  # of an estimate, in a continuous run, while its node skips periods
+MAX_DEAF_S = 0.5  # of a time in which the coordinator itself was held up, only this much counts
+
+
+class Server:
+    def __init__(
+        self, spec: RunSpec, control_socket: ControlSocket, announce: Callable[[str], None]
+    ) -> None:
+        self.socket = control_socket
+        self.roster = Roster(spec, control_socket, announce)
+        lifetime = math.ceil(LIFETIME_S / spec.period_s) if spec.period_s else None
+        self.collector = Collector(spec.blank, spec.last_sequence, lifetime)
+        self.failures: dict[str, str] = {}  # the latest reason of each node, in a continuous run
+        # Silence is measured on a clock that stands still while the coordinator does not listen.
+        self.listened_s = 0.0
+        self._spec, self._announce = spec, announce
+        self._served_s, self._beat_s = time.monotonic(), 0.0
+        self._started_s = math.inf  # the run's start on the monotonic clock
+        self._stored = 0  # the last sequence that an earlier coordinator stored
+        self._stored_origin_ns: int | None = None
+
+    def resume(self, store: Follower) -> None:
+        self._stored, self._stored_origin_ns = store.period, self.roster.inherit(store.kept)
+        self.collector.resume(store.period, self.roster.counters())
+
+    def start_nodes(self) -> None:
+        self.roster.origin_ns = self._stored_origin_ns or time.time_ns()
+        self._started_s = time.monotonic() - self._stored * (self._spec.period_s or 0)
+        for member in self.roster.members.values():
+            member.heard_s = self.listened_s
+            self.roster.start(member, self._stored + 1)
+
+    def stop_nodes(self) -> None:
+        self.roster.closed = True
+        for member in self.roster.members.values():
+            self.socket.send(member.line, control.Stop())
+
+    def heard(self) -> set[int]:
+        """The nodes that have not fallen silent."""
+        since_s = self.listened_s - self._spec.silence_s
+        return {it.number for it in self.roster.members.values() if it.heard_s > since_s}
+
+    def serve(self, wait_s: float) -> None:
+        for line, message, revision in self.socket.receive(wait_s):
+            try:
+                self._dispatch(line, message, revision)
+            except PeerError as error:
+                self.socket.rejected[f"control {error.reason}"] += 1
+        now_s = time.monotonic()
+        self.listened_s += min(now_s - self._served_s, MAX_DEAF_S)
+        self._served_s = now_s
+        for member in self.roster.members.values():
+            self._ask(member)
+        if now_s > self._beat_s:
+            self._beat_s = now_s + HEARTBEAT_S
+            for member in self.roster.members.values():
+                if self.roster.origin_ns is None or (member.finished and not self.roster.closed):
+                    self.socket.send(member.line, control.Ready())  # keep waiting
+
+    def _dispatch(self, line: bytes, message: Message, revision: int) -> None:
+        member = self.roster.by_line.get(line)
+        if isinstance(message, control.Hello):
+            self.roster.admit(line, message, revision, self.listened_s)
+        elif isinstance(message, control.Rejoin):
+            self._readmit(line, message)
+        elif member:
+            self._handle(member, message)
+            member.heard_s = self.listened_s
+        elif isinstance(message, control.Reports):
+            self.socket.send(line, control.Identify(self._spec.terms.fingerprint))
+        else:
+            raise PeerError("stranger")
+
+    def _readmit(self, line: bytes, rejoin: control.Rejoin) -> None:
+        if member := self.roster.readmit(line, rejoin, self.listened_s):
+            if self._stored_origin_ns not in (None, rejoin.origin_ns):
+                raise InputError("--out holds another run than the one that these nodes are in")
+            member.received = self._stored
+            self._note_progress(member, rejoin.sequence)
+            self.roster.introduce(member, self._next_sequence())
+
+    def _handle(self, member: Member, message: Message) -> None:
+        match message:
+            case control.Reports():
+                self._take(member, message)
+            case control.Report():
+                self.collector.add(member.number, message)
+                member.newest = member.received = message.sequence
+            case control.Tally():
+                member.counters.note(message)
+            case control.Ready():
+                member.ready = True
+                self.roster.introduce(member, self._next_sequence())
+            case control.Done():
+                self._check(message.measurements)
+                member.finished, member.measurements = True, message.measurements
+                member.counters.note(message.tally)
+            case control.Failed() if not self.roster.closed:
+                if self._spec.period_s is None:
+                    raise RunError(f"node {member.hello.id} failed: {message.reason}")
+                self.failures[member.hello.id] = message.reason
+                self._announce(f"node {member.hello.id} failed: {message.reason}")
+
+    def _take(self, member: Member, reports: control.Reports) -> None:
+        self._check(reports.measurements or b"")
+        self._note_progress(member, reports.newest)
+        for report in member.take(reports, self._spec.blank.itemsize):
+            self.collector.add(member.number, report)
+        if reports.heartbeat is None:
+            return
+        member.counters.note(reports.heartbeat.tally)
+        hello = reports.heartbeat.hello
+        if hello != member.hello and hello.id == member.hello.id:
+            member.hello = hello
+            self.roster.introduce(member, self._next_sequence())
+        # A connection that broke may have taken a Start or a Stop with it.
+        elif self.roster.closed and not member.finished:
+            self.socket.send(member.line, control.Stop())
+        elif not member.newest or member.heard_s < self.listened_s - 2 * HEARTBEAT_S:
+            self.roster.start(member, self._next_sequence())
+
+    def _ask(self, member: Member) -> None:
+        """For one message's worth at a time, so that a long backlog stays with its node."""
+        pending = member.asked_s is not None and self.listened_s < member.asked_s + HEARTBEAT_S
+        has_room = self.collector.waiting(member.number) < MAX_REPORTS or self.roster.closed
+        if member.keeps_backlog and member.owes and has_room and not pending:
+            member.asked_s = self.listened_s
+            if self.roster.closed:  # only its measurements are still of use
+                member.received = member.newest
+            self.socket.send(member.line, control.Resend(member.received))
+
+    def _check(self, measurements: bytes) -> None:
+        if len(measurements) % self._spec.measurement.itemsize:
+            raise PeerError("malformed")
+
+    def _note_progress(self, member: Member, sequence: int) -> None:
+        if not 0 <= sequence <= self._spec.last_sequence:
+            raise PeerError("malformed", "beyond the run's end")
+        member.newest = max(member.newest, sequence)
+        if self._spec.period_s and sequence:
+            started_s = time.monotonic() - (sequence - 1) * self._spec.period_s
+            self._started_s = min(self._started_s, started_s)
+
+    def _next_sequence(self) -> int:
+        """Where a node that comes now begins."""
+        if self._spec.period_s and self._started_s < math.inf:
+            return int((time.monotonic() - self._started_s) / self._spec.period_s) + 1
+        newest = max((member.newest for member in self.roster.members.values()), default=0)
+        return max(newest, self.collector.newest) + 1
