@@ -1,16 +1,17 @@
 """Reduce each link's raw rows to a range and a relation between its two clocks.
 
 On clean rows this is least squares. Outliers are left out. Where a clock drifts or steps, the range
-comes from packets that are close in time, and the relation from those after the last step.
+comes from packets that are close in time, and the relation from those after the last step. Where
+packets wait in queues, the relation comes from the quickest, and there is no range.
 """
 
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from node.links.cleaning import WINDOW, in_order, screen, since_last
+from node.links.cleaning import LEAST_STEP_S, WINDOW, in_order, screen, since_last
 from node.links.packets import Lines, Noise, Packets
-from node.links.queueing import least_delayed
+from node.links.queueing import Floors, fit_floors
 from node.links.statistics import (
     GATE_SIGMAS,
     LEAST_SHARE,
@@ -31,7 +32,11 @@ DEFAULT_SIGMA_M = 0.1
 QUEUED_SIGMA_S = 5e-6
 LEAST_FREEDOM = 2  # with fewer spare rows, the guess still rules
 LEAST_MISFIT_M = 0.15  # real radios are off by less than this for many harmless reasons
+LONGEST_FLIGHT_M = 1e5
 RATE_MISMATCH = 1e-6  # more than a radio's stamps can bias the slope within an exchange
+# Unequal delays out and back cannot be observed, and shift an offset by at most half the round
+# trip. That bound is taken as this many sigmas.
+ASYMMETRY_SIGMAS = 3.0
 
 
 @dataclass(frozen=True)
@@ -98,21 +103,78 @@ def _fit_packets(packets: Packets, settings: Settings) -> LinkFit:
     lines = Lines(packets, settings.skew_sigma > 0)
     fit = _from_lines(lines, noise, settings.skew_sigma)
     doubtful = packets.count >= WINDOW
-    if known and not settings.queued:
+    if settings.queued:
+        fit = _with_asymmetry(fit, fit.range_m / LIGHT_M_PER_S)
+    elif known:
         stray = np.abs(lines.residual_s) > (GATE_SIGMAS - 1) * noise.sigma_s
         doubtful &= total(packets.links, packets.link, stray) > 0
     if not doubtful.any():
         return fit
     ordered = in_order(packets[doubtful[packets.link]])
-    careful = (_fit_queued if settings.queued else _fit_rough)(ordered, noise, settings.skew_sigma)
+    careful = (_fit_queued if settings.queued else _fit_any)(ordered, noise, settings.skew_sigma)
+    return _either(doubtful, careful, fit)
+
+
+def _either(chosen: Bools, fit: LinkFit, otherwise: LinkFit) -> LinkFit:
     names = [field.name for field in fields(LinkFit)]
-    return LinkFit(*(np.where(doubtful, getattr(careful, it), getattr(fit, it)) for it in names))
+    return LinkFit(*(np.where(chosen, getattr(fit, it), getattr(otherwise, it)) for it in names))
+
+
+def _fit_any(packets: Packets, noise: Noise, skew_sigma: float) -> LinkFit:
+    """Links that turn out to queue are fitted by their floors."""
+    fit = _fit_rough(packets, noise, skew_sigma)
+    # No path through the air scatters the packets by this much, or takes this long.
+    packet_s = np.sqrt(fit.range_variance_m2 * np.maximum(packets.count, 1)) / LIGHT_M_PER_S
+    jittery = np.isfinite(packet_s) & (packet_s > max(LEAST_STEP_S, 2 * noise.sigma_s))
+    suspect = jittery | (fit.range_m > LONGEST_FLIGHT_M)
+    if not suspect.any():
+        return fit
+    floors = fit_floors(packets[suspect[packets.link]], skew_sigma > 0, noise)
+    return _either(suspect & floors.lopsided(), _from_floors(floors, noise), fit)
 
 
 def _fit_queued(packets: Packets, noise: Noise, skew_sigma: float) -> LinkFit:
-    skewed = skew_sigma > 0
-    quickest = least_delayed(packets, screen(packets, skewed, noise).step_s, skewed)
-    return _from_lines(Lines(quickest, skewed), noise, skew_sigma)
+    """The jitter of a host's stamps blurs the floors, so the quickest packets are averaged."""
+    floors = fit_floors(packets, skew_sigma > 0, noise)
+    lines = Lines(floors.quickest(), skew_sigma > 0)
+    fit = _from_lines(lines, noise, skew_sigma)
+    # If those waited longer in one direction, the floors disagree.
+    floors_s = floors.difference_s + floors.slope * (lines.at_s.mean(axis=0) - floors.at_s)
+    fit = replace(fit, offset_variance_s2=fit.offset_variance_s2 + (fit.offset_s - floors_s) ** 2)
+    return _with_asymmetry(fit, floors.quickest_exchange_s / 2)
+
+
+def _from_floors(floors: Floors, noise: Noise) -> LinkFit:
+    both, lag_s = floors.both, floors.difference_s
+    # A few packets may agree by chance, so the delay itself is a guess at how much they wait.
+    guess_s = np.maximum(floors.quickest_exchange_s / 2, noise.sigma_s)
+    floor_s2 = floors.edge_s() ** 2 + (guess_s / np.maximum(floors.count, 1)) ** 2
+    # Floors that cross show that the clocks wander from any straight line.
+    wander_s = np.maximum(-floors.round_trip_s, 0)
+    slope_precision = np.sum(floors.time_variance_s2 / (floor_s2 + wander_s**2), axis=0)
+    direction = np.sign(floors.count[0]) - np.sign(floors.count[1])
+    one_way_s2 = np.where(direction > 0, floor_s2[0], floor_s2[1])
+    zero = np.zeros(len(both))
+    fit = LinkFit(
+        range_m=floors.round_trip_s / 2 * LIGHT_M_PER_S,
+        range_variance_m2=zero + np.inf,  # even the quickest packet spent its time in the hosts
+        offset_s=np.where(both, lag_s, 0.0),
+        offset_variance_s2=np.where(both, floor_s2.sum(axis=0) / 4 + wander_s**2, np.inf),
+        rate=_on_own_clock(floors.slope),
+        rate_variance=ratio(1.0, slope_precision, np.inf),
+        at_s=floors.at_s + lag_s / 2,
+        pseudorange_m=direction * lag_s * LIGHT_M_PER_S,
+        pseudorange_variance_m2=np.where(direction != 0, one_way_s2 * LIGHT_M_PER_S**2, np.inf),
+        direction=direction,
+        outliers=zero,
+        assumed=zero,
+    )
+    return _with_asymmetry(fit, floors.quickest_exchange_s / 2)
+
+
+def _with_asymmetry(fit: LinkFit, delay_s: Floats) -> LinkFit:
+    sigma_s = delay_s / ASYMMETRY_SIGMAS
+    return replace(fit, offset_variance_s2=fit.offset_variance_s2 + sigma_s**2)
 
 
 def _fit_rough(packets: Packets, noise: Noise, skew_sigma: float) -> LinkFit:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from node.links.cleaning import MAX_SLOPE, since_last
-from node.links.packets import Packets
+from node.links.cleaning import LEAST_STEP_S, MAX_SLOPE, screen, since_last
+from node.links.packets import Noise, Packets
 from node.links.statistics import median, ratio, total
 from protocol.arrays import Bools, Floats, Ints
 
@@ -11,50 +11,130 @@ KEPT_SHARE = 0.25
 LEAST_KEPT = 2  # in each direction, so that there is a slope
 FAR = 4.0  # times the kept packets' median wait
 BISECTIONS = 28  # to a slope within 0.0002 ppm
-ACAUSAL_S = 1e-4  # a round trip that is negative by more than this proves a clock step
+ACAUSAL_S = 1e-4  # a round trip that is negative by more than this proves a wrong stamp or a step
+EDGE_PACKETS = 4  # the quickest few of a direction show how sharp its floor is
+# An exponential delay is likelier than a Gaussian one where its mean wait is under this many
+# standard deviations: √(2π / e).
+LONG_TAIL = 1.52
+LEAST_EDGE_SHARE = 0.05  # of the other direction's: a few packets may agree by chance
+UNEQUAL = 2.0  # one direction scatters this many times more than the other
 
 
-def least_delayed(packets: Packets, step_s: Floats, skewed: bool) -> Packets:
-    """`packets` are in order. A burst of traffic looks like a step, but leaves causality alone."""
-    wait_s, round_trip_s = _waits(packets, skewed)
-    broken = (round_trip_s < -ACAUSAL_S)[packets.link]
-    steps = broken & (step_s > -round_trip_s[packets.link] / 2)
-    if steps.any():
-        packets = packets[since_last(packets, steps)]
-        wait_s, _ = _waits(packets, skewed)
-    ways, way = 2 * packets.links, packets.way
-    order = np.lexsort((wait_s, way))
-    rank = np.empty(len(way), np.int64)
-    rank[order] = np.arange(len(way)) - np.searchsorted(way[order], way[order])
-    wanted = np.maximum(KEPT_SHARE * np.bincount(way, minlength=ways), LEAST_KEPT)
-    kept: Bools = rank < wanted[way]
-    usual_s = median(ways, way[kept], wait_s[kept])
-    return packets[kept & (wait_s <= FAR * usual_s[way] + 1e-9)]
+class Floors:
+    """Two parallel lines under a link's packets, as close to them in sum as can be.
 
-
-def _waits(packets: Packets, skewed: bool) -> tuple[Floats, Floats]:
-    """Each packet's wait above its direction's floor, and each link's two floors added up.
-
-    The floors are parallel lines under the points, as close to them in sum as can be. That sum is
-    convex in the slope, so bisection on its derivative finds the least.
+    Arrays of shape (2, E) are (inward, outward).
     """
-    links, order = packets.links, np.argsort(packets.way, kind="stable")
-    link, sign, way = packets.link[order], packets.sign[order], packets.way[order]
-    count = np.bincount(link, minlength=links).astype(np.float64)
-    centre_s = ratio(total(links, packets.link, packets.time_s), count, 0.0)
-    time_s, flight_s = sign * (packets.time_s[order] - centre_s[link]), sign * packets.lag_s[order]
-    ways, starts, run, sizes = np.unique(
-        way, return_index=True, return_inverse=True, return_counts=True
-    )
-    pull_s = time_s - (np.add.reduceat(time_s, starts) / sizes)[run]
+
+    def __init__(self, packets: Packets, skewed: bool) -> None:
+        links, link, way = packets.links, packets.link, packets.way
+        self._packets = packets
+        self.count = self._by_way(np.ones(len(way)))
+        self.at_s = ratio(total(links, link, packets.time_s), self.count.sum(axis=0), 0.0)
+        time_s = packets.time_s - self.at_s[link]
+        centred_s = time_s - self._each(self._mean(time_s))
+        self.time_variance_s2 = self._mean(centred_s**2) * skewed  # 0: there is no slope
+        weight = np.ones(len(way))
+        for _ in range(1 + skewed):  # the second time, the direction with the sharper floor rules
+            self.slope = _slope(packets, time_s, weight * centred_s) if skewed else np.zeros(links)
+            flight_s = packets.sign * (packets.lag_s - self.slope[link] * time_s)
+            floor_s = _least(2 * links, way, flight_s)
+            self.wait_s = flight_s - floor_s[way]
+            edge_s = self.edge_s()
+            weight = 1 / self._each(edge_s + LEAST_EDGE_SHARE * edge_s.max(axis=0) + 1e-12)
+        self.both: Bools = (self.count[0] > 0) & (self.count[1] > 0)
+        # At `at_s`, a floor is the delay plus the clocks' difference inward, and minus it outward.
+        inward_s, outward_s = floor_s.reshape(-1, 2).T
+        self.difference_s = (inward_s - outward_s) / np.where(self.both, 2, 1)
+        self.round_trip_s = (inward_s + outward_s) * self.both
+        turns = _turns(packets)
+        self.quickest_exchange_s = _least(links, link[turns], flight_s[turns] + flight_s[turns + 1])
+
+    def edge_s(self) -> Floats:
+        """(2, E): how far each floor may lie from the true one, by the gaps just above it."""
+        used = np.minimum(self.count - 1, EDGE_PACKETS)
+        rank, last = self._rank(), self._each(used)
+        quickest_s = ratio(self._by_way(self.wait_s * (rank < last)), used, 0.0)
+        return self._by_way(self.wait_s * (rank == last)) - quickest_s
+
+    def quickest(self) -> Packets:
+        """The least delayed share of each direction, without any that waited far longer."""
+        ways, way = 2 * self._packets.links, self._packets.way
+        kept = self._rank() < self._each(np.maximum(KEPT_SHARE * self.count, LEAST_KEPT))
+        usual_s = median(ways, way[kept], self.wait_s[kept])
+        return self._packets[kept & (self.wait_s <= FAR * usual_s[way] + 1e-9)]
+
+    def lopsided(self) -> Bools:
+        """The links whose mean delays would differ by direction, or be ruled by a few packets."""
+        mean_s = self._mean(self.wait_s)
+        scatter_s = np.sqrt(np.maximum(self._mean(self.wait_s**2) - mean_s**2, 0))
+        long_tail = (mean_s < LONG_TAIL * scatter_s).any(axis=0)
+        unequal = scatter_s.max(axis=0) > UNEQUAL * scatter_s.min(axis=0)
+        lopsided: Bools = (long_tail | unequal) & (mean_s.max(axis=0) > LEAST_STEP_S)
+        return lopsided
+
+    def _rank(self) -> Ints:
+        """Each packet's place in its direction, by its wait."""
+        way = self._packets.way
+        order = np.lexsort((self.wait_s, way))
+        rank = np.empty(len(way), np.int64)
+        rank[order] = np.arange(len(way)) - np.searchsorted(way[order], way[order])
+        return rank
+
+    def _each(self, values: Floats) -> Floats:
+        """For each packet, the value of its link and direction."""
+        return values.T.ravel()[self._packets.way]
+
+    def _by_way(self, values: Floats) -> Floats:
+        return total(2 * self._packets.links, self._packets.way, values).reshape(-1, 2).T
+
+    def _mean(self, values: Floats) -> Floats:
+        return ratio(self._by_way(values), self.count, 0.0)
+
+
+def fit_floors(packets: Packets, skewed: bool, noise: Noise) -> Floors:
+    """`packets` are in order. A burst of traffic looks like a step, but leaves causality alone."""
+    step_s = screen(packets, skewed, noise).step_s
+    possible = _possible(packets)
+    floors = Floors(packets[possible], skewed)
+    round_trip_s = floors.round_trip_s[packets.link]
+    steps = (round_trip_s < -ACAUSAL_S) & (step_s > -round_trip_s / 2)
+    if steps.any():
+        return Floors(packets[possible & since_last(packets, steps)], skewed)
+    return floors
+
+
+def _possible(packets: Packets) -> Bools:
+    """Not the packets of an exchange that took less than no time: one would drag the floor down."""
+    turns, flight_s = _turns(packets), packets.sign * packets.lag_s
+    drift_s = MAX_SLOPE * np.abs(packets.time_s[turns + 1] - packets.time_s[turns])
+    acausal = turns[flight_s[turns] + flight_s[turns + 1] < -ACAUSAL_S - drift_s]
+    possible = np.ones(len(flight_s), bool)
+    possible[acausal] = possible[acausal + 1] = False
+    # If most are so, the radios' delays are set too high, and no single stamp is wrong.
+    usual = 2 * total(packets.links, packets.link, possible) < packets.count
+    return possible | usual[packets.link]
+
+
+def _turns(packets: Packets) -> Ints:
+    """The packets whose successor went the other way on the same link."""
+    return np.flatnonzero(packets.follows & (packets.sign[1:] != packets.sign[:-1]))
+
+
+def _slope(packets: Packets, time_s: Floats, centred_s: Floats) -> Floats:
+    """The sum of the waits is convex in the slope, so bisect on its derivative."""
+    links, link, way, sign = packets.links, packets.link, packets.way, packets.sign
+    gradient_s = sign * centred_s * np.bincount(way)[way]
     slope = np.zeros(links)
-    for halving in range(1, skewed * BISECTIONS + 1):
-        level_s = flight_s - slope[link] * time_s
-        lowest = level_s == np.minimum.reduceat(level_s, starts)[run]
-        slope -= np.sign(total(links, link, lowest * pull_s)) * MAX_SLOPE / 2**halving
-    level_s = flight_s - slope[link] * time_s
-    floor_s = np.minimum.reduceat(level_s, starts)
-    wait_s = np.empty(len(way))
-    wait_s[order] = level_s - floor_s[run]
-    owner: Ints = ways // 2
-    return wait_s, total(links, owner, floor_s) * (np.bincount(owner, minlength=links) == 2)
+    for halving in range(1, BISECTIONS + 1):
+        flight_s = sign * (packets.lag_s - slope[link] * time_s)
+        lowest = flight_s == _least(2 * links, way, flight_s)[way]
+        slope -= np.sign(total(links, link, lowest * gradient_s)) * MAX_SLOPE / 2**halving
+    return slope
+
+
+def _least(groups: int, group: Ints, values: Floats) -> Floats:
+    """0 for a group without values."""
+    least = np.full(groups, np.inf)
+    np.minimum.at(least, group, values)
+    return np.where(np.isfinite(least), least, 0.0)

@@ -156,7 +156,80 @@ def test_queued_links_are_judged_by_their_quickest_packets(step_s):
     fit = many(100, make, queued=True)
     assert rms(offset_error_s(fit)) < 3e-6
     assert rms(fit.rate - SKEW) < 3e-6
-    assert 0.5 < rms(offset_error_s(fit) / np.sqrt(fit.offset_variance_s2)) < 2.5
+    assert np.sqrt(fit.offset_variance_s2).max() < 10e-6
+    assert (offset_error_s(fit) ** 2 < 9 * fit.offset_variance_s2).all()
+
+
+@pytest.mark.parametrize(("count", "queued"), [(2, True), (50, True), (50, False)])
+def test_the_sigma_of_a_queued_link_covers_any_asymmetry(count, queued):
+    rng = np.random.default_rng(9)
+
+    def make(link):
+        floors_s = np.roll([1e-3, 0], link)  # all of the round trip in one direction
+        late_s = np.tile(floors_s, count) + rng.exponential(50e-6, 2 * count)
+        return packets(rng, count, (0, 0.01), late_s=late_s, link=link)
+
+    fit = many(50, make, queued=queued)
+    sigmas = np.abs(offset_error_s(fit)) / np.sqrt(fit.offset_variance_s2)
+    assert np.median(sigmas) > 2 and sigmas.max() < 3.1
+
+
+WAITS_S = {
+    "short": lambda rng, count: rng.exponential(1e-3, count),
+    "long": lambda rng, count: rng.exponential(20e-3, count),
+    "heavy": lambda rng, count: 5e-3 * rng.pareto(1.2, count),
+    "even": lambda rng, count: rng.uniform(0, 40e-3, count),
+    "bursts": lambda rng, count: rng.exponential(30e-3, count) * (rng.random(count) < 0.3),
+    "gaussian": lambda rng, count: rng.normal(0, 1e-3, count),
+}
+
+
+def internet(rng, inward, outward, link=0, ahead=steady):
+    """40 exchanges, 8 s apart, over a path of 5 ms each way."""
+    late_s = 5e-3 + np.c_[WAITS_S[inward](rng, 40), WAITS_S[outward](rng, 40)].ravel()
+    return packets(rng, 40, (0, 0.03), ahead, late_s=late_s, spacing_s=8, link=link)
+
+
+@pytest.mark.parametrize(
+    "waits",
+    [("short", "long"), ("long", "long")]
+    + [(tail, "short") for tail in ("long", "heavy", "even", "bursts")],
+    ids="-".join,
+)
+def test_queues_are_found_in_a_recording_and_give_no_range(waits):
+    rng = np.random.default_rng(10)
+    fit = many(60, lambda link: internet(rng, *waits, link))
+    assert rms(offset_error_s(fit)) < 1e-3
+    assert (offset_error_s(fit) ** 2 < 9 * fit.offset_variance_s2).all()
+    assert np.mean((fit.rate - SKEW) ** 2 < 9 * fit.rate_variance) > 0.9
+    assert np.isinf(fit.range_variance_m2).all() and not fit.outliers.any()
+
+
+def test_even_jitter_is_still_averaged():
+    rng = np.random.default_rng(11)
+    fit = many(60, lambda link: internet(rng, "gaussian", "gaussian", link))
+    assert np.median(np.abs(offset_error_s(fit))) < 0.12e-3
+
+
+def test_a_stamp_that_is_too_early_does_not_drag_a_floor_down():
+    heard, told = internet(np.random.default_rng(12), "long", "short")
+    heard["rx_ps"][17] -= 10**12
+    assert abs(offset_error_s(fit_links(1, heard, told, settings()))) < 1e-3
+
+
+def test_a_queued_link_admits_that_its_clock_wanders():
+    def ahead(time_s):
+        return steady(time_s) + 0.03 * (time_s / 160 - 1) ** 2
+
+    fit = fit_links(1, *internet(np.random.default_rng(13), "long", "short", 0, ahead), settings())
+    assert 9e-6 < offset_error_s(fit, ahead) ** 2 < 9 * fit.offset_variance_s2
+
+
+def test_a_long_radio_link_keeps_its_range():
+    rng = np.random.default_rng(14)
+    fit = many(20, lambda link: packets(rng, 4, late_s=2e5 / C, link=link))
+    assert fit.range_m == pytest.approx(RANGE_M + 2e5, rel=1e-4)
+    assert np.isfinite(fit.range_variance_m2).all()
 
 
 def test_half_of_an_asymmetry_is_taken_for_an_offset():
