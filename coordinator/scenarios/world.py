@@ -102,7 +102,7 @@ def _schedule(scenario: Scenario) -> Schedule:
     exchange, channel = scenario.exchange, scenario.channel
     lossy = channel.loss or channel.miss or any(link.loss for link in scenario.links)
     return Schedule(
-        beacons=exchange.count,
+        beacons=exchange.count + (scenario.timing == "wall"),  # the last only tells a departure
         timing_rounds=exchange.piggyback_after or 0,
         message_rounds=0,
         steps=scenario.mobility.steps,

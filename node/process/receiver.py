@@ -10,6 +10,7 @@ from node.rounds.framing import PEER, Arrival
 from protocol.datagrams import Assembler, Sealer
 from protocol.errors import PeerError
 from protocol.frames import (
+    DEPARTURE,
     MAX_NODES,
     Frame,
     decode_fragment,
@@ -28,6 +29,8 @@ class Receiver:
         self._check = PartChecks(plan, wire_layouts(plan))
 
     def take(self, datagram: bytes, host_ps: int) -> Arrival | None:
+        if self._radio.wall and not datagram:  # the primer of a stamped frame
+            return None
         try:
             arrival = self._decode(datagram, host_ps)
             if arrival and self._radio.doubles(arrival.link, arrival.frame.sequence):
@@ -68,6 +71,8 @@ class PartChecks:
             (code, layout.per_neighbour): RecordCheck(layout)
             for code, layout in enumerate([*timing, *layouts.values()])
         }
+        departure = Layout([("sequence", "<u8"), ("tx_ps", "<i8")])
+        self._checks[DEPARTURE, False] = RecordCheck(departure)
 
     def __call__(self, frame: Frame) -> None:
         for code, data in frame.parts.items():

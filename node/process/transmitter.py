@@ -3,16 +3,15 @@
 import time
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 
 from node.process.udp import Udp
-from node.radio.kinds import Radio
+from node.radio.kinds import DEPARTURE_RECORD, Radio
 from node.rounds.framing import HEADERS
 from protocol.addresses import Address
 from protocol.datagrams import Sealer
-from protocol.frames import STAMP, Frame, encode
+from protocol.frames import DEPARTURE, STAMP, Frame, encode
 
-LEAD_NS = 300_000  # a wall stamp names an instant this far ahead, and the frame waits for it
-LATE_NS, STAMP_ATTEMPTS = 5_000, 4  # a frame that missed its instant gets a new, later stamp
 BURST_FRAGMENTS, BURST_PAUSE_S = 16, 0.001  # lets receivers keep up with a long frame
 
 
@@ -20,10 +19,12 @@ class Transmitter:
     def __init__(self, udp: Udp, radio: Radio, sealer: Sealer, part_names: list[str]) -> None:
         self.addresses: dict[int, Address] = {}  # of the neighbours, by number
         self.origin_ns = 0
+        self.two_step = False  # wall stamps: every node of the run knows the departure part
         self.emulation_bytes = 0
         self._udp, self._radio, self._sealer, self._part_names = udp, radio, sealer, part_names
         self._air_bytes: Counter[str] = Counter()
         self._air_packets = 0
+        self._departures: dict[int, tuple[int, int]] = {}  # by neighbour: sequence and tx_ps
 
     def send(self, frame: Frame) -> None:
         # An empty frame only spares its receivers the wait for their deadline. Where time is
@@ -32,19 +33,21 @@ class Transmitter:
         targets: Iterable[Address] = self.addresses.values()
         if frame.to >= 0:
             targets = [self.addresses[frame.to]] if frame.to in self.addresses else []
+        stamped = self._radio.wall and STAMP in frame.parts
+        if stamped and self.two_step:
+            frame = _with_departure(frame, 0, 0)
         datagrams = self._seal(frame, 0)
-        if self._radio.wall and STAMP in frame.parts:
-            for target in targets:
-                self._send_stamped(frame, target)
+        if stamped:
+            self._send_stamped(frame)
         else:
             self._send_all(datagrams, targets, on_air)
         if on_air:
             headers = sum(map(len, datagrams)) - len(datagrams) * self._radio.trailer_bytes
             for code, data in frame.parts.items():
-                self._air_bytes[self._part_names[code]] += len(data)
+                self._air_bytes[self._part_names[STAMP if code == DEPARTURE else code]] += len(data)
                 headers -= len(data)
             self._air_bytes[HEADERS] += headers
-            self._air_packets += len(datagrams)
+            self._air_packets += len(datagrams) + (DEPARTURE in frame.parts)  # and its primer
 
     def take_air_counters(self) -> tuple[dict[str, int], int]:
         """Bytes by kind, and packets, since the last call."""
@@ -63,15 +66,33 @@ class Transmitter:
             if place % BURST_FRAGMENTS == 0:
                 time.sleep(BURST_PAUSE_S)
 
-    def _send_stamped(self, frame: Frame, target: Address) -> None:
-        """Each copy has its own stamp, and no encoding comes between stamp and system call."""
-        for attempt in range(STAMP_ATTEMPTS):
-            lead_ns = LEAD_NS << attempt
-            give_up_ns, leave_ns = time.monotonic_ns() + 2 * lead_ns, time.time_ns() + lead_ns
-            datagrams = self._seal(frame, (leave_ns - self.origin_ns) * 1000)
-            while (now_ns := time.time_ns()) < leave_ns and time.monotonic_ns() < give_up_ns:
-                pass
-            if abs(now_ns - leave_ns) < LATE_NS:
-                break
-        for datagram in datagrams:
-            self._udp.send(datagram, target)
+    def _send_stamped(self, frame: Frame) -> None:
+        """Each neighbour's copy leaves at its own instant, which its next copy tells, as in PTP."""
+        # Later copies find warmer caches and cross the kernel faster, so the neighbours take turns.
+        numbers = list(self.addresses)
+        first = frame.sequence % max(len(numbers), 1)
+        earlier, self._departures = self._departures, {}
+        for number in numbers[first:] + numbers[:first]:
+            sequence, tx_ps = earlier.get(number, (0, 0))
+            follows = self.two_step and sequence == frame.sequence - 1
+            copy = _with_departure(frame, sequence, tx_ps) if follows else frame
+            left_ns = self._send_copy(copy, self.addresses[number])
+            if left_ns is not None:
+                tx_ps = self._radio.stamp_ps(self._host_ps(left_ns))
+                self._departures[number] = frame.sequence, tx_ps
+
+    def _send_copy(self, frame: Frame, target: Address) -> int | None:
+        """The departure of its last fragment, whose arrival the receiver stamps."""
+        datagrams = self._seal(frame, self._host_ps(time.time_ns()))
+        if self.two_step:
+            # After a pause the first packet takes about 10 µs longer, by an amount that differs
+            # between the ends of a link. An empty primer takes that delay in the frame's place.
+            datagrams.insert(0, b"")
+        return [self._udp.send_timed(datagram, target) for datagram in datagrams][-1]
+
+    def _host_ps(self, unix_ns: int) -> int:
+        return (unix_ns - self.origin_ns) * 1000
+
+
+def _with_departure(frame: Frame, sequence: int, tx_ps: int) -> Frame:
+    return replace(frame, parts=frame.parts | {DEPARTURE: DEPARTURE_RECORD.pack(sequence, tx_ps)})

@@ -1,5 +1,6 @@
 """Radios: they stamp frames, and apply the loss and faults that the coordinator injects."""
 
+import struct
 from dataclasses import replace
 from functools import lru_cache
 
@@ -10,10 +11,11 @@ from node.radio.medium import Medium
 from node.rounds.framing import Arrival
 from protocol.arrays import Records
 from protocol.datagrams import TRAILER_BYTES
-from protocol.frames import FIRST_MESSAGE, STAMP, STAMP_BYTES, Frame
+from protocol.frames import DEPARTURE, FIRST_MESSAGE, STAMP, STAMP_BYTES, Frame
 from protocol.records import LINK, PACKET_FIELDS
 
 _OWN_ROW = np.zeros(1, np.int64)
+DEPARTURE_RECORD = struct.Struct("<Qq")  # an earlier frame's sequence, and when it really left
 
 
 class Radio:
@@ -35,6 +37,10 @@ class Radio:
         """The frame with its stamp filled in, and the trailer for its datagrams."""
         return frame, b""
 
+    def stamp_ps(self, host_ps: int) -> int:
+        """What the node's clock shows at that instant."""
+        return host_ps
+
     def receive(self, link: int, frame: Frame, trailer: bytes, host_ps: int) -> Arrival:
         return Arrival(link, frame, None, frame.sequence)
 
@@ -47,6 +53,7 @@ class WallRadio(Radio):
     def __init__(self, medium: Medium, number: int) -> None:
         self._medium, self._number = medium, np.array([number])
         self._fate = lru_cache(4)(self._listed_fate)
+        self._arrivals: dict[int, tuple[int, int]] = {}  # each link's latest sequence and rx_ps
 
     def is_down(self, sequence: int) -> bool:
         return bool(self._medium.faults and down(self._medium.faults, self._number, sequence)[0])
@@ -56,7 +63,7 @@ class WallRadio(Radio):
 
     def transmit(self, frame: Frame, host_ps: int) -> tuple[Frame, bytes]:
         if STAMP in frame.parts:
-            stamp = self._stamp_ps(host_ps).to_bytes(STAMP_BYTES, "little", signed=True)
+            stamp = self.stamp_ps(host_ps).to_bytes(STAMP_BYTES, "little", signed=True)
             frame = replace(frame, parts=frame.parts | {STAMP: stamp})
         return frame, b""
 
@@ -64,21 +71,27 @@ class WallRadio(Radio):
         lost, missed, _, delay_rounds = self._fate(frame.sequence)[link]
         measured = None
         if STAMP in frame.parts and not lost and not delay_rounds:
-            tx_ps = int.from_bytes(frame.parts[STAMP], "little", signed=True)
-            measured = self._measure(link, frame.sequence, tx_ps, trailer, host_ps)
+            measured = self._measure(link, frame, trailer, host_ps)
         # A lost frame still arrives, but empty. That stands for its slot passing in silence.
         if lost or missed:
             kept = {k: part for k, part in frame.parts.items() if k < FIRST_MESSAGE and not lost}
             frame = replace(frame, parts=kept)
         return Arrival(link, frame, measured, frame.sequence + delay_rounds)
 
-    def _measure(
-        self, link: int, sequence: int, tx_ps: int, trailer: bytes, host_ps: int
-    ) -> Records:
-        return np.array([(link, tx_ps, self._stamp_ps(host_ps))], [LINK, *PACKET_FIELDS])
+    def stamp_ps(self, host_ps: int) -> int:
+        return int(self._medium.clocks.stamp(_OWN_ROW, np.array([host_ps]))[0])
 
-    def _stamp_ps(self, reference_ps: int) -> int:
-        return int(self._medium.clocks.stamp(_OWN_ROW, np.array([reference_ps]))[0])
+    def _measure(self, link: int, frame: Frame, trailer: bytes, host_ps: int) -> Records | None:
+        """A frame that tells a departure completes the measurement of the frame before it."""
+        tx_ps, rx_ps = _stamp_in(frame), self.stamp_ps(host_ps)
+        if DEPARTURE in frame.parts:
+            earlier = self._arrivals.get(link)
+            self._arrivals[link] = frame.sequence, rx_ps
+            sequence, tx_ps = DEPARTURE_RECORD.unpack(frame.parts[DEPARTURE])
+            if earlier is None or earlier[0] != sequence:
+                return None
+            rx_ps = earlier[1]
+        return np.array([(link, tx_ps, rx_ps)], [LINK, *PACKET_FIELDS])
 
     def _listed_fate(self, sequence: int) -> list[tuple[bool, bool, bool, int]]:
         fate = self._medium.fate(sequence)
@@ -101,8 +114,10 @@ class ModelledRadio(WallRadio):
         trailer = emission_ps.to_bytes(TRAILER_BYTES, "little", signed=True)
         return super().transmit(frame, emission_ps)[0], trailer
 
-    def _measure(
-        self, link: int, sequence: int, tx_ps: int, trailer: bytes, host_ps: int
-    ) -> Records:
-        emission_ps = np.frombuffer(trailer, "<i8")
-        return self._medium.measure(np.array([link]), sequence, emission_ps, np.array([tx_ps]))
+    def _measure(self, link: int, frame: Frame, trailer: bytes, host_ps: int) -> Records | None:
+        emission_ps, tx_ps = np.frombuffer(trailer, "<i8"), np.array([_stamp_in(frame)])
+        return self._medium.measure(np.array([link]), frame.sequence, emission_ps, tx_ps)
+
+
+def _stamp_in(frame: Frame) -> int:
+    return int.from_bytes(frame.parts[STAMP], "little", signed=True)
