@@ -15,6 +15,9 @@ from protocol.errors import InputError
 from syncloc.inputs.tables.csv_text import unprotect
 
 HISTORY_FILE, TRACKS_FILE = "history.csv", "tracks.csv"
+FOREIGN_HEADER = (
+    "line 1: not the header that syncloc wrote; a spreadsheet must save it with commas and in UTF-8"
+)
 MAX_LINE_BYTES = 2**12
 TAIL_BYTES = 400 * MAX_TRACK_POINTS
 
@@ -50,7 +53,7 @@ def _rows(path: Path, kind: type[Row], tail_bytes: int | None = None) -> Iterato
         try:
             names = _cells(header)
             if header and not set(names) & set(kind.model_fields):
-                raise InputError(f"{path}: line 1: not the header that syncloc wrote")
+                raise InputError(f"{path}: {FOREIGN_HEADER}")
             for number, line in lines:
                 where = f"near byte {file.tell():,}" if skips else f"line {number}"
                 if len(line) == MAX_LINE_BYTES:

@@ -23,7 +23,7 @@ from coordinator.result import (
 )
 from protocol.errors import InputError, RunError
 from syncloc.inputs.tables.csv_text import read_rows, write_rows
-from syncloc.outputs.storage.period_tables import read_history, read_tracks
+from syncloc.outputs.storage.period_tables import FOREIGN_HEADER, read_history, read_tracks
 
 RESULT_FILE, REPORT_FILE = "result.json", "report.html"
 SCENARIO_FILE, ESTIMATES_FILE = "scenario.toml", "estimates.csv"
@@ -145,10 +145,7 @@ def _read_table(path: Path, kind: type) -> list[dict[str, str | None]]:
     with path.open("rb") as raw:
         start = raw.readline(100).removeprefix(codecs.BOM_UTF8).replace(b'"', b"")
     if not any(name.encode() in start.split(b",") for name in kind.__annotations__):
-        raise InputError(
-            f"{path}: line 1: not the header that syncloc wrote; "
-            "a spreadsheet must save it with commas and in UTF-8"
-        )
+        raise InputError(f"{path}: {FOREIGN_HEADER}")
     with path.open(encoding="utf-8-sig", newline="") as file:
         return list(read_rows(file))
 
