@@ -11,8 +11,7 @@ from node.estimators.multimode.tuning import TUNING
 from node.settings import Settings
 from protocol.arrays import Bools, Floats, Ints, Records
 
-AGENT_RANK = 2  # added to a control point's number of modes; the lowest ranks are kept
-MAX_AMBIGUOUS = 3  # control points with two places in the map; each doubles the hypotheses
+ANCHOR_RANK, AGENT_RANK = 1, 3  # of control points; the lowest are kept
 
 
 def keep_best(tables: Mail, owner: Ints, entries: Records, own_m: Floats) -> None:
@@ -42,51 +41,38 @@ def align(
     """
     valid = np.arange(TUNING.control_points) < tables.count[:, None]  # (n, C)
     # Enough anchors overrule the agents, whose places may be what is wrong.
-    anchors = valid & (tables["rank"] <= AGENT_RANK)
+    anchors = valid & (tables["rank"] == ANCHOR_RANK)
     valid = np.where(anchors.sum(axis=1, keepdims=True) > axes, anchors, valid)
-    places_m = tables["in_map_m"][..., :axes] - own.mean[0, :axes].T[:, None, None]
-    ambiguous = (places_m[:, :, 0] != places_m[:, :, 1]).any(axis=-1) & valid
-    bit = np.cumsum(ambiguous, axis=1) - 1
-    valid &= ~ambiguous | (bit < MAX_AMBIGUOUS)
-    second = (np.arange(2**MAX_AMBIGUOUS)[:, None, None] >> bit.clip(0)) & 1  # (H, n, C)
-    source_m = np.where(second[..., None], places_m[:, :, 1], places_m[:, :, 0])
+    source_m = tables["in_map_m"][:, :, 0, :axes] - own.mean[0, :axes].T[:, None]
     target_m, stated_m2 = tables["position_m"][..., :axes], tables["sigma_m"] ** 2 + 1e-12
     drift2 = (TUNING.drift * sigma_m / link_m)[:, None] ** 2
-    weight = valid / (stated_m2 + drift2 * (places_m[:, :, 0] ** 2).sum(axis=-1))
+    weight = valid / (stated_m2 + drift2 * (source_m**2).sum(axis=-1))
     total = weight.sum(axis=1, keepdims=True)
-    source_middle_m = np.einsum("nc,hncd->hnd", weight / total, source_m)
+    source_middle_m = np.einsum("nc,ncd->nd", weight / total, source_m)
     target_middle_m = np.einsum("nc,ncd->nd", weight / total, target_m)
-    source_m, target_m = source_m - source_middle_m[:, :, None], target_m - target_middle_m[:, None]
+    source_m, target_m = source_m - source_middle_m[:, None], target_m - target_middle_m[:, None]
 
-    # Orthogonal Procrustes, with either handedness
-    left, _, right = np.linalg.svd(np.einsum("nc,hnci,ncj->hnij", weight, source_m, target_m))
-    flip = np.ones((2, *left.shape[:2], 1, axes))
-    flip[..., 0, -1] = np.multiply.outer([1, -1], np.sign(np.linalg.det(left @ right)))
-    rotation = (left * flip) @ right  # (2, H, n, axes, axes)
-    cost = np.einsum("nc,fhncd->fhn", weight, (source_m @ rotation - target_m) ** 2) / 2
-    fits = cost.min(axis=(0, 1)) < TUNING.plausible_cost + axes * valid.sum(axis=1)
-    state = own.mean[0][:, None, None] + np.zeros(cost.shape)
-    moved_m = target_middle_m - np.einsum("hni,fhnij->fhnj", source_middle_m, rotation)
-    state[:axes] = np.moveaxis(moved_m, -1, 0)
+    # Orthogonal Procrustes: the best fit, and then the best of the other handedness
+    left, _, right = np.linalg.svd(np.einsum("nc,nci,ncj->nij", weight, source_m, target_m))
+    rotation = np.array([left @ right, (left * np.r_[np.ones(axes - 1), -1]) @ right])
+    cost = np.einsum("nc,hncd->hn", weight, (source_m @ rotation - target_m) ** 2) / 2
+    fits = cost[0] < TUNING.plausible_cost + axes * valid.sum(axis=1)
+    mean = own.mean.copy()
+    mean[:, :axes] = target_middle_m.T - np.einsum("ni,hnij->hjn", source_middle_m, rotation)
 
     # The least moment of inertia of the control points tells how well they fix the rotation.
     # Drift on the way to them is common to all, so it does not enter there.
     weight = valid / (stated_m2 + drift2 * (target_m**2).sum(axis=-1))
     scatter = np.einsum("nc,nci,ncj->nij", weight, target_m, target_m)
     inertia = np.linalg.eigvalsh(scatter)[:, :2].sum(axis=1) + 1e-9
-    variance_m2 = 1 / total[:, 0] + (source_middle_m[0] ** 2).sum(axis=1) / inertia
-    variance_m2 += own.width_m2(len(state))
-    cost += outside_m2(state, settings) / (2 * variance_m2)
+    variance_m2 = 1 / total[:, 0] + (source_middle_m**2).sum(axis=1) / inertia
+    variance_m2 += own.width_m2(settings.dimensions)
+    sound = fits & (inertia * TUNING.turn_sigma**2 > 1)
 
-    # The best hypothesis of each handedness; others that are plausible must agree with it.
-    cost -= cost.min(axis=(0, 1))
-    best = np.take_along_axis(state, cost.argmin(axis=1)[None, :, None], axis=2)
-    agreed = ((state - best) ** 2).sum(axis=0) < TUNING.bound_sigmas**2 * variance_m2
-    sound = (agreed | (cost > TUNING.plausible_cost)).all(axis=(0, 1))
-    sound &= fits & (inertia * TUNING.turn_sigma**2 > 1)
-    mean, (first, other) = best[:, :, 0].swapaxes(0, 1), cost.min(axis=1)
-    mean, both = np.where(first <= other, mean, mean[::-1]), first + other < TUNING.plausible_cost
+    cost += outside_m2(mean.swapaxes(0, 1), settings) / (2 * variance_m2)
+    both = abs(cost[0] - cost[1]) < TUNING.plausible_cost
+    mean = np.where(cost[0] <= cost[1], mean, mean[::-1])
     mean[1] = np.where(both, mean[1], mean[0])
     # Neighbours share nearly all of this error, so against them the node stays as sure as it was.
-    among = own.covariance + identity(len(state), 3) * (TUNING.drift * sigma_m) ** 2
+    among = own.covariance + identity(settings.dimensions, 3) * (TUNING.drift * sigma_m) ** 2
     return Modes(mean, among, 1 + both), np.sqrt(variance_m2), sound

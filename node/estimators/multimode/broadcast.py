@@ -11,16 +11,17 @@ from protocol.arrays import Bools, Floats, Ints
 
 
 class Broadcaster:
-    def __init__(self, locator: Locator, dimensions: int, calibrate: bool = False) -> None:
+    def __init__(self, locator: Locator, dimensions: int) -> None:
         size, count = locator.prior.free.shape
         self._locator, self._axes = locator, dimensions
-        self._least_rounds = TUNING.calibration_rounds if calibrate else TUNING.least_rounds
         self.sent = Modes.none(size, count)  # a count of 0 once it has been taken back
         self.refining = np.zeros(count, bool)
         self.hops = np.zeros(count, np.int64)  # how far around it others are asked to refine too
         self.age = np.zeros(count)  # rounds with a place, since the node's evidence last changed
         self._steps = np.zeros(count)  # since the momentum was last lost
         self._late = np.zeros(count)  # messages since it stopped refining
+        self._drift = np.zeros((size, count))  # the best mode, less the mean of its path
+        self._drifting = np.zeros(count, bool)
         self._previous = locator.start.copy()
 
     def restart(self, rows: Ints | Bools) -> None:
@@ -33,8 +34,10 @@ class Broadcaster:
         """Returns the nodes that have something to send, which is then in `sent`."""
         locator = self._locator
         # The error that neighbours share is what local steps remove slowly.
-        rounds = self._least_rounds + TUNING.rounds_per_shared * locator.shared_variance**2
+        rounds = TUNING.least_rounds + TUNING.rounds_per_shared * locator.shared_variance**2
         rounds += TUNING.rounds_per_outliers * np.maximum(outlier_share - 2 * OUTLIER_SHARE, 0)
+        # An error that the model does not expect, such as a faulty antenna's, shows only as drift.
+        rounds = np.maximum(rounds, 2 * self.age * self._drifting)
         left = np.minimum(rounds, TUNING.most_rounds) - self.age
         free = locator.placed & locator.prior.free.any(axis=0) & updated
         # A region turns only if all of it keeps moving, so a long refinement reaches further.
@@ -69,7 +72,11 @@ class Broadcaster:
         steady = (self.refining & ~locator.jumped & (self.sent.count > 0))[rows]
         self._steps[rows] = steps = (self._steps[rows] + 1) * (steady & locator.located[rows])
         stepped = np.where(steady, start + TUNING.step * (optimum - start), optimum)
-        ahead = stepped + steps / (steps + 3) * (stepped - self._previous.take(rows, -1))
+        velocity, k = stepped - self._previous.take(rows, -1), steps + TUNING.momentum_lead
+        ahead = stepped + (steps > 0) * k / (k + 3) * velocity
+        self._drift[:, rows] = drift = steps / (steps + 1) * (self._drift[:, rows] + velocity[0])
+        metric = precision(locator.belief.covariance[0].take(rows, -1))
+        self._drifting[rows] = square(metric, drift) > TUNING.drift_sigmas**2
         self._previous[..., rows], locator.start[..., rows] = stepped, ahead
         return np.asarray(ahead[0])
 

@@ -120,7 +120,7 @@ class Multimode(Estimator):
         self._outbox = {name: Mail.empty(self._layouts[name], count) for name in OWN_KINDS}
         self._clocks = ClockBeliefs(self.nodes, settings)
         self._maps = LocalMaps(self.nodes, settings, self._locator, self.mail)
-        self._broadcaster = Broadcaster(self._locator, settings.dimensions, settings.calibrate)
+        self._broadcaster = Broadcaster(self._locator, settings.dimensions)
         pairs = pair_key(self.nodes.number[links.node], links.peer)
         self._link_draws = signs(pairs + (self._step << 32))[:, 0]
         self._bias_draws = self._draws(self._step)[:, -1]
@@ -171,8 +171,10 @@ class Multimode(Estimator):
     def _fill_positions(self, estimates: Records) -> None:
         settings, locator, axes = self.settings, self._locator, self.settings.dimensions
         belief = locator.belief.merged(TUNING.allowance * locator.inherited)
-        belief.mean[0] += locator.skew
         mean = belief.within(settings.area_m) if settings.area_m else belief.mean
+        mean[0] = np.where(np.isnan(locator.posterior_mean), mean[0], locator.posterior_mean)
+        if settings.area_m:
+            mean[:, :2] = mean[:, :2].clip(*np.reshape(settings.area_m, (2, 2, 1)))
         covariance = belief.covariance[0]
         status = np.where(belief.count == 1, Status.LOCATED, Status.AMBIGUOUS)
         status[~locator.bounded | (locator.outliers > 0.5)] = Status.UNLOCATED
@@ -185,7 +187,9 @@ class Multimode(Estimator):
         estimates["alternative_m"][torn] = mean[1, :axes, torn]
         known = (belief.count > 0) & (covariance[-1, -1] < VAGUE_M**2)
         if settings.one_way:
+            apart_m = (mean[1, -1] - mean[0, -1]) * (belief.count > 1)
+            variance_m2 = covariance[-1, -1] + apart_m**2 / 4
             estimates["offset_s"][known] = mean[0, -1, known] / LIGHT_M_PER_S
-            estimates["offset_variance_s2"][known] = covariance[-1, -1, known] / LIGHT_M_PER_S**2
+            estimates["offset_variance_s2"][known] = variance_m2[known] / LIGHT_M_PER_S**2
         elif settings.calibrate:
             estimates["delay_m"][known] = mean[0, -1, known]

@@ -12,7 +12,7 @@ import numpy as np
 from node.estimators.base import Mail
 from node.estimators.multimode import messages
 from node.estimators.multimode.algebra import identity
-from node.estimators.multimode.alignment import AGENT_RANK, align, keep_best
+from node.estimators.multimode.alignment import AGENT_RANK, ANCHOR_RANK, align, keep_best
 from node.estimators.multimode.broadcast import Broadcaster
 from node.estimators.multimode.locator import Locator
 from node.estimators.multimode.modes import VAGUE_M, Modes
@@ -146,9 +146,10 @@ class LocalMaps:
         """Returns the nodes whose table has changed."""
         table, axes = self.outbox["control points"], self._axes
         in_map, anchored, placed = self.locator.belief, self._anchored, self.locator.placed
-        heard = np.flatnonzero(placed[links.node] & (inbox.first("map") == self.id[links.node]))
+        due = placed & (self.updated | (links.total(inbox.fresh) > 0))
+        heard = np.flatnonzero(due[links.node] & (inbox.first("map") == self.id[links.node]))
         link, relayed = messages.entries_of(inbox.select(heard))
-        rows = np.flatnonzero(placed & anchored.located & ~self._aligned)
+        rows = np.flatnonzero(self.locator.located & anchored.located & ~self._aligned)
         own = np.zeros(len(rows), relayed.dtype)
         own["map"], own["number"] = self.id[rows], self._nodes.number[rows]
         own["position_m"] = anchored.belief.mean[0, :axes, rows]
@@ -156,7 +157,7 @@ class LocalMaps:
         variance_m2 = anchored.belief.width_m2(axes) + in_map.width_m2(axes)
         variance_m2 += np.einsum("ii...->...", anchored.inherited[:axes, :axes])
         own["sigma_m"] = np.sqrt(variance_m2[rows]).clip(max=VAGUE_M)
-        own["rank"] = AGENT_RANK * ~self._nodes.anchor[rows] + in_map.count[rows]
+        own["rank"] = np.where(self._nodes.anchor[rows], ANCHOR_RANK, AGENT_RANK)
         before, owner = table.select(np.arange(links.nodes)), np.r_[rows, links.node[heard[link]]]
         if len(owner):
             keep_best(table, owner, np.concatenate([own, relayed]), in_map.mean[0])
@@ -164,10 +165,9 @@ class LocalMaps:
 
     def _align(self, changed: Bools, link_m: Floats, sigma_m: Floats) -> Bools:
         table, anchored = self.outbox["control points"], self._anchored
-        rank = table.records["rank"] * (np.arange(TUNING.control_points) < table.count[:, None])
-        anchors = ((table.records["number"] + np.int64(1)) * rank * (rank <= AGENT_RANK)).sum(
-            axis=1
-        )
+        valid = np.arange(TUNING.control_points) < table.count[:, None]
+        surveyed = valid & (table.records["rank"] == ANCHOR_RANK)
+        anchors = ((table.records["number"] + np.int64(1)) * surveyed).sum(axis=1)  # a checksum
         revised, aligned = anchors != self._anchors, np.zeros(len(changed), bool)
         due = self.locator.located & ~self._nodes.anchor & (revised | (changed & ~anchored.located))
         self._anchors[due] = anchors[due]

@@ -31,7 +31,7 @@ class Locator:
         self.residuals = LinkErrors.unknown(count)  # what each node's own links show
         self.errors = np.zeros(prior.errors.shape)
         self.inherited = np.zeros((size, size, count))  # the covariance that neighbours cause
-        self.skew = np.zeros((size, count))  # the best mode's mean, less its peak
+        self.posterior_mean = np.full((size, count), np.nan)  # where a belief is lopsided
         self.shared_variance = np.zeros(count)  # see `Simulation.shared_variance`
         # Where the next step starts: the best mode, then its errors. Momentum moves it ahead.
         self.start = np.zeros((1 + len(self.errors), size, count))
@@ -54,16 +54,10 @@ class Locator:
         self.errors[..., rows] = errors = self.prior.errors[..., rows]
         self.start[..., rows] = np.concatenate([self.belief.mean[:1, :, rows], errors])
         self.placed[rows], self.bounded[rows], self.jumped[rows] = placed, placed, True
-        for state in (
-            self._spread,
-            self._sure,
-            self._crowded,
-            self.skew,
-            self.inherited,
-            self.outliers,
-        ):
+        for state in (self._spread, self._sure, self._crowded, self.inherited, self.outliers):
             state[..., rows] = 0
         self.residuals.freedom[rows], self._curvature[rows] = 0, TUNING.curvature
+        self.posterior_mean[:, rows] = np.nan
         self.doubt(rows)
 
     def doubt(self, rows: Ints | Bools) -> None:
@@ -98,10 +92,10 @@ class Locator:
         for group, modes in ((chosen & ~torn, 1), (chosen & torn, 2)):
             work = partial(self._step, modes=modes, samples=samples)
             self._each(problems, problems.of(group), work)
-        if self._settings.one_way:
-            wide = chosen & self._wide
-            self.skew[:, chosen] = 0
-            self._each(problems, problems.of(wide, GRID.shape[1]), self._find_skew)
+            if self._settings.one_way:
+                self.posterior_mean[:, group] = np.nan
+                chunks = problems.of(group & (self._wide | torn), modes * GRID.shape[1])
+                self._each(problems, chunks, partial(self._integrate, modes=modes))
 
     def _each(
         self,
@@ -162,9 +156,9 @@ class Locator:
         self._judge(rows, problem, at, last, belief.width_m2(self._axes))
         self._learn(rows, problem, at, last, last.state - state, noise_m2 / variance_m2)
 
-    def _find_skew(self, rows: Ints, problem: Problem) -> None:
-        peak, spread = self.belief.mean[0][:, rows], self.belief.covariance[0][..., rows]
-        self.skew[:, rows] = posterior_mean(problem, peak, spread, self._settings) - peak
+    def _integrate(self, rows: Ints, problem: Problem, modes: int) -> None:
+        peak, spread = self.belief.mean[:modes, :, rows], self.belief.covariance[:modes, ..., rows]
+        self.posterior_mean[:, rows] = posterior_mean(problem, peak, spread, self._settings)
 
     def _judge(
         self, rows: Ints, problem: Problem, at: Linearised, last: Step, width_m2: Floats

@@ -10,6 +10,7 @@ from protocol.arrays import Bools, Floats, Ints
 
 MODES = 2
 VAGUE_M = 1e4  # a sigma from here on means "unknown"; float16 ends at 65,504
+SOFTPLUS_SIGMAS = 0.8
 
 
 @dataclass(frozen=True)
@@ -48,13 +49,15 @@ class Modes:
         )
 
     def within(self, area_m: tuple[float, ...]) -> Floats:
-        """The means, moved into the area along the direction that each covariance favours."""
+        """The means of the parts inside the area. A softplus is close to a truncated normal's."""
         mean = self.mean.copy()
         for axis in (0, 1):
-            move_m = mean[:, axis].clip(area_m[axis], area_m[axis + 2]) - mean[:, axis]
             column = self.covariance[:, :, axis]
-            mean += column * (move_m / np.maximum(column[:, axis], FINEST_M**2))[:, None]
-        mean[:, 0] = mean[:, 0].clip(area_m[0], area_m[2])
+            variance_m2 = np.maximum(column[:, axis], FINEST_M**2)
+            scale_m = SOFTPLUS_SIGMAS * np.sqrt(variance_m2)
+            below = np.logaddexp(0, (area_m[axis] - mean[:, axis]) / scale_m)
+            above = np.logaddexp(0, (mean[:, axis] - area_m[axis + 2]) / scale_m)
+            mean += column * ((below - above) * scale_m / variance_m2)[:, None]
         return mean
 
     def width_m2(self, dimensions: int) -> Floats:

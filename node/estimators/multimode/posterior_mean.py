@@ -8,7 +8,7 @@ import numpy as np
 
 from node.estimators.multimode.problem import Problem
 from node.estimators.multimode.refine import cost, linearise
-from node.estimators.multimode.search import out_of_bounds_m2, with_fitted_bias
+from node.estimators.multimode.search import out_of_bounds_m2, silence_cost, with_fitted_bias
 from node.settings import Settings
 from protocol.arrays import Floats
 
@@ -18,12 +18,23 @@ GRID = np.reshape(np.meshgrid(*[np.linspace(-4.5, 4.5, 11)] * 2), (2, -1))  # in
 def posterior_mean(
     problem: Problem, mean: Floats, covariance: Floats, settings: Settings
 ) -> Floats:
-    """By quadrature over x and y around the (P, n) mode; the other numbers follow along."""
-    root = np.linalg.cholesky(covariance[:2, :2].T + 1e-12 * np.eye(2))
-    along = np.linalg.solve(root, covariance[:, :2].T)  # (n, 2, P)
-    points = with_fitted_bias(problem, mean[:, None] + np.einsum("nap,ak->pkn", along, GRID))
-    at = linearise(problem, points)
+    """(P, n), by quadrature over x and y around (M, P, n) modes; the other numbers follow along.
+
+    The place is the first mode's. A clock has no alternative, so its mean is over all modes.
+    """
+    root = np.linalg.cholesky(covariance[:, :2, :2].transpose(3, 0, 1, 2) + 1e-12 * np.eye(2))
+    along = np.linalg.solve(root, covariance[:, :2].transpose(3, 0, 1, 2))  # (n, M, 2, P)
+    grids = mean.swapaxes(0, 1)[:, :, None] + np.einsum("nmap,ak->pmkn", along, GRID)
+    points = with_fitted_bias(problem, np.concatenate(list(grids.swapaxes(0, 1)), axis=1))
+    at, size = linearise(problem, points), GRID.shape[1]
     total = cost(problem, points, at.residual_m, problem.variance_m2 + at.peer_variance_m2)
     total += 2 * out_of_bounds_m2(problem, points, at, settings) / problem.variance_m2[0]
+    total += silence_cost(problem, points, settings)
+    total -= np.log(np.linalg.det(root)).T.repeat(size, axis=0)  # the area of a cell
+    place_m, bias_m = _mean(points[:-1, :size], total[:size]), _mean(points[-1:], total)
+    return np.concatenate([place_m, bias_m])
+
+
+def _mean(points: Floats, total: Floats) -> Floats:
     weight = np.exp(total.min(axis=0) - total)
     return np.asarray((points * weight).sum(axis=1) / weight.sum(axis=0))

@@ -26,6 +26,7 @@ def search(problem: Problem, previous: Floats, turn: Ints | None, settings: Sett
     state = np.stack([*places, _mirrored(few, places[0])], axis=1)
     state, at, spread, beyond = _descend(problem, state, 2, 1.0, settings)
     total = cost(problem, state, at.residual_m, problem.variance_m2 + at.peer_variance_m2) + beyond
+    total += silence_cost(problem, state, settings)
     # Neighbours' errors are correlated, so many small misfits are no proof. A place is ruled out
     # only by what is left when each neighbour is as far off as it can be, in that place's favour.
     left_m = abs(at.residual_m) - TUNING.bound_sigmas * np.sqrt(at.peer_variance_m2)
@@ -85,6 +86,20 @@ def out_of_bounds_m2(problem: Problem, state: Floats, at: Linearised, settings: 
         excess_m = np.maximum(at.distance_m - settings.radio_range_m, 0) * problem.valid
         beyond_m2 += excess_m.max(axis=0) ** 2 / 2
     return np.asarray(beyond_m2 * problem.free[0])
+
+
+def silence_cost(problem: Problem, state: Floats, settings: Settings) -> Floats | float:
+    """Few neighbours speak for a place at the edge, since further in it would have heard more.
+
+    Each of k neighbours could be anywhere in the part A of the area that is in range, so a
+    place's likelihood is A⁻ᵏ. A square of the same size stands in for the radio's disc.
+    """
+    if not (settings.area_m and settings.radio_range_m):
+        return 0.0
+    low_m, high_m = np.reshape(settings.area_m, (2, 2, 1, 1))
+    place_m, half_m = state[:2].clip(low_m, high_m), settings.radio_range_m * np.pi**0.5 / 2
+    sides_m = np.minimum(place_m - low_m, half_m) + np.minimum(high_m - place_m, half_m)
+    return np.asarray(problem.degree * np.log(sides_m.prod(axis=0)))
 
 
 def outside_m2(state: Floats, settings: Settings) -> Floats:

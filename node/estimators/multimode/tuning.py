@@ -24,9 +24,10 @@ class Tuning:
     samples: int = 8  # simulated errors that each node carries
     allowance: float = 1.4  # on their covariance, since so few have the tails of Student's t
     step: float = 2 / 3  # of the way to the local optimum: the most that is stable with momentum
+    momentum_lead: int = 2  # in steps: with none, a short refinement ends before it gains speed
     settled_variance: float = 2.0  # of a link's two ends, over its own, up to which it counts fully
     least_rounds: int = 5  # of refinement, after a node's evidence has changed
-    calibration_rounds: int = 60  # in its place: a faulty antenna is an error that no sample shows
+    drift_sigmas: float = 4.0  # a node goes on while it is this far from the mean of its path
     most_rounds: int = 230
     rounds_per_shared: float = 40.0  # times (the variance that neighbours share ÷ a link's)²
     rounds_per_outliers: float = 150.0  # times the share of outliers, beyond twice the least
