@@ -71,7 +71,9 @@ class ContinuousBatch:
         beliefs, position = tracker.shared(tracker.beliefs), layout.position
         mean, covariance = beliefs.mean, beliefs.error_covariance()
         estimates = np.zeros(len(mean), self._dtype)
-        estimates["status"] = beliefs.modes  # `Status` counts modes
+        estimates["neighbours"] = neighbours = self._neighbours.counts()
+        # A node that hears nobody may have been carried anywhere. `Status` counts modes.
+        estimates["status"] = beliefs.modes * ((neighbours > 0) | self._nodes.anchor)
         guessed = np.where(self._nodes.anchor | (covariance[:, 0, 0] > 0), 1.0, np.nan)[:, None]
         estimates["position_m"] = mean[:, position] * guessed
         estimates["covariance_m2"] = covariance[:, position, position] * guessed[:, None]
@@ -79,7 +81,6 @@ class ContinuousBatch:
         estimates["alternative_m"] = np.where(torn, beliefs.alternative_m, np.nan)
         estimates["velocity_m_per_s"] = np.where(placed, mean[:, layout.velocity], np.nan)
         estimates["still"] = tracker.motion.still | self._nodes.anchor
-        estimates["neighbours"] = self._neighbours.counts()
         estimates["delay_m"] = mean[:, layout.delay] if layout.calibrate else np.nan
         timed = np.where((beliefs.hops < NO_CLOCK) & layout.clocked, 1.0, np.nan)
         offset, rate = layout.offset, layout.rate

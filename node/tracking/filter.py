@@ -118,3 +118,17 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
         innovation_m,
         innovation_m2,
     )
+
+
+def confine(beliefs: Beliefs, area_m: tuple[float, ...]) -> None:
+    """Project each mean into the area, and likewise the truth that each simulated error implies."""
+    mean_m = beliefs.mean[:, None, :2]
+    places_m = np.concatenate([mean_m, mean_m - beliefs.errors[:, :, :2]], axis=1)
+    move_m = np.minimum(np.maximum(places_m, area_m[:2]), area_m[2:]) - places_m
+    if len(rows := np.flatnonzero(move_m.any(axis=(1, 2)))):
+        # K = P Hᵀ / (H P Hᵀ), for a measurement of one coordinate without noise
+        columns = beliefs.covariance[rows, :2]
+        gain = columns / (np.einsum("nii->ni", columns[:, :, :2])[..., None] + 1e-12)
+        moves = move_m[rows] @ gain
+        beliefs.mean[rows] += moves[:, 0]
+        beliefs.errors[rows] += moves[:, :1] - moves[:, 1:]

@@ -22,7 +22,8 @@ class LinkTable:
         at = np.searchsorted(self.keys, keys)
         known = self.keys.take(at, mode="clip") == keys if len(self.keys) else at < 0
         if not known.all():
-            self._add(np.unique(keys[~known]))
+            new = np.sort(keys[~known])
+            self._add(new[np.diff(new, prepend=-1) > 0])  # np.unique would import numpy.ma
             at = np.searchsorted(self.keys, keys)
         self.heard_s[at] = now_s
         return at

@@ -33,7 +33,9 @@ class Density:
         self._simulated_lag[rows] = simulated
         expected = np.einsum("nki,nki->n", simulated, simulated) / simulated.shape[1]
         ratio = np.einsum("ni,ni->n", lag, lag) / (expected + 1e-300) * corrected
-        gradient = (np.minimum(ratio, TUNING.setting_off) - 1) * (corrected & adapts)
+        gradient = (np.minimum(ratio, TUNING.setting_off) - TUNING.lag_target) * (
+            corrected & adapts
+        )
         value = self.value[rows] * np.exp(TUNING.learning_rate * gradient)
         self.value[rows] = np.minimum(np.maximum(value, self._limits[0]), self._limits[1])
         return np.asarray(ratio)
@@ -83,7 +85,10 @@ class Motion:
         speed2 = (beliefs.mean[rows, velocity] ** 2).sum(axis=1)
         errors = beliefs.errors[rows, :, velocity]
         variance = np.einsum("nki,nki->n", errors, errors) / errors.shape[1]
-        self._slow_s[rows[(speed2 > 3 * variance) | (variance > TUNING.still_m_per_s**2)]] = 0
+        # A node that is wrongly still drags its neighbours, so the narrower variance decides.
+        own = np.einsum("nii->n", beliefs.covariance[rows, velocity, velocity])
+        moves = (speed2 > 3 * np.minimum(own, variance)) | (variance > TUNING.still_m_per_s**2)
+        self._slow_s[rows[moves]] = 0
         if len(stopped := rows[~still & (lag > 0) & (self._slow_s[rows] > TUNING.still_s)]):
             self.still[stopped], beliefs.mean[stopped, velocity] = True, 0
             beliefs.forget(stopped, self._velocity)

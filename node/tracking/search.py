@@ -67,7 +67,10 @@ class Search:
         rows, position = self._latest.rows, layout.position
         # The peer is put where it was at the measurement.
         values = layout.values_after(peers.mean[peer], observations["peer_after_s"])
-        covariance = peers.error_covariance(peer)
+        # An error that all neighbours share tells no two places apart. A survey's error does.
+        covariance = TUNING.widening * peers.covariance[peer]
+        fixed = covariance[:, 0, 0] == 0
+        covariance[fixed] = peers.error_covariance(peer[fixed])
         ranged = ~np.isnan(observations["range_m"])
         value_m = np.where(ranged, observations["range_m"], 0.0)
         if layout.clocked:
@@ -152,7 +155,8 @@ class Search:
         torn = beliefs.modes[rows, None] > 1
         mean_m = beliefs.mean[rows, position]
         means_m = np.array([mean_m.T, np.where(torn, beliefs.alternative_m[rows], mean_m).T])
-        covariance = 4 * beliefs.error_covariance(rows)[:, position, position].transpose(1, 2, 0)
+        covariance = beliefs.error_covariance(rows)[:, position, position].transpose(1, 2, 0)
+        covariance *= TUNING.widening
         covariance += np.eye(len(free))[..., None] * free * TUNING.leeway_m**2
         return Modes(means_m, np.array([covariance] * 2), beliefs.modes[rows])
 

@@ -114,6 +114,8 @@ class Tracker:
                 layout, beliefs, peers, observations, ranges, packets, self._speed
             )
             result = equations, self._correct(observations, equations)
+        if self._settings.area_m:
+            filter.confine(beliefs, self._settings.area_m)
         self.tracks.finish_step(beliefs)
         return result
 

@@ -80,8 +80,11 @@ class Tracks:
         position = self._layout.position
         errors_m = beliefs.errors[:, :, position]
         variance_m2 = np.einsum("nki,nki->n", errors_m, errors_m) / errors_m.shape[1]
-        widest_m = np.maximum(SEARCH.ring_share * self._link_m, TUNING.widest_m)
-        beliefs.modes[self._agent & (variance_m2 > widest_m**2)] = 0
+        # Only the error against the neighbours bends a range. One that they share may be larger.
+        own_m2 = np.einsum("nii->n", beliefs.covariance[:, position, position])
+        width_m = np.sqrt(np.maximum(own_m2 / SEARCH.ring_share**2, variance_m2))
+        widest_m = np.maximum(self._link_m, TUNING.widest_m / SEARCH.ring_share)
+        beliefs.modes[self._agent & (width_m > widest_m)] = 0
         if (beliefs.modes > 1).any():
             mean_m = beliefs.mean[:, position]
             above_m = (mean_m * self._normal).sum(axis=1) - self._level_m

@@ -9,19 +9,20 @@ class Tuning:
     samples: int = 8  # simulated errors that each node carries
     allowance: float = 1.2  # on their covariance, since so few have the tails of Student's t
     own_share: float = 0.1  # of the filter's own covariance, which is added to that
-    shared: float = 0.5  # a neighbour's variance counts this many times for each moving neighbour
+    shared: float = 0.3  # a neighbour's variance counts this many times for each moving neighbour
     reweightings: int = 2
     outlying_sigmas: float = 6.0  # from here on a measurement counts as set aside
 
     # Motion. A density is that of a rate's random walk, in m²/s³.
-    motion_density: float = 0.5  # at first, and when a node sets off
+    motion_density: float = 0.2  # at first, and when a node sets off
     motion_densities: tuple[float, float] = (0.02, 1000.0)  # the least and the most
     climbing: float = 0.2  # the vertical density, as a share of that
     start_m_per_s: float = 2.0  # the sigma of a new track's velocity
     lag_fade: float = 0.8  # for each step, of the sum of corrections that shows a lag
-    learning_rate: float = 0.03  # of a density's logarithm
+    learning_rate: float = 0.015  # of a density's logarithm
+    lag_target: float = 0.8  # of the simulated lag: real accelerations last, unlike the model's
     still_s: float = 2.0  # without a significant speed, after which a node stands still
-    still_m_per_s: float = 0.5  # a velocity that is less well known cannot show that
+    still_m_per_s: float = 0.3  # a velocity that is less well known cannot show that
     setting_off: float = 10.0  # the squared lag, over the simulated one, that ends standing still
     still_memory_s: float = 5.0  # over which a still node averages
     silent_s: float = 1.0  # without measurements, after which it may have moved
@@ -35,6 +36,7 @@ class Tuning:
     memory_s: float = 3.0  # a measurement is remembered this long,
     ageing_m_per_s: float = 1.0  # and its noise grows this fast
     leeway_m: float = 0.5  # a track is the search's prior, widened by this
+    widening: float = 4.0  # and by this on its covariance, as are the neighbours'
     astray: float = 0.3  # the share of outlying measurements from which a track is in doubt
     misfit_memory: float = 12.0  # measurements that this share rests on
     eager_searches: int = 20  # one in each step, while a node is not located; then
