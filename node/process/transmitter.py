@@ -12,6 +12,8 @@ from protocol.addresses import Address
 from protocol.datagrams import Sealer
 from protocol.frames import DEPARTURE, STAMP, Frame, encode
 
+LEAD_NS = 300_000  # a one-step stamp names an instant this far ahead, and the frame waits for it
+LATE_NS, STAMP_ATTEMPTS = 5_000, 4  # a frame that missed its instant gets a new, later stamp
 BURST_FRAGMENTS, BURST_PAUSE_S = 16, 0.001  # lets receivers keep up with a long frame
 
 
@@ -37,8 +39,11 @@ class Transmitter:
         if stamped and self.two_step:
             frame = _with_departure(frame, 0, 0)
         datagrams = self._seal(frame, 0)
-        if stamped:
-            self._send_stamped(frame)
+        if DEPARTURE in frame.parts:
+            self._send_two_step(frame)
+        elif stamped:
+            for target in targets:
+                self._send_one_step(frame, target)
         else:
             self._send_all(datagrams, targets, on_air)
         if on_air:
@@ -66,32 +71,48 @@ class Transmitter:
             if place % BURST_FRAGMENTS == 0:
                 time.sleep(BURST_PAUSE_S)
 
-    def _send_stamped(self, frame: Frame) -> None:
+    def _send_two_step(self, frame: Frame) -> None:
         """Each neighbour's copy leaves at its own instant, which its next copy tells, as in PTP."""
-        # Later copies find warmer caches and cross the kernel faster, so the neighbours take turns.
-        numbers = list(self.addresses)
-        first = frame.sequence % max(len(numbers), 1)
         earlier, self._departures = self._departures, {}
-        for number in numbers[first:] + numbers[:first]:
+        for number in in_turn(list(self.addresses), frame.sequence):
             sequence, tx_ps = earlier.get(number, (0, 0))
-            follows = self.two_step and sequence == frame.sequence - 1
+            follows = sequence == frame.sequence - 1
             copy = _with_departure(frame, sequence, tx_ps) if follows else frame
-            left_ns = self._send_copy(copy, self.addresses[number])
-            if left_ns is not None:
+            datagrams = self._seal(copy, self._host_ps(time.time_ns()))
+            if left_ns := send_primed(self._udp, datagrams, self.addresses[number]):
                 tx_ps = self._radio.stamp_ps(self._host_ps(left_ns))
                 self._departures[number] = frame.sequence, tx_ps
 
-    def _send_copy(self, frame: Frame, target: Address) -> int | None:
-        """The departure of its last fragment, whose arrival the receiver stamps."""
-        datagrams = self._seal(frame, self._host_ps(time.time_ns()))
-        if self.two_step:
-            # After a pause the first packet takes about 10 µs longer, by an amount that differs
-            # between the ends of a link. An empty primer takes that delay in the frame's place.
-            datagrams.insert(0, b"")
-        return [self._udp.send_timed(datagram, target) for datagram in datagrams][-1]
+    def _send_one_step(self, frame: Frame, target: Address) -> None:
+        """As older nodes do, or the link's delays would differ by the time that encoding takes."""
+        for attempt in range(STAMP_ATTEMPTS):
+            lead_ns = LEAD_NS << attempt
+            give_up_ns, leave_ns = time.monotonic_ns() + 2 * lead_ns, time.time_ns() + lead_ns
+            datagrams = self._seal(frame, self._host_ps(leave_ns))
+            while (now_ns := time.time_ns()) < leave_ns and time.monotonic_ns() < give_up_ns:
+                pass
+            if abs(now_ns - leave_ns) < LATE_NS:
+                break
+        for datagram in datagrams:
+            self._udp.send(datagram, target)
 
     def _host_ps(self, unix_ns: int) -> int:
         return (unix_ns - self.origin_ns) * 1000
+
+
+def in_turn(neighbours: list[int], sequence: int) -> list[int]:
+    """Later copies find warmer caches and travel faster, so the neighbours take turns."""
+    first = sequence % max(len(neighbours), 1)
+    return neighbours[first:] + neighbours[:first]
+
+
+def send_primed(udp: Udp, datagrams: list[bytes], target: Address) -> int | None:
+    """The departure of the last datagram, whose arrival the receiver stamps.
+
+    After a pause the first packet takes about 10 µs longer, by an amount that differs between the
+    two ends of a link. An empty primer goes first, and takes that delay.
+    """
+    return [udp.send_timed(datagram, target) for datagram in (b"", *datagrams)][-1]
 
 
 def _with_departure(frame: Frame, sequence: int, tx_ps: int) -> Frame:

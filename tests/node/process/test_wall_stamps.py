@@ -102,6 +102,9 @@ class Wire:
         self.sent.append((address, datagram, self.now_ns + 7_000))
         return self.now_ns
 
+    def send(self, datagram, address):
+        return bool(self.send_timed(datagram, address))
+
 
 def beacons(sequences, two_step=True, lost=()):
     """What node 0's two neighbours make of its beacons: for each, its arrivals by sequence."""

@@ -173,3 +173,14 @@ def test_new_nodes_work_under_an_old_coordinator(rig, first_release):
     assert "coverage_95" not in result["score"]  # it is the old one
     assert {it["status"] for it in result["nodes"]} == {"located"}
     assert result["score"]["position_rmse_m"] < 0.2 and not result["traffic"]["rejected"]
+
+
+@pytest.mark.slow
+def test_wall_timing_beside_an_old_node_tells_no_departures(rig, first_release):
+    keys = {"exchange__count": 30, "exchange__spacing_s": 0.02, "run__algorithm": "bp-sync"}
+    network = network_of("small", timing="wall", **keys, **PAIR)
+    node(rig, "A1"), node(rig, "a1", first_release)
+    result = coordinate(rig, network)
+    old = by_id(result)["a1"]
+    assert old.clock and abs(old.clock_error_s) < 1e-3
+    assert not result.traffic.rejected
