@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 
 NAMED = 6  # ids in one message
+WALL_WARNING = "wall timing synchronises clocks, but cannot range: positions are not estimated"
 
 
 def named(ids: Iterable[str]) -> str:

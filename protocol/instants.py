@@ -9,3 +9,8 @@ PPM = 1e-6
 def to_ps(seconds: float) -> int:
     """A duration or a small offset. Absolute stamps must never pass through a float."""
     return round(seconds * PS_PER_S)
+
+
+def wrapped(instant_ps: int) -> int:
+    """As an int64 holds it."""
+    return (instant_ps + 2**63) % 2**64 - 2**63

@@ -21,6 +21,7 @@ from coordinator.network import ContinuousNetwork, both_ways
 from node.continuous.batch import ContinuousBatch
 from node.continuous.beacons import BeaconFormat, Beacons, Receptions
 from protocol.arrays import Bools, Ints
+from protocol.errors import InputError
 
 _Traffic = tuple[Beacons, Receptions]
 _Arrays = TypeVar("_Arrays", Beacons, Receptions)
@@ -36,6 +37,8 @@ class Period:
 
 
 def simulate_continuous(network: ContinuousNetwork, follower: Follower) -> Outcome:
+    if network.settings.queued:
+        raise InputError("timing: wall timing needs real sockets, so the processes engine")
     with suppress(KeyboardInterrupt), stop_requests() as stop:
         for period in play_periods(network):
             follower.watch(period.snapshot)

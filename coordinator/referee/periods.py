@@ -93,7 +93,8 @@ def _errors(
     when = nodes.number, snapshot.period, snapshot.at_ps
     true_m, guess_m = medium.position_m(*when), estimates["position_m"]
     guess_m = np.where(np.isfinite(guess_m), guess_m, prior_positions_m(nodes, network.settings))
-    position_m = np.where((present & ~nodes.anchor)[:, None], guess_m - true_m, np.nan)
+    placed = present & ~nodes.anchor & (not network.settings.queued)
+    position_m = np.where(placed[:, None], guess_m - true_m, np.nan)
     timed = present & ~nodes.master & (not medium.ranging)
     reference_ps = estimates["reference_ps"]
     if (untimed := timed & np.isnan(estimates["offset_s"])).any():
@@ -240,7 +241,8 @@ class PeriodReferee:
         reasons = {
             number: _reason(row, down[number])
             for number, row in enumerate(last.estimates)
-            if row["status"] in (Status.UNLOCATED, Status.LOST)
+            if row["status"] == Status.LOST
+            or (row["status"] == Status.UNLOCATED and not network.settings.queued)
         }
         agent = ~network.nodes.anchor
         return listed_nodes(

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from coordinator.network import ContinuousNetwork
-from coordinator.phrases import named, seconds
+from coordinator.phrases import WALL_WARNING, named, seconds
 from coordinator.referee.scoring import OUTAGE_M, Errors
 from coordinator.result import SETTLING_S, PeriodProgress, Score
 from node.estimates import Status
@@ -96,7 +96,9 @@ class Tally(BaseModel):
             found.append(f"periods switched off by a fault are not scored: {counted(self.down)}")
         if any(self.silent):
             found.append(f"periods without a report are not scored: {counted(self.silent)}")
-        if self.period and (never := ids(~np.array(self.ever_located) & ~network.nodes.anchor)):
+        if network.settings.queued:
+            found.append(WALL_WARNING)
+        elif self.period and (never := ids(~np.array(self.ever_located) & ~network.nodes.anchor)):
             found.append(f"never located: {never}")
         if network.medium.ranging:
             return found

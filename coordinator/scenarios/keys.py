@@ -222,7 +222,6 @@ class FaultKeys(Section):
 
 # Keys that must keep their defaults in a continuous run, and why.
 _FINITE_ONLY = {
-    "timing": "its time is modelled",
     "run.algorithm": "its nodes run the tracking filter, and other algorithms need fixed links",
     "run.rounds": "it has periods, and no rounds",
     "run.round_s": "exchange.spacing_s sets its pace",
@@ -277,6 +276,8 @@ class Scenario(Section):
                 raise ValueError(f"{key}: cannot be set in {run}: {reason}")
         if self.exchange.kind == "one-way":
             raise ValueError(f'exchange.kind: must be "two-way" or "range" in {run}')
+        if self.timing == "wall" and self.exchange.kind != "two-way":
+            raise ValueError('exchange.kind: wall timing cannot range, so it must be "two-way"')
         if self.exchange.spacing_s < MIN_PERIOD_S:
             raise ValueError(f"exchange.spacing_s: must be at least {MIN_PERIOD_S} in {run}")
         if self.clocks.drift_ppm > MAX_DRIFT_PPM:

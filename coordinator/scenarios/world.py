@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from coordinator.network import Network, Truth, centre_of, prepare
+from coordinator.phrases import WALL_WARNING
 from coordinator.scenarios.air import build_medium
 from coordinator.scenarios.geometry import Geometry, lay_out
 from coordinator.scenarios.keys import Scenario
@@ -18,7 +19,6 @@ from protocol.instants import PPM, PS_PER_S, to_ps
 from protocol.records import PACKET, RANGE
 
 MAX_MEASUREMENTS = 20_000_000  # in one step; each takes about 50 bytes of memory
-WALL_WARNING = "wall timing synchronises clocks, but cannot range: positions are not estimated"
 
 
 def build_network(scenario: Scenario) -> Network:

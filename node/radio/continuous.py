@@ -19,12 +19,7 @@ from node.radio.faults import FRAME_FAULTS, Fate, Fault, down
 from node.radio.paths import blocked_by_chance, lost_by_chance, measured_length_m, models_of
 from node.radio.routes import Routes
 from protocol.arrays import Bools, Floats, Ints, Records
-from protocol.instants import M_PER_PS, PS_PER_S
-
-
-def wrapped(instant_ps: int) -> int:
-    """As an int64 holds it."""
-    return (instant_ps + 2**63) % 2**64 - 2**63
+from protocol.instants import M_PER_PS, PS_PER_S, wrapped
 
 
 @dataclass(frozen=True)

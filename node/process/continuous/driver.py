@@ -8,17 +8,18 @@ from node.process.backlog import Backlog
 from node.process.continuous.node import AIR_KINDS, RunningNode
 from node.process.continuous.radio import EmulatedRadio
 from node.process.continuous.timer import Timer
+from node.process.continuous.wall import WallNode
 from node.process.footprint import wake_in_batches
 from node.process.orders import ContinuousOrders
 from node.process.printer import Printer
 from node.process.session import Session, warn
 from node.process.udp import MAX_BURST, Udp
-from node.radio.continuous import wrapped
 from protocol.codec import unpack
 from protocol.control import Assign, Start, Tally
 from protocol.datagrams import Sealer
 from protocol.errors import RunError
 from protocol.frames import MAX_PERIODS
+from protocol.instants import wrapped
 
 BACKLOG_PERIODS = 6000
 REPORT_S = 0.25  # reports go out in batches, at most this often
@@ -40,13 +41,19 @@ class ContinuousDriver:
         self._udp, self._session, self._medium, self._number = udp, session, medium, number
         self._radio = EmulatedRadio(medium, number)
         sealer, senders = Sealer(assign.air_key), len(medium.numbers)
-        self._running = RunningNode(
-            orders.node, orders.settings, medium.period_s, self._radio, sealer, senders
-        )
+        self._running: RunningNode | WallNode
+        if orders.settings.queued:
+            self._running = WallNode(orders.node, orders.settings, medium, sealer, udp)
+        else:
+            self._running = RunningNode(
+                orders.node, orders.settings, medium.period_s, self._radio, sealer, senders
+            )
         self._flush_s = 0.0
 
     def run(self, start: Start, printer: Printer | None) -> None:
         """Ctrl-C or SIGTERM is an ordinary way for such a node to end."""
+        if isinstance(self._running, WallNode):
+            self._running.origin_ns = start.origin_ns
         try:
             self._play(start.sequence, printer)
         except KeyboardInterrupt:
@@ -85,20 +92,27 @@ class ContinuousDriver:
         for _ in range(MAX_BURSTS):
             burst, now_s = list(self._udp.drain()), time.monotonic()
             period = timer.latest(now_s)
-            for datagram, _, source in burst:
-                if frame := self._running.receive(datagram, period):
+            for datagram, arrival_ns, source in burst:
+                if isinstance(self._running, WallNode):
+                    frame = self._running.receive(datagram, period, arrival_ns)
+                else:
+                    frame = self._running.receive(datagram, period)
+                if frame:
                     peers.learn(frame.sender, source)
                     timer.catch_up(frame.sequence, phases_s[frame.sender], now_s)
             if len(burst) < MAX_BURST:
                 return
 
     def _step(self, sequence: int, printer: Printer | None) -> None:
-        datagrams, estimate, air_bytes = self._running.step(sequence)
-        addresses = self._session.peers.addresses
-        for peer in self._radio.audience(sequence):
-            if peer in addresses:
+        known = self._session.peers.addresses
+        audience = {peer: known[peer] for peer in self._radio.audience(sequence) if peer in known}
+        if isinstance(self._running, WallNode):
+            datagrams, estimate, air_bytes = self._running.step(sequence, audience)
+        else:
+            datagrams, estimate, air_bytes = self._running.step(sequence)
+            for address in audience.values():
                 for datagram in datagrams:
-                    self._udp.send(datagram, addresses[peer])
+                    self._udp.send(datagram, address)
         self._session.report(sequence, estimate, True, air_bytes, len(datagrams))
         if printer and datagrams:
             medium = self._medium

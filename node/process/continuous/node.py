@@ -1,6 +1,7 @@
 """One running node, without I/O: datagrams go in; a broadcast and an estimate come out."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,41 @@ class Step(NamedTuple):
     air_bytes: dict[str, int]  # by kind
 
 
+class BeaconReader:
+    """Frames are taken from the numbers below `senders`, which bounds every table here."""
+
+    def __init__(
+        self, sealer: Sealer, number: int, senders: int, check: Callable[[dict[int, bytes]], None]
+    ) -> None:
+        self.rejected: Counter[str] = Counter()
+        self._sealer, self._assembler, self._check = sealer, Assembler(), check
+        self._number, self._senders = number, senders
+
+    def read(self, datagram: bytes, period: int) -> Frame | None:
+        """The frame, once it is whole, if it is authentic, sound and new. `period` is now."""
+        try:
+            return self._decode(datagram, period)
+        except PeerError as error:
+            self.rejected[error.reason] += 1
+            return None
+
+    def _decode(self, datagram: bytes, period: int) -> Frame | None:
+        fragment = decode_fragment(self._sealer.open(datagram))
+        sender, to, sequence = fragment[:3]
+        if to != EVERYONE or sender >= self._senders or sender == self._number:
+            raise PeerError("misaddressed")
+        # Sequences tell the time, so this holds for a node that has just been restarted too.
+        if sequence <= period - WINDOW_ROUNDS:
+            raise PeerError("stale")
+        body = self._assembler.add(fragment)
+        if body is None:
+            return None
+        frame = Frame(sender, to, sequence, decode_parts(body))
+        self._check(frame.parts)
+        self._assembler.accept(fragment)
+        return frame
+
+
 class RunningNode:
     def __init__(
         self,
@@ -35,24 +71,20 @@ class RunningNode:
         sealer: Sealer,
         senders: int,
     ) -> None:
-        """Frames are taken from the numbers below `senders`, which bounds every table here."""
-        self.rejected: Counter[str] = Counter()
         self.sequence = 0  # of the latest step
-        self._number, self._period_s, self._senders = int(node.number[0]), period_s, senders
-        self._radio, self._sealer, self._assembler = radio, sealer, Assembler()
+        self._number, self._period_s = int(node.number[0]), period_s
+        self._radio, self._sealer = radio, sealer
         self._format = BeaconFormat(settings, radio.ranging)
+        self._reader = BeaconReader(sealer, self._number, senders, self._format.check)
+        self.rejected = self._reader.rejected
         self._batch = ContinuousBatch(node, settings, period_s, radio.ranging)
         self._was_down = False
-        self._lost = np.zeros(1, track_dtype(settings.dimensions))
-        self._lost["status"] = Status.LOST
+        self._lost = lost_estimate(settings)
 
     def receive(self, datagram: bytes, period: int) -> Frame | None:
-        """The frame, once it is whole, if it is authentic, sound and new. `period` is now."""
-        try:
-            return self._decode(datagram, period)
-        except PeerError as error:
-            self.rejected[error.reason] += 1
-            return None
+        if frame := self._reader.read(datagram, period):
+            self._radio.offer(frame)
+        return frame
 
     def step(self, sequence: int) -> Step:
         """Sequences ascend, and may skip."""
@@ -78,23 +110,16 @@ class RunningNode:
         parts = self._format.parts(own)
         fragments = encode(Frame(self._number, EVERYONE, sequence, parts))
         datagrams = [self._sealer.seal(fragment) for fragment in fragments]
-        air_bytes = {AIR_KINDS[code]: len(data) for code, data in parts.items()}
-        air_bytes[HEADERS] = sum(map(len, datagrams)) - sum(air_bytes.values())
-        return Step(datagrams, self._batch.estimates(), air_bytes)
+        return Step(datagrams, self._batch.estimates(), air_bytes_of(parts, datagrams))
 
-    def _decode(self, datagram: bytes, period: int) -> Frame | None:
-        fragment = decode_fragment(self._sealer.open(datagram))
-        sender, to, sequence = fragment[:3]
-        if to != EVERYONE or sender >= self._senders or sender == self._number:
-            raise PeerError("misaddressed")
-        # Sequences tell the time, so this holds for a node that has just been restarted too.
-        if sequence <= period - WINDOW_ROUNDS:
-            raise PeerError("stale")
-        body = self._assembler.add(fragment)
-        if body is None:
-            return None
-        frame = Frame(sender, to, sequence, decode_parts(body))
-        self._format.check(frame.parts)
-        self._assembler.accept(fragment)
-        self._radio.offer(frame)
-        return frame
+
+def lost_estimate(settings: Settings) -> Records:
+    lost = np.zeros(1, track_dtype(settings.dimensions))
+    lost["status"] = Status.LOST
+    return lost
+
+
+def air_bytes_of(parts: dict[int, bytes], datagrams: list[bytes]) -> dict[str, int]:
+    air_bytes = {AIR_KINDS[code]: len(data) for code, data in parts.items()}
+    air_bytes[HEADERS] = sum(map(len, datagrams)) - sum(air_bytes.values())
+    return air_bytes

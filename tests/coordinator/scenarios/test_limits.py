@@ -20,7 +20,7 @@ MOVE = {"kind": "move", "nodes": ["a1"], "by_m": [1, 0]}
         ("swarm50", {"run.algorithm": "spawn"}, "run.algorithm: .*need fixed links"),
         ("swarm50", {"run.rounds": 5}, "run.rounds: cannot be set in a continuous run"),
         ("swarm50", {"mobility.steps": 5}, "mobility.steps: .*mobility.speed_m_per_s"),
-        ("swarm50", {"timing": "wall"}, "timing: cannot be set"),
+        ("swarm50", {"timing": "wall", "exchange.kind": "range"}, "wall timing cannot range"),
         ("swarm50", {"exchange.spacing_s": 1e-5}, "spacing_s: must be at least"),
         ("swarm50", {"run.duration_s": math.nan}, "duration_s: must be greater than 0"),
         ("swarm50", {"run.duration_s": -math.inf}, "duration_s: must be greater than 0"),
