@@ -53,9 +53,8 @@ def test_a_trial_that_kills_its_workers_is_recorded(tmp_path, puppet, table, sta
     assert [row["error"] for row in table(out)] == ["", cause, ""]
 
 
-@pytest.mark.parametrize(
-    "stop", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_sweep_leaves_no_process_and_resumes(
     tmp_path, here, puppet, table, start, until, stop
 ):
