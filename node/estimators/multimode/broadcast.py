@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from node.estimators.multimode.algebra import identity, precision, square
+from node.estimators.multimode.algebra import precision, square
 from node.estimators.multimode.locator import Locator
-from node.estimators.multimode.modes import VAGUE_M, Modes
+from node.estimators.multimode.modes import Modes
 from node.estimators.multimode.tuning import TUNING
 from node.model.link_errors import OUTLIER_SHARE
 from protocol.arrays import Bools, Floats, Ints
@@ -56,14 +56,6 @@ class Broadcaster:
             self._late[rows[late]] += sending[late]
         self.sent.put(rows[sending], new.take(np.flatnonzero(sending)))
         return rows[sending]
-
-    def message(self, rows: Ints) -> Modes:
-        """A belief that has become a ring is taken back by a vague one."""
-        modes = self.sent.take(rows)
-        vague = identity(modes.mean.shape[1], 3) * (2 * VAGUE_M) ** 2
-        return Modes(
-            modes.mean, np.where(modes.count > 0, modes.covariance, vague), modes.count.clip(1)
-        )
 
     def _accelerate(self, rows: Ints) -> Floats:
         """Nesterov's method, on the best mode and its simulated errors alike."""

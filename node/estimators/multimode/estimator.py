@@ -158,9 +158,9 @@ class Multimode(Estimator):
     def _post(self, rows: Ints, tells_noise: Bools) -> None:
         broadcaster, outbox = self._broadcaster, self._outbox
         if len(rows):
-            modes = broadcaster.message(rows)
+            modes = broadcaster.sent.take(rows)
             fields = messages.mode_fields(modes, self.settings.dimensions)
-            outbox["modes"].put(rows, self.mail("modes", modes.count, **fields))
+            outbox["modes"].put(rows, self.mail("modes", modes.count.clip(1), **fields))
             errors_m = self._locator.start[1:, :, rows].transpose(2, 0, 1).clip(-VAGUE_M, VAGUE_M)
             free, hops = self._locator.prior.free.sum(axis=0)[rows] > 0, broadcaster.hops[rows]
             outbox["errors"].put(rows, self.mail("errors", free, errors_m=errors_m, hops=hops))

@@ -100,9 +100,9 @@ class LocalMaps:
         self._enter(seeds, self.outbox["simplex"].records[seeds, 0], sigma_m)
         self.updated[seeds] = True
         rows = self._broadcaster.update(self.updated)
-        modes = self._broadcaster.message(rows)
+        modes = self._broadcaster.sent.take(rows)
         fields = messages.mode_fields(modes, self._axes) | {"map": self.id[rows, None]}
-        self.outbox["map"].put(rows, self._mail("map", modes.count, **fields))
+        self.outbox["map"].put(rows, self._mail("map", modes.count.clip(1), **fields))
         self.sending[rows] = True
         return self._align(grown | self.sending, link_m, sigma_m)
 
@@ -202,9 +202,7 @@ class LocalMaps:
     def _release_priors(self) -> None:
         """A map's prior holds the node's own links, so it goes once those have taken over."""
         self._aligned_rounds += self.holding | ((self._aligned_rounds > 0) & self._anchored.located)
-        rows, prior = (
-            np.flatnonzero(self._aligned_rounds > TUNING.least_rounds),
-            self._anchored.prior,
-        )
+        rows = np.flatnonzero(self._aligned_rounds > TUNING.least_rounds)
+        prior = self._anchored.prior
         prior.modes.put(rows, self._cold_anchored.take(rows))
         prior.errors[:, : self._axes, rows] = self._aligned_rounds[rows] = 0

@@ -54,8 +54,8 @@ class Locator:
         self.errors[..., rows] = errors = self.prior.errors[..., rows]
         self.start[..., rows] = np.concatenate([self.belief.mean[:1, :, rows], errors])
         self.placed[rows], self.bounded[rows], self.jumped[rows] = placed, placed, True
-        for state in (self._spread, self._sure, self._crowded, self.inherited, self.outliers):
-            state[..., rows] = 0
+        self._spread[..., rows] = self.inherited[..., rows] = self.outliers[rows] = 0
+        self._sure[rows] = self._crowded[rows] = False
         self.residuals.freedom[rows], self._curvature[rows] = 0, TUNING.curvature
         self.posterior_mean[:, rows] = np.nan
         self.doubt(rows)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from node.estimators.base import Mail
-from node.estimators.multimode.algebra import FINEST_M
+from node.estimators.multimode.algebra import FINEST_M, identity
 from node.estimators.multimode.modes import MODES, VAGUE_M, Modes
 from node.estimators.multimode.tuning import TUNING
 from node.settings import Settings
@@ -57,22 +57,24 @@ def places_in(row: Ints) -> Ints:
 
 
 def mode_fields(modes: Modes, dimensions: int) -> dict[str, Any]:
+    """A node without modes takes its last back, by a vague one."""
     size, mean = modes.mean.shape[1], modes.mean.transpose(2, 0, 1)
-    covariance = modes.covariance.transpose(3, 0, 1, 2)
+    vague = identity(size, 3) * (2 * VAGUE_M) ** 2
+    covariance = np.where(modes.count > 0, modes.covariance, vague).transpose(3, 0, 1, 2)
     root = np.linalg.cholesky(covariance + np.eye(size) * (FINEST_M**2 + 1e-9 * covariance))
-    lower = root[..., *np.tril_indices(size)].clip(-2 * VAGUE_M, 2 * VAGUE_M)
+    lower = root[..., np.tri(size, dtype=bool)].clip(-2 * VAGUE_M, 2 * VAGUE_M)
     fields = {"position_m": mean[..., :dimensions], "root_m": lower}
     return fields | ({"bias_m": mean[..., dimensions]} if size > dimensions else {})
 
 
 def modes_of(mail: Mail) -> Modes:
-    """A mode that is vague takes back an earlier one, and counts as none."""
+    """A vague mode counts as none."""
     mean = mail["position_m"].transpose(1, 2, 0)
     if "bias_m" in (mail.records.dtype.names or ()):
         mean = np.concatenate([mean, mail["bias_m"].T[:, None]], axis=1)
     size = mean.shape[1]
     root = np.zeros((MODES, size, size, len(mail.count)))
-    root[:, *np.tril_indices(size)] = mail["root_m"].transpose(1, 2, 0)
+    root[:, np.tri(size, dtype=bool)] = mail["root_m"].transpose(1, 2, 0)
     covariance = np.einsum("mikn,mjkn->mijn", root, root)
     single = mail.count < MODES
     mean[1], covariance[1] = np.where(single, *mean), np.where(single, *covariance)

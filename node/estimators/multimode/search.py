@@ -73,10 +73,13 @@ def _descend(
 
 def with_fitted_bias(problem: Problem, state: Floats) -> Floats:
     """The states, each with the bias that suits its place best."""
-    misfit_m = problem.mean(problem.gains[0] * linearise(problem, state).residual_m)
-    return np.concatenate(
-        [state[:-1], state[-1:] + problem.free[-1] * misfit_m / _mean_gain2(problem)]
-    )
+    change_m = _best_bias_m(problem, linearise(problem, state).residual_m)
+    return np.concatenate([state[:-1], state[-1:] + problem.free[-1] * change_m])
+
+
+def _best_bias_m(problem: Problem, residual_m: Floats) -> Floats:
+    gain = problem.gains[0]
+    return problem.mean(gain * residual_m) / np.maximum(problem.mean(gain**2), 1e-9)
 
 
 def out_of_bounds_m2(problem: Problem, state: Floats, at: Linearised, settings: Settings) -> Floats:
@@ -183,15 +186,9 @@ def _bias_guesses_m(problem: Problem, settings: Settings) -> Floats:
     spread_m2 = problem.mean(((problem.peer_m[0] - middle_m[:, None]) ** 2).sum(axis=0))
     reach_m = settings.radio_range_m or 2 * np.sqrt(spread_m2 + problem.variance_m2[0])
     length_m = reach_m * np.linspace(0.4, 1, TUNING.subsets)[:, None]
-    fitted_m = problem.mean(problem.gains[0] * (problem.value_m[0] - length_m)) / _mean_gain2(
-        problem
-    )
+    fitted_m = _best_bias_m(problem, problem.value_m[0] - length_m)
     vague = problem.prior_precision[0, -1, -1] < (10 / reach_m) ** 2
     return np.where(vague, fitted_m, problem.prior_mean[0, -1] - problem.bias_m)
-
-
-def _mean_gain2(problem: Problem) -> Floats:
-    return np.maximum(problem.mean(problem.gains[0] ** 2), 1e-9)
 
 
 @cache
