@@ -23,6 +23,7 @@ from protocol.records import by_link, is_stamped
 
 NO_ANCHORS = "there are no anchors: positions need nodes with x and y"
 FEW_ROWS = 5  # too few to tell a link's noise from
+MAX_ANTENNA_DELAY_M = 5e3  # 17 µs: more than a Wi-Fi radio's turnaround
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,8 @@ def diagnose(network: Network, rows: Records, estimates: Records) -> Diagnosis:
     if network.wall:
         range_m[:] = np.nan
     elif load(network.plan.algorithm).locates:
-        reasons = _reasons(nodes.anchor, ends, estimates["status"])
+        queued = np.isfinite(fit.offset_variance_s2) & np.isinf(fit.range_variance_m2)
+        reasons = _reasons(nodes.anchor, ends, queued, estimates["status"])
         bare_m = range_m - np.nan_to_num(estimates["delay_m"])[ends].sum(axis=0)
         noise_m = _with_survey_errors(noise_m, nodes, estimates["position_m"], ends)
         links = misfit.Residuals(
@@ -107,7 +109,7 @@ def _with_survey_errors(noise_m: Floats, nodes: Nodes, position_m: Floats, ends:
     return np.asarray(np.sqrt(noise_m**2 + survey_m2[ends].sum(axis=0)))
 
 
-def _reasons(anchor: Bools, ends: Ints, status: Ints) -> dict[int, str]:
+def _reasons(anchor: Bools, ends: Ints, queued: Bools, status: Ints) -> dict[int, str]:
     unlocated = np.flatnonzero(status == Status.UNLOCATED).tolist()
     if not unlocated or not anchor.any():
         return dict.fromkeys(unlocated, "there are no anchors")
@@ -115,10 +117,13 @@ def _reasons(anchor: Bools, ends: Ints, status: Ints) -> dict[int, str]:
     island = connected_components(graph, directed=False)[1]
     size, anchors = np.bincount(island)[island], np.bincount(island, anchor)[island]
     neighbours = np.bincount(ends.ravel(), minlength=len(anchor))
+    queues = np.bincount(ends[:, queued].ravel(), minlength=len(anchor))
 
     def reason(node: int) -> str:
         if not neighbours[node]:
             return "it has no measurements"
+        if queues[node] == neighbours[node]:
+            return "its packets wait in queues, so they tell its clock but no range"
         if not anchors[node]:
             return f"it is on an island of {size[node]:,} nodes with no anchor"
         if neighbours[node] == 1:
@@ -167,9 +172,9 @@ def _fit_warnings(links: misfit.Residuals, poor: Bools, count: Ints, network: Ne
     if not len(links.link):
         return []
     ids, warnings = network.ids, []
-    advice = (
-        "" if network.plan.settings.calibrate else "; if that is antenna delay, use --calibrate"
-    )
+    possible = np.median(np.abs(links.residual_m)) < MAX_ANTENNA_DELAY_M
+    advisable = possible and not network.plan.settings.calibrate
+    advice = "; if that is antenna delay, use --calibrate" if advisable else ""
     bias_m = misfit.node_biases_m(links)
     if common_m := misfit.common_bias_m(links):
         word = "longer" if common_m > 0 else "shorter"

@@ -140,7 +140,9 @@ def contradictions_m(plan: Plan, links: Residuals, sure: Residuals, found: Bools
 def swapped_anchors(links: Residuals) -> list[tuple[int, int]]:
     """The pair whose exchange would mend the fit; several if symmetry makes them alike."""
     anchor = links.nodes.anchor
-    excess_m = np.maximum(np.abs(links.residual_m) - 3 * links.noise_m, 0)
+    # A swap bends all of a small network, so only a large one's residuals tell its usual error.
+    noise_m = links.sigma_m if len(links.link) > MAX_LINKS else links.noise_m
+    excess_m = np.maximum(np.abs(links.residual_m) - 3 * noise_m, 0)
     misfit_m = ratio(links.per_node(excess_m), links.degree, 0.0) * anchor
     if misfit_m.max() < LEAST_MISS_M:
         return []

@@ -11,6 +11,7 @@ import syncloc
 from benchmarks import layouts
 from coordinator.central import solver
 from coordinator.engines.simulation import simulate
+from coordinator.referee import refits
 from coordinator.referee.diagnosis import diagnose
 from coordinator.referee.oracle import oracle
 from node.estimates import blank_estimates
@@ -80,6 +81,20 @@ def test_swapped_anchors_are_named(one, other):
     assert solve(rows, nodes).warnings == [
         f"the surveyed positions of anchors n{other} and n{one} seem to be swapped"
     ]
+
+
+@pytest.mark.slow
+def test_swapped_anchors_are_named_in_a_large_network():
+    site = layouts.measured(
+        random := np.random.default_rng(0),
+        np.array([(x, y) for x in range(0, 126, 25) for y in range(0, 126, 25)]),
+        random.uniform(0, 125, (320, 2)),
+        20,
+    )
+    site.surveyed_m[[7, 20]] = site.surveyed_m[[20, 7]]
+    assert len(site.pairs) > refits.MAX_LINKS
+    (warning,) = solve(site.ranges(), site.nodes(), rounds=30).warnings
+    assert "swapped" in warning and {"7", "20"} < set(warning.split())
 
 
 def test_one_misplaced_anchor_is_no_swap():
