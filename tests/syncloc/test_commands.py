@@ -9,19 +9,30 @@ import sys
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 import syncloc
 from coordinator.scenarios.files import built_in
 from node.estimators.registry import BUILT_IN
+from syncloc.cli import app
 from tests.helpers import simulated
 
 ROOT = Path(__file__).parents[2]
 README = (ROOT / "README.md").read_text("utf-8")
+TOUR = README.split("## A short tour")[1].split("\n## ")[0]
+COMMANDS = [shlex.split(it, comments=True) for it in re.findall(r"^syncloc (.*)", TOUR, re.M)]
 
 
 def call(*arguments, cwd=None, python=()):
     command = [sys.executable, *python, "-m", "syncloc", *arguments]
     return subprocess.run(command, capture_output=True, text=True, cwd=cwd, timeout=300)
+
+
+def printed(*arguments):
+    """In this process, which saves the imports."""
+    done = CliRunner().invoke(app, arguments, catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.stdout
 
 
 def test_help_is_light():
@@ -52,16 +63,16 @@ def test_the_example_estimator_keeps_known_heights():
 
 
 def test_the_catalogues_are_whole():
-    assert set(re.findall(r"^\S+", call("algorithms").stdout, re.MULTILINE)) == set(BUILT_IN)
-    assert call("scenarios", "grid50").stdout == built_in()["grid50"]
+    assert set(re.findall(r"^\S+", printed("algorithms"), re.MULTILINE)) == set(BUILT_IN)
+    assert printed("scenarios", "grid50") == built_in()["grid50"]
 
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("run nowhere", "no such file or built-in scenario"),
+        pytest.param("run nowhere", "no such file or built-in scenario", marks=pytest.mark.slow),
         ("run small --set channel.los=1", "channel.los: unknown key; did you mean loss?"),
-        ("run small --engine fast", "unknown engine"),
+        pytest.param("run small --engine fast", "unknown engine", marks=pytest.mark.slow),
     ],
 )
 def test_bad_input_exits_2_with_one_line(arguments, cause):
@@ -70,7 +81,10 @@ def test_bad_input_exits_2_with_one_line(arguments, cause):
     assert cause in done.stderr
 
 
-@pytest.mark.parametrize("algorithm", ["multimode", str(ROOT / "examples" / "spring.py")])
+@pytest.mark.parametrize(
+    "algorithm",
+    ["multimode", pytest.param(str(ROOT / "examples" / "spring.py"), marks=pytest.mark.slow)],
+)
 def test_processes_and_simulation_agree(algorithm):
     changes = {"channel.loss": 0.1, "network.agents": 4}
     flags = [f"--set={key}={value}" for key, value in changes.items()]
@@ -86,16 +100,23 @@ def test_processes_and_simulation_agree(algorithm):
         assert node["position"] == pytest.approx(same.position, abs=1e-3)
 
 
-def test_the_readmes_tour_runs(tmp_path):
+@pytest.mark.slow
+def test_the_readmes_tour_runs_as_written(tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    tour = README.split("## A short tour")[1].split("\n## ")[0]
-    commands = re.findall(r"^syncloc (.*)", tour, re.MULTILINE)
-    assert len(commands) >= 5
-    for command in commands:
-        done = call(*shlex.split(command, comments=True), cwd=tmp_path)
+    for command in COMMANDS:
+        done = call(*command, cwd=tmp_path)
         assert done.returncode == 0, done.stderr
     assert (tmp_path / "comparison.html").stat().st_size > 10_000
-    exec(re.search(r"```python\n(.*?)```", tour, re.DOTALL)[1], {})
+    exec(re.search(r"```python\n(.*?)```", TOUR, re.DOTALL)[1], {})
+
+
+def test_the_readmes_tour_runs_without_further_processes(tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    for name, *arguments in COMMANDS:
+        if name != "sweep":
+            printed(name, *arguments, *["--engine=simulation"] * (name == "run"))
+    assert (tmp_path / "comparison.html").stat().st_size > 10_000
 
 
 @pytest.mark.parametrize(

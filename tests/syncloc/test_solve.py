@@ -1,15 +1,15 @@
 """`solve` on generated recordings, with the central solver."""
 
 import json
-import subprocess
-import sys
 import tomllib
 from itertools import combinations
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import syncloc
+from syncloc.cli import app
 from syncloc.inputs.recordings import replay
 from syncloc.inputs.recordings.options import Options
 from syncloc.inputs.tables.csv_text import write_rows
@@ -180,13 +180,14 @@ def test_node_processes_refuse_more_than_a_frame_holds(monkeypatch):
         solve(ranges(), engine="processes")
 
 
-def test_the_command_prints_json_and_stores_its_options(tmp_path):
+def test_the_command_prints_json_and_stores_its_options(tmp_path, monkeypatch):
     for name, rows in {"ranges": ranges(), "nodes": NODES}.items():
         with (tmp_path / f"{name}.csv").open("w") as file:
             write_rows(file, [list(rows[0]), *(list(row.values()) for row in rows)])
-    command = [sys.executable, "-m", "syncloc", "solve", "ranges.csv", "--nodes", "nodes.csv"]
+    command = ["solve", "ranges.csv", "--nodes", "nodes.csv"]
     command += ["--algorithm", "central", "--area", "-5,-5,30,20", "--out", "run", "--json"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    monkeypatch.chdir(tmp_path)
+    done = CliRunner().invoke(app, command, catch_exceptions=False)
     assert json.loads(done.stdout)["nodes"][-1]["position"] == pytest.approx([13, 9], abs=0.01)
     stored = tomllib.loads((tmp_path / "run" / "options.toml").read_text())
     assert (stored["format"], stored["area"]) == (1, [-5, -5, 30, 20])

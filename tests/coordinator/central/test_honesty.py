@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import syncloc
-from benchmarks import families, layouts
+from benchmarks import families, layouts, robustness
 from tests.helpers import by_id, distance, ranges_between, survey_of
 
 
@@ -18,6 +18,7 @@ def figures(family, seeds):
     return families.pooled([families.trial("central", family, seed) for seed in seeds])
 
 
+@pytest.mark.slow
 def test_a_c_shape_is_not_folded():
     """Path lengths fold this one."""
     found = figures("c-shape", [1])
@@ -52,35 +53,17 @@ def test_repeats_do_not_average_out_a_stated_link_sigma():
     assert np.diag(by_id(result)["tag"].covariance) == pytest.approx([0.3**2 / 2] * 2, rel=0.1)
 
 
-def tag_among(anchors_m, tag_m, offsets_m, random):
-    """Ten rows on each link, whose offset stays."""
-    places = {f"A{k}": place for k, place in enumerate(anchors_m)}
-    rows = [
-        {"from": "tag", "to": id_, "range": distance(place, tag_m) + offset_m + noise_m}
-        for (id_, place), offset_m in zip(places.items(), offsets_m, strict=True)
-        for noise_m in random.normal(0, 0.03, 10)
-    ]
-    return by_id(syncloc.solve(rows, survey_of(places, places), algorithm="central"))["tag"]
-
-
 @pytest.mark.parametrize("rooms", [4, pytest.param(40, marks=pytest.mark.slow)])
 def test_link_offsets_do_not_put_a_tag_above_the_ceiling(rooms):
-    random, wrong = np.random.default_rng(0), 0
-    for _ in range(rooms):
-        size_m = random.uniform(5, 12, 2)
-        corners_m = size_m * [(0, 0), (1, 0), (1, 1), (0, 1)]
-        anchors_m = np.c_[corners_m, random.uniform(2.2, 2.6, 4)]
-        tag_m = random.uniform(0.5, (*size_m - 0.5, 1.5))
-        tag = tag_among(anchors_m, tag_m, random.normal(0, 0.08, 4), random)
-        assert tag.status != "unlocated"
-        miss_m = tag.position - tag_m
-        far = miss_m @ miss_m > 0.5**2 and miss_m @ np.linalg.solve(tag.covariance, miss_m) > 5**2
-        wrong += far and tag.status == "located"
-    assert wrong <= rooms // 40
+    fooled = [robustness.is_fooled_by_ceiling(seed, "central") for seed in range(rooms)]
+    assert sum(fooled) <= rooms // 40
 
 
 def test_three_anchors_with_link_offsets_locate_a_tag():
-    anchors_m, random = [(0, 0), (9, 0), (9, 8)], np.random.default_rng(0)
-    tag = tag_among(anchors_m, (3, 6), (0.1, -0.12, 0.08), random)
+    places = {"A": (0, 0), "B": (9, 0), "C": (9, 8), "tag": (3, 6)}
+    rows = ranges_between(places, [("tag", it) for it in "ABC"], sigma_m=0.03, repeats=10)
+    for row in rows:
+        row["range"] += {"A": 0.1, "B": -0.12, "C": 0.08}[row["to"]]
+    tag = by_id(syncloc.solve(rows, survey_of(places, "ABC"), algorithm="central"))["tag"]
     assert tag.status == "located"
     assert distance(tag.position, (3, 6)) < 0.25

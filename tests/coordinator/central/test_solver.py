@@ -77,6 +77,7 @@ def test_matches_the_oracle_with_honest_ellipses(case):
         assert 0.91 < np.mean(sigmas < 5.99) < 0.98
 
 
+@pytest.mark.slow
 def test_a_local_minimum_of_weakly_linked_nodes_is_left():
     """In this network, path lengths leave four agents folded over near a corner."""
     assert against_oracle("corner anchors", [70])[0]["position_rmse_m"] < 1.1

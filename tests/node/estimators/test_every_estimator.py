@@ -45,7 +45,7 @@ def test_state_machines_agree_with_the_simulation(name):
         {"exchange__kind": "one-way", "clocks__masters": "first"},
         {"exchange__kind": "range", "prior__know_noise": False, "prior__calibrate": True},
         {"mobility__steps": 2, "mobility__step_sigma_m": 1, "run__rounds": 4},
-        {"network__range_m": 9, "network__agents": 18, "run__seed": 3},  # starts from the flood
+        {"network__range_m": 9, "network__agents": 18, "run__seed": 3},  # starts from a local map
     ],
 )
 def test_they_agree_in_every_mode_of_the_default(overrides):

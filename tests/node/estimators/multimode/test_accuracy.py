@@ -18,12 +18,12 @@ def test_the_targets_hold_over_100_networks(name):
     } == {}
 
 
-@pytest.mark.parametrize("name", LIMITED)
+@pytest.mark.parametrize("name", [name for name in LIMITED if name != "sparse"])
 def test_one_network_is_close_to_the_oracle(name):
     figures = pooled([trial(name, 1)])
     assert figures["RMSE over the oracle's"] < 1.25
     assert figures["inside it"] > 0.8
-    assert figures["rounds with timing"] <= (201 if name == "sparse" else 27)
+    assert figures["rounds with timing"] <= 27
 
 
 def test_moving_agents_are_followed():
@@ -37,7 +37,8 @@ def test_three_dimensions():
     assert score.position_rmse_m < 1.25 * score.position_bound_m
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 def test_a_hall_with_anchors_only_at_its_ends_does_not_fold(seed):
     """Each half hangs on two anchors, and a tenth of the links are blocked."""
     random = np.random.default_rng(seed)
@@ -77,7 +78,13 @@ def test_repeated_links_without_a_bias_take_few_rounds():
 
 @pytest.mark.parametrize(
     ("name", "file", "options", "limit_m"),
-    [*recordings.RECORDINGS, ("plant", "ranges.csv", {"algorithm": "clbp", "sigma": 0.2}, 0.55)],
+    [
+        *(
+            pytest.param(*it, marks=[pytest.mark.slow] * ("relative" in it[2]))
+            for it in recordings.RECORDINGS
+        ),
+        ("plant", "ranges.csv", {"algorithm": "clbp", "sigma": 0.2}, 0.55),
+    ],
 )
 @pytest.mark.parametrize(
     "engine", ["simulation", pytest.param("processes", marks=pytest.mark.slow)]

@@ -88,8 +88,8 @@ def test_wild_ranges_are_set_aside_and_touching_nodes_are_not():
     assert rmse_m(result, places) < 0.05
 
 
-@pytest.mark.parametrize("sigma", [None, 0.1])
-@pytest.mark.parametrize("long_m", [0.5, 4, 25])
+@pytest.mark.parametrize("sigma", [pytest.param(None, marks=pytest.mark.slow), 0.1])
+@pytest.mark.parametrize("long_m", [0.5, pytest.param(4, marks=pytest.mark.slow), 25])
 def test_a_tenth_of_ranges_long_at_most_doubles_the_error(long_m, sigma):
     errors_m = []
     for seed in range(3):
@@ -108,7 +108,7 @@ def test_a_tenth_of_ranges_long_at_most_doubles_the_error(long_m, sigma):
     assert dirty_m < 2 * clean_m
 
 
-@pytest.mark.parametrize("odd", ["t3", "B"])
+@pytest.mark.parametrize("odd", [pytest.param("t3", marks=pytest.mark.slow), "B"])
 def test_a_node_that_reads_long_is_calibrated_or_pointed_at(odd):
     places = room(3)
     rows = ranges_between(places, sigma_m=0.03, repeats=4)
@@ -122,7 +122,9 @@ def test_a_node_that_reads_long_is_calibrated_or_pointed_at(odd):
     assert rmse_m(result, places) < 0.06
 
 
-@pytest.mark.parametrize("anchors_range_each_other", [True, False])
+@pytest.mark.parametrize(
+    "anchors_range_each_other", [pytest.param(True, marks=pytest.mark.slow), False]
+)
 def test_a_huge_common_delay_is_calibrated(anchors_range_each_other):
     places = room(4)
     rows = [

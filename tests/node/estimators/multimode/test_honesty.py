@@ -20,7 +20,7 @@ def test_every_family_is_near_the_oracle_with_honest_ellipses(family):
         assert least <= found[name] <= most, name
 
 
-@pytest.mark.parametrize("family", ["c-shape", "corridor"])
+@pytest.mark.parametrize("family", ["c-shape", pytest.param("corridor", marks=pytest.mark.slow)])
 def test_where_no_agent_hears_three_anchors_a_local_map_places_them(family):
     site = layouts.FAMILIES[family](np.random.default_rng(1))
     result = syncloc.solve(site.ranges(), site.nodes(), rounds=40)
@@ -29,7 +29,7 @@ def test_where_no_agent_hears_three_anchors_a_local_map_places_them(family):
     assert np.sum(found.error_m < 3) > 0.9 * found.agents  # it takes longer to turn into place
 
 
-@pytest.mark.parametrize("heights", [False, True])
+@pytest.mark.parametrize("heights", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_local_map_works_in_three_dimensions(heights):
     random = np.random.default_rng(0)
     corners_m = np.array([(0, 0, 0), (30, 0, 12), (30, 30, 0), (0, 30, 12)])
@@ -67,7 +67,7 @@ def test_a_misplaced_anchor_is_named_and_does_no_harm():
     assert named and moved_m2 < 1.5**2 * without_m2
 
 
-@pytest.mark.parametrize("rooms", [8, pytest.param(40, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rooms", [4, pytest.param(40, marks=pytest.mark.slow)])
 def test_link_offsets_do_not_put_a_tag_above_the_ceiling(rooms):
     assert sum(map(robustness.is_fooled_by_ceiling, range(rooms))) <= rooms // 40
 

@@ -1,11 +1,12 @@
 """Each part against something independent."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
 from scipy.spatial.distance import cdist
-from scipy.stats import ortho_group
+from scipy.stats import ortho_group, truncnorm
 
 from node.estimators.base import Mail
 from node.estimators.multimode import messages
@@ -30,10 +31,10 @@ def spd(random, size, count):
     return (root @ root.transpose(0, 2, 1) + 0.1 * np.eye(size)).transpose(1, 2, 0)
 
 
-def located(peers_m, range_m, updates=1, start_m=None):
+def located(peers_m, range_m, updates=1, start_m=None, **known):
     """One agent among anchors, with a sigma of 0.1 m and no prior to speak of."""
     links, dimensions = peers_m.shape
-    peers, settings = Modes.none(dimensions, links), settings_in(dimensions)
+    peers, settings = Modes.none(dimensions, links), settings_in(dimensions, **known)
     peers.mean[:], peers.count[:] = peers_m.T, 1
     nodes = Nodes(np.arange(1), np.full((1, dimensions), np.nan), np.zeros(1, bool))
     locator = Locator(cold_prior(nodes, settings, np.zeros((0, dimensions, 1))), settings)
@@ -87,6 +88,21 @@ def test_a_search_finds_both_mirror_images(seed, dimensions):
     belief = located(peers_m @ turn, cdist(peers_m, places_m)[:, 0])
     assert belief.count == 2
     assert cdist(places_m @ turn, belief.mean[..., 0]).min(axis=1).max() < 0.01
+
+
+@pytest.mark.parametrize(("area_m", "x_m"), [((-9, -50, 91, 50), -7), ((-91, -50, 9, 50), 7)])
+def test_with_few_neighbours_the_mirror_image_at_the_edge_comes_first(area_m, x_m):
+    peers_m = np.array([[0.0, -10], [0, 0], [0, 10]])
+    belief = located(peers_m, cdist(peers_m, [(7, 2)])[:, 0], area_m=area_m, radio_range_m=20)
+    np.testing.assert_allclose(belief.mean[..., 0], [(x_m, 2), (-x_m, 2)], atol=0.01)
+
+
+@given(st.floats(-3, 13))
+def test_a_mode_at_the_edge_is_reported_near_its_truncated_mean(x_m):
+    belief = Modes.none(2, 1)
+    belief.mean[..., 0], belief.covariance[..., 0] = (x_m, 5), np.eye(2)
+    found_m = belief.within((0, 0, 10, 10))[0, :, 0]
+    assert found_m == pytest.approx([truncnorm.mean(-x_m, 10 - x_m, x_m), 5], abs=0.35)
 
 
 @given(seeds, axes)
