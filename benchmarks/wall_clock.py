@@ -104,8 +104,8 @@ def syncloc_errors_us(keys: str, options: Sequence[str]) -> tuple[list[float], l
         if coordinator.returncode:
             sys.exit(complaints)
     nodes = json.loads(output)["nodes"][1:]
-    if untimed := [node["id"] for node in nodes if not node["clock"]]:
-        sys.exit(f"wall_clock: syncloc did not synchronise {', '.join(untimed)}")
+    if untimed := [f"{node['id']} ({node['status']})" for node in nodes if not node["clock"]]:
+        sys.exit(f"wall_clock: syncloc did not synchronise {', '.join(untimed)}\n{complaints}")
     errors_us = [node["clock_error_s"] * 1e6 for node in nodes]
     return errors_us, [node["clock"]["offset_sigma_ps"] / 1e6 for node in nodes]
 

@@ -27,7 +27,7 @@ from protocol.records import LINK, PACKET_FIELDS
 
 WINDOW_PACKETS = 64  # of each link and direction, as in chrony
 REFIT_S = 0.5  # a fit costs more than all the rest of a period
-YOUNG_PACKETS = 16  # a link with fewer is fitted in every period
+LEAST_SILENCE_S = 1.0  # before a neighbour is forgotten: a busy host stalls for many short periods
 CRYSTAL_SKEW = 50 * PPM  # the least prior sigma: hosts have skews besides a scenario's
 DRIFT = 0.01 * PPM  # of a skew after one second
 MAX_HOPS = 255
@@ -97,6 +97,7 @@ class _Fits(NamedTuple):
 
     sequence: int
     peers: list[int]
+    packets: int
     own_origin_ps: int
     peer_origins_ps: list[int]
     relations: Lines
@@ -109,10 +110,12 @@ class WallClock:
         self._node = node
         self._settings = replace(settings, skew_sigma=max(settings.skew_sigma, CRYSTAL_SKEW))
         self._refit_periods = REFIT_S / period_s
+        self._silent_periods = max(SILENT_PERIODS, LEAST_SILENCE_S / period_s)
         self._neighbours: dict[int, _Neighbour] = {}
         self._departures: dict[int, deque[tuple[int, int]]] = {}  # by peer: (sequence, tx_ps)
         self._fits: _Fits | None = None
         self._last_update = self._belief = Belief()
+        self._blank = _blank_estimate(node)
 
     def hear(self, sender: int, sequence: int, parts: Mapping[int, bytes], rx_ps: int) -> None:
         """`parts` have passed `check_parts`."""
@@ -133,8 +136,8 @@ class WallClock:
 
     def step(self, sequence: int, now_ps: int) -> Records:
         """The estimate at `now_ps`: one record of `track_dtype`."""
-        neighbours = self._neighbours.items()
-        self._neighbours = {k: it for k, it in neighbours if sequence - it.heard <= SILENT_PERIODS}
+        oldest = sequence - self._silent_periods
+        self._neighbours = {k: it for k, it in self._neighbours.items() if it.heard >= oldest}
         if self._node.master[0]:
             self._last_update = Belief(now_ps, now_ps, synced=sequence)
         elif best := self._best_offer(sequence, now_ps):
@@ -168,9 +171,13 @@ class WallClock:
     def _fitted(self, sequence: int, now_ps: int) -> _Fits:
         fits, peers = self._fits, list(self._neighbours)
         neighbours = self._neighbours.values()
-        young = any(0 < len(it.outward) < YOUNG_PACKETS for it in neighbours)
-        due = fits is None or sequence >= fits.sequence + self._refit_periods
-        if fits is None or due or young or peers != fits.peers:
+        packets = sum(len(it.inward) + len(it.outward) for it in neighbours)
+        if (
+            fits is None
+            or sequence >= fits.sequence + self._refit_periods
+            or packets > 2 * fits.packets
+            or peers != fits.peers
+        ):
             origins_ps = [it.belief.at_ps for it in neighbours]
             own_origins_ps = [now_ps] * len(peers)
             heard = _rows([it.inward for it in neighbours], origins_ps, own_origins_ps)
@@ -178,15 +185,12 @@ class WallClock:
             lines = relations(fit_links(len(peers), heard, told, self._settings))
             slope_variance = np.minimum(lines.slope_variance, 2 * self._settings.skew_sigma**2)
             lines = replace(lines, slope_variance=slope_variance)
-            fits = self._fits = _Fits(sequence, peers, now_ps, origins_ps, lines)
+            fits = self._fits = _Fits(sequence, peers, packets, now_ps, origins_ps, lines)
         return fits
 
     def _estimate(self) -> Records:
-        belief, blank = self._belief, blank_estimates(self._node)
-        estimate = np.zeros(1, track_dtype(self._settings.dimensions))
-        for name in blank.dtype.names or ():
-            estimate[name] = blank[name]
-        estimate["velocity_m_per_s"], estimate["neighbours"] = np.nan, len(self._neighbours)
+        belief, estimate = self._belief, self._blank.copy()
+        estimate["neighbours"] = len(self._neighbours)
         if belief.synced:
             estimate["reference_ps"] = belief.reference_ps
             estimate["offset_s"] = wrapped(belief.at_ps - belief.reference_ps) / PS_PER_S
@@ -194,6 +198,15 @@ class WallClock:
             estimate["skew"] = belief.slope / (1 - belief.slope)
             estimate["skew_variance"] = belief.slope_sigma**2
         return estimate
+
+
+def _blank_estimate(node: Nodes) -> Records:
+    blank = blank_estimates(node)
+    estimate = np.zeros(1, track_dtype(node.position_m.shape[1]))
+    for name in blank.dtype.names or ():
+        estimate[name] = blank[name]
+    estimate["velocity_m_per_s"] = np.nan
+    return estimate
 
 
 def _rows(
