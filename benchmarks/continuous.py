@@ -27,8 +27,8 @@ from protocol.arrays import Bools, Floats
 SEEDS = range(1001, 1011)  # nothing was tuned on these
 SETTLED = 20  # periods: scores count from 2 s in
 DENSITIES = (0.02, 0.05, 0.1, 0.2, 0.5)  # in m²/s³; the reference gets whichever suits it best
-RANGES = {"exchange.kind": "range"}
-CORRIDOR = {
+RANGES: dict[str, object] = {"exchange.kind": "range"}
+CORRIDOR: dict[str, object] = {
     "network.size_m": [200, 6],
     "network.anchor_spacing_m": None,
     "network.anchors_m": [[x, y] for x in (0, 100, 200) for y in (0, 6)],

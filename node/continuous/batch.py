@@ -28,7 +28,7 @@ def track_dtype(dimensions: int) -> np.dtype[np.void]:
 
 class ContinuousBatch:
     def __init__(self, nodes: Nodes, settings: Settings, period_s: float, ranging: bool) -> None:
-        self._nodes, self._settings = nodes, settings
+        self._nodes = nodes
         self._format = BeaconFormat(settings, ranging)
         self._tracker = Tracker(nodes, settings, clocked=not ranging)
         self._codec = BeliefCodec(self._tracker.layout, self._format.belief)
@@ -59,7 +59,7 @@ class ContinuousBatch:
         sequence = sequence + np.zeros(len(tx_ps), np.int64)
         neighbours.note_sent(sequence, tx_ps)
         records = self._codec.encode(tracker.shared(beliefs))
-        return Beacons(self._nodes.number, sequence, records, *self._echoes(heard, new))
+        return Beacons(self._nodes.number, sequence, records, *self._echoes(heard, new, sequence))
 
     def restart(self, rows: Ints) -> None:
         self._tracker.restart(rows)
@@ -93,12 +93,15 @@ class ContinuousBatch:
         estimates["skew_variance"] = timed * covariance[:, rate, rate] / LIGHT_M_PER_S**2
         return estimates
 
-    def _echoes(self, heard: Beacons, new: Receptions) -> tuple[Records, Ints]:
-        echoes = np.zeros(len(new.node), self._format.echo)
+    def _echoes(self, heard: Beacons, new: Receptions, sequence: Ints) -> tuple[Records, Ints]:
+        echoes, node = np.empty(len(new.node), self._format.echo), new.node
         echoes["peer"], echoes["sequence"] = heard.sender[new.beacon], heard.sequence[new.beacon]
         if new.range_m is None:
             echoes["rx_ps"] = new.rx_ps
         else:
             echoes["range_m"] = new.range_m
-        count = 0 if self._settings.one_way else len(echoes)
-        return echoes[:count], new.node[:count]
+        if len(node) <= (most := self._format.most_echoes):
+            return echoes, node
+        turn = np.arange(len(node)) - np.searchsorted(node, node) + most * sequence[node]
+        chosen = turn % np.bincount(node)[node] < most
+        return echoes.compress(chosen), node[chosen]

@@ -14,7 +14,8 @@ from protocol.frames import EVERYONE, Frame, air_size
 from protocol.records import Fields, Layout, RecordCheck
 
 BELIEF, ECHOES = 0, 1  # the codes of the parts, in a continuous run
-MAX_NEIGHBOURS = 64  # that a node uses and echoes in one period
+MAX_NEIGHBOURS = 64  # that a node uses in one period
+MAX_ECHO_BYTES = 220  # of one beacon; in a crowd, neighbours take turns
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,8 @@ class BeaconFormat:
         measured = ("range_m", "<f4") if ranging else ("rx_ps", "<i8")
         echo: Fields = [("peer", "<u2"), ("sequence", "u1"), measured]
         self.belief, self.echo = np.dtype(belief), np.dtype(echo)
-        self._checks = RecordCheck(Layout(belief)), RecordCheck(Layout(echo, MAX_NEIGHBOURS))
+        self.most_echoes = MAX_ECHO_BYTES // self.echo.itemsize
+        self._checks = RecordCheck(Layout(belief)), RecordCheck(Layout(echo, self.most_echoes))
 
     def none(self) -> Beacons:
         return self.read([])

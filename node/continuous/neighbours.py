@@ -48,7 +48,8 @@ class Neighbours:
         keys = link_key(node, heard.sender[receptions.beacon])
         order = np.lexsort((age_ps, keys))
         order = order[(abs(age_ps) < self._oldest_s * PS_PER_S)[order]]
-        order = order[np.diff(keys[order], prepend=-1) > 0]
+        keys = keys[order]
+        order = np.concatenate([order[:1], order[1:][keys[1:] > keys[:-1]]])
         if len(order) > MAX_NEIGHBOURS:
             rank = np.arange(len(order)) - np.searchsorted(node[order], node[order])
             order = order[rank < MAX_NEIGHBOURS]
@@ -82,9 +83,6 @@ class Neighbours:
         rows["peer_ps"] = heard.records["tx_ps"][new.beacon]
         rows["serial"] = np.where(sender < number, sequence, own_sequence)
         ranged = self._two_way(rows, at, sent_ps, echoes["rx_ps"], echoed)
-        if self._settings.one_way:
-            rows["serial"] = 2 * sequence + (sender < number)
-            return rows.compress(rows["span_s"] > 0)
         rows["after_s"] -= since_s
         rows["peer_after_s"] = -since_s
         rows["variance_m2"] /= 2  # each period brings two new packets

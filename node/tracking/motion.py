@@ -19,20 +19,21 @@ class Density:
     def __init__(self, shape: tuple[int, int, int], first: float, limits: tuple[float, float]):
         """`shape` is (nodes, samples, axes)."""
         self.value, self._limits = np.full(shape[0], first), limits
-        self._lag, self._simulated_lag = np.zeros(shape[::2]), np.zeros(shape)
+        self._lags = np.zeros((shape[0], 1 + shape[1], shape[2]))  # the real one, then simulated
 
     def restart(self, rows: Ints) -> None:
-        self._lag[rows], self._simulated_lag[rows] = 0, 0
+        self._lags[rows] = 0
 
     def learn(self, update: Update, axes: slice, adapts: Bools | bool = True) -> Floats:
         """Returns the square of each updated node's lag, over the simulated one."""
         rows, simulated = update.rows, update.error_corrections[:, :, axes]
-        lag = self._lag[rows] = TUNING.lag_fade * self._lag[rows] + update.correction[:, axes]
+        corrections = np.concatenate([update.correction[:, None, axes], simulated], axis=1)
+        lags = self._lags[rows] = TUNING.lag_fade * self._lags[rows] + corrections
+        squares = _squares(update.covariance[:, axes, axes], lags)
         corrected = simulated[:, 0].any(axis=1)
-        simulated = TUNING.lag_fade * self._simulated_lag[rows] + simulated
-        self._simulated_lag[rows] = simulated
-        expected = np.einsum("nki,nki->n", simulated, simulated) / simulated.shape[1]
-        ratio = np.einsum("ni,ni->n", lag, lag) / (expected + 1e-300) * corrected
+        ratio = (
+            squares[:, 0] / (squares[:, 1:].sum(axis=1) / simulated.shape[1] + 1e-300) * corrected
+        )
         gradient = (np.minimum(ratio, TUNING.setting_off) - TUNING.lag_target) * (
             corrected & adapts
         )
@@ -82,13 +83,13 @@ class Motion:
         still = self.still[rows]
         lag = self._density.learn(update, self._layout.position, ~still)
         self._silent_s[rows[lag > 0]] = 0
-        speed2 = (beliefs.mean[rows, velocity] ** 2).sum(axis=1)
-        errors = beliefs.errors[rows, :, velocity]
-        variance = np.einsum("nki,nki->n", errors, errors) / errors.shape[1]
-        # A node that is wrongly still drags its neighbours, so the narrower variance decides.
-        own = np.einsum("nii->n", beliefs.covariance[rows, velocity, velocity])
-        moves = (speed2 > 3 * np.minimum(own, variance)) | (variance > TUNING.still_m_per_s**2)
-        self._slow_s[rows[moves]] = 0
+        covariance = update.covariance[:, velocity, velocity]
+        speeds = [beliefs.mean[rows, None, velocity], beliefs.errors[rows, :, velocity]]
+        squares = _squares(covariance, np.concatenate(speeds, axis=1))
+        # A node that is wrongly still drags its neighbours. If they drift together, it cannot tell.
+        moves = np.maximum(squares[:, 0], squares[:, 1:].mean(axis=1) / 1.5) > TUNING.moving
+        vague = np.einsum("nii->n", covariance) > TUNING.still_m_per_s**2
+        self._slow_s[rows[moves | vague]] = 0
         if len(stopped := rows[~still & (lag > 0) & (self._slow_s[rows] > TUNING.still_s)]):
             self.still[stopped], beliefs.mean[stopped, velocity] = True, 0
             beliefs.forget(stopped, self._velocity)
@@ -107,3 +108,11 @@ class Motion:
         root = np.block([[0.3 * free, 0 * free], [free, 0 * free]])
         states = np.r_[np.arange(self._layout.dimensions), self._velocity]
         beliefs.widen(rows, states, root, random)
+
+
+def _squares(covariance: Floats, vectors: Floats) -> Floats:
+    """(n, k) squared Mahalanobis lengths, so that a vague axis does not hide a well-known one."""
+    if vectors.shape[2] == 1:
+        return np.asarray(vectors[..., 0] ** 2 / (covariance[:, 0] + 1e-12))
+    precision = np.linalg.inv(covariance + 1e-12 * np.eye(vectors.shape[2]))
+    return np.asarray(np.einsum("nki,nki->nk", vectors @ precision, vectors))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class Tuning:
     # The filter
     samples: int = 8  # simulated errors that each node carries
-    allowance: float = 1.2  # on their covariance, since so few have the tails of Student's t
+    allowance: float = 1.0  # on their covariance, since so few have the tails of Student's t
     own_share: float = 0.1  # of the filter's own covariance, which is added to that
     shared: float = 0.3  # a neighbour's variance counts this many times for each moving neighbour
     reweightings: int = 2
@@ -21,10 +21,11 @@ class Tuning:
     lag_fade: float = 0.8  # for each step, of the sum of corrections that shows a lag
     learning_rate: float = 0.015  # of a density's logarithm
     lag_target: float = 0.8  # of the simulated lag: real accelerations last, unlike the model's
+    moving: float = 3.0  # a velocity's squared Mahalanobis length from which it is significant
     still_s: float = 2.0  # without a significant speed, after which a node stands still
-    still_m_per_s: float = 0.3  # a velocity that is less well known cannot show that
-    setting_off: float = 10.0  # the squared lag, over the simulated one, that ends standing still
-    still_memory_s: float = 5.0  # over which a still node averages
+    still_m_per_s: float = 0.6  # a velocity that is less well known cannot show that
+    setting_off: float = 7.0  # the squared lag, over the simulated one, that ends standing still
+    still_memory_s: float = 3.0  # over which a still node averages
     silent_s: float = 1.0  # without measurements, after which it may have moved
 
     # Clocks
