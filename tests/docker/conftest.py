@@ -135,6 +135,11 @@ class Testbed:
             assert running and time.monotonic() < give_up_s, log
             time.sleep(0.1)
 
+    def take_free_address(self):
+        """The lowest, which is the one that a container has just given up."""
+        options = ["--detach", f"--network={self.name}_default", "--entrypoint=sleep"]
+        self.squatters.append(call("docker", "run", *options, self.image, TIMEOUT_S))
+
     def move(self, container, away=lambda: None):
         """Cut a container off, and let it return to find its address taken."""
         network = f"{self.name}_default"
@@ -145,8 +150,7 @@ class Testbed:
         ]
         before = call(*query, container)
         call("docker", "network", "disconnect", network, container)
-        options = ["--detach", f"--network={network}", "--entrypoint=sleep"]
-        self.squatters.append(call("docker", "run", *options, self.image, TIMEOUT_S))
+        self.take_free_address()
         away()
         call("docker", "network", "connect", network, container)
         assert call(*query, container) != before

@@ -29,7 +29,8 @@ def test_nodes_outlast_a_coordinator_that_returns_at_a_new_address(testbed):
     coordinator = before["coordinator"]["Id"]
     stored_s = await_stored(testbed, 3)
     testbed.call("docker", "kill", coordinator)
-    testbed.move(before["agent-a1"]["Id"])  # the coordinator's address is free, and is taken
+    testbed.take_free_address()
+    testbed.move(before["agent-a1"]["Id"])
     testbed.call("docker", "start", coordinator)
     testbed.await_log(coordinator, "taking over")
     await_stored(testbed, await_stored(testbed, stored_s + 1) + 5)
