@@ -73,7 +73,7 @@ def solve(
         check_fits_frames(network)
     result = in_real_time(execute(network, engine, on_progress), options)
     if out is not None:
-        resolved = options.model_dump(exclude_none=True)
+        resolved = options.model_dump(exclude_none=True, exclude={"smooth"})
         resolved["options"] = network.plan.settings.options
         resolved["skew_sigma"] = round(network.plan.settings.skew_sigma / PPM, 9)
         texts = {"options.toml": tomli_w.dumps(resolved)}

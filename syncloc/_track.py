@@ -15,6 +15,7 @@ def track(
     nodes: Source | None = None,
     *,
     sigma: float | None = None,
+    link_sigma: float | None = None,
     area: Sequence[float] | None = None,
     offset_sigma: float | None = None,
     skew_sigma: float | None = None,
@@ -22,6 +23,7 @@ def track(
     wrap: int | None = None,
     speed: float | None = None,
     calibrate: bool = False,
+    smooth: bool = False,
     truth: Source | None = None,
     columns: Mapping[str, str] | None = None,
     out: str | Path | None = None,
@@ -30,6 +32,7 @@ def track(
 ) -> TrackResult:
     """Positions and clocks over time, each from the measurements up to its own time.
 
+    With `smooth`, positions and velocities also use later measurements, so the input must be whole.
     Tables and options are as for `solve`. `measurements` may also be an endless iterator of dicts.
     Rows are handed to `on_row` and written to the open file `csv` as they come. With neither, they
     are kept in the result's `rows`, which is the only memory that grows. Ctrl-C, or a reader that
@@ -38,6 +41,7 @@ def track(
     options = check_options(
         None,
         sigma=sigma,
+        link_sigma=link_sigma,
         area=area,
         offset_sigma=offset_sigma,
         skew_sigma=skew_sigma,
@@ -45,6 +49,7 @@ def track(
         wrap=wrap,
         speed=speed,
         calibrate=calibrate,
+        smooth=smooth,
         columns=columns,
     )
     return follow(

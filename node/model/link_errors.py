@@ -26,7 +26,7 @@ LINK_SIGMA_M = 0.1  # of UWB links whose noise is known or averaged away
 SIGMA_PER_RANGE = 0.04  # of links whose noise nothing tells
 LEAST_SIGMA_M = 0.002
 
-_GAUSSIAN_MEAN = 0.3443  # of z² / (1 + z²)
+GAUSSIAN_MEAN = 0.3443  # of z² / (1 + z²)
 _NORMAL_PEAK = (2 * math.pi) ** -0.5
 _CAUCHY_PEAK = 2 / (math.pi * (1 + LONG_SCALE))
 
@@ -41,7 +41,7 @@ def weights(z: Floats, share: Floats | float) -> tuple[Floats, Floats]:
     """The weight loss′(z) / z of reweighted least squares, and the probability of an outlier."""
     normal, cauchy, cauchy_weight = _densities(z, share)
     outlier = cauchy / (normal + cauchy)
-    return 1 + outlier * (cauchy_weight - 1), outlier
+    return 1 - outlier + outlier * cauchy_weight, outlier
 
 
 def _densities(z: Floats, share: Floats | float) -> tuple[Floats, Floats, Floats]:
@@ -49,6 +49,7 @@ def _densities(z: Floats, share: Floats | float) -> tuple[Floats, Floats, Floats
     square, scale2 = z * z, 1 + (LONG_SCALE**2 - 1) * (z > 0).astype(z.dtype)
     falloff = 1 / (scale2 + square)
     normal = (1 - share) * np.exp(np.maximum(-0.5 * square, -60))  # underflow is slow
+    normal *= square < 120  # or that floor would outweigh the tail, for a clock's step
     return normal, share * (_CAUCHY_PEAK / _NORMAL_PEAK) * scale2 * falloff, 2 * falloff
 
 
@@ -87,7 +88,7 @@ class LinkErrors:
         freedom = np.maximum(links - unknowns / np.maximum(1 - share, 1 - MOST_OUTLIER_SHARE), 0)
         square = residual_m**2 / variance_m2 * (links / np.maximum(freedom, 1e-3))
         vote = (1 - outlier + 1e-9) / variance_m2**2  # a noisy link says little of the usual one
-        seen_m2 = total(vote * variance_m2 * square / (1 + square)) / _GAUSSIAN_MEAN
+        seen_m2 = total(vote * variance_m2 * square / (1 + square)) / GAUSSIAN_MEAN
         seen_m2 = seen_m2 / np.maximum(total(vote), 1e-300)
         return cls(seen_m2 * (freedom > 0), share, freedom)
 

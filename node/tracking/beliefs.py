@@ -38,6 +38,10 @@ class Beliefs:
             np.full(count, NO_CLOCK),
         )
 
+    @property
+    def samples(self) -> int:
+        return int(self.errors.shape[1])
+
     def error_covariance(self, rows: Ints | slice = slice(None)) -> Floats:
         """(N, S, S) of the real error."""
         errors = self.errors[rows]

@@ -8,7 +8,7 @@ rise without end and become alike, so that every clock follows all its neighbour
 import numpy as np
 
 from node.model.state import Layout
-from node.settings import Settings
+from node.settings import Nodes, Settings
 from node.tracking.beliefs import NO_CLOCK, Beliefs
 from node.tracking.equations import Equations
 from node.tracking.filter import Update
@@ -17,20 +17,24 @@ from node.tracking.tuning import TUNING
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.instants import PPM, PS_PER_S
 
+MOST_HOPS = NO_CLOCK - 1
 START_SIGMAS = 30.0  # a clock starts this uncertain, in units of a packet's noise
 
 
 class Clocks:
     def __init__(
-        self, layout: Layout, master: Bools, settings: Settings, samples: int, speed: float
+        self, layout: Layout, nodes: Nodes, settings: Settings, samples: int, speed: float
     ) -> None:
-        self._layout, self._speed, self.master = layout, speed, master
+        self._layout, self._speed, self._anchor = layout, speed, nodes.anchor
+        self.master = master = nodes.master.copy()
+        self._offset_sigma_m = (settings.offset_sigma_s or np.inf) * speed
         self._skew_sigma, self._prior_sigma_m = settings.skew_sigma, settings.prior_sigma_m
         first, least, most = (
             (ppm * PPM * speed) ** 2 for ppm in (TUNING.drift_ppm, *TUNING.drifts_ppm)
         )
         self._density = Density((len(master), samples, 1), first, (least, most))
         self._states = np.array([layout.offset, layout.rate])
+        self._waited, self._patience = np.zeros((2, len(master)))  # in steps without a parent
         self.strikes = np.zeros(len(master), np.int64)
         self.steps = np.zeros(len(master), np.int64)  # that each clock was seen to take
 
@@ -48,7 +52,7 @@ class Clocks:
     def reference_ps(self, beliefs: Beliefs, rows: Ints, local_ps: Ints) -> Ints:
         """When these nodes' clocks showed `local_ps`."""
         state, after_s = beliefs.mean[rows], (local_ps - beliefs.at_ps[rows]) / PS_PER_S
-        offset_m = state[:, self._layout.offset] + state[:, self._layout.rate] * after_s
+        offset_m = state[..., self._layout.offset] + state[..., self._layout.rate] * after_s
         offset_ps = np.rint(offset_m * (PS_PER_S / self._speed)).astype(np.int64)
         return local_ps - beliefs.origin_ps[rows] - offset_ps
 
@@ -59,10 +63,23 @@ class Clocks:
         timed &= ~np.isnan(observations["range_m"]) | (peers.modes[observations["peer"]] == 1)
         nearest = np.full(len(self.master), NO_CLOCK)
         np.minimum.at(nearest, node[timed], peer_hops[timed])
-        # The count rises by one at a time, so that a lost packet does not turn the tree round.
-        heard, nearest = nearest < NO_CLOCK, np.minimum(nearest, beliefs.hops)
-        hops = np.where(heard & ~self.master, np.minimum(nearest + 1, NO_CLOCK - 1), beliefs.hops)
-        return timed & (peer_hops <= nearest[node]) & ~self.master[node], hops
+        hops = self._count_hops(beliefs.hops, nearest)
+        # A place takes several pseudoranges, so an agent also uses anchors that are further out.
+        fixed = peers.covariance[observations["peer"], 0, 0] == 0
+        surveyed = np.isnan(observations["range_m"]) & fixed & ~self._anchor[node]
+        parent = (peer_hops < hops[node]) | (hops[node] == MOST_HOPS)
+        return timed & (parent | surveyed), hops
+
+    def _count_hops(self, hops: Ints, nearest: Ints) -> Ints:
+        """The count rises by one at a time, so that a lost packet does not turn the tree round."""
+        orphaned = (nearest < NO_CLOCK) & (nearest >= hops) & ~self.master
+        self._waited = np.where(nearest < hops, 0, self._waited + orphaned)
+        # A count that falls again rose too soon: its parent is heard only every few steps.
+        fell = (nearest + 1 < hops) & (hops < NO_CLOCK)
+        self._patience = self._patience * TUNING.patience_fade + fell
+        rises = orphaned & (self._waited > self._patience)
+        counted = np.minimum(np.where(nearest < hops, nearest + 1, hops + rises), MOST_HOPS)
+        return np.where(nearest < NO_CLOCK, counted, hops)
 
     def start(
         self,
@@ -97,6 +114,9 @@ class Clocks:
         root = np.zeros((len(rows), 2, 2))
         root[:, 0, 0] = np.sqrt(START_SIGMAS**2 * variance_m2 + flight_m2)[pick]
         root[:, 1, 1] = np.sqrt(rate_variance[pick])
+        # Clocks that are known to be closer than the packet can tell start at 0, until they step.
+        close = (self._offset_sigma_m < root[:, 0, 0]) & (self.steps[rows] == 0)
+        beliefs.origin_ps[rows[close]], root[close, 0, 0] = 0, self._offset_sigma_m
         beliefs.forget(rows, self._states)
         beliefs.widen(rows, self._states, root, random)
         self._density.restart(rows)

@@ -19,6 +19,7 @@ class LinkNoise:
     variance_m2: Floats
     outlier_share: Floats
     errors_m: Floats  # (E, K) simulated
+    detour_m2: Floats | float  # the part of the variance that is for a blocked link
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,9 @@ class Update:
     # Each equation against the belief and the node's other equations:
     innovation_m: Floats
     innovation_variance_m2: Floats
+    outlier: Floats  # the probability that it is one
+    weight: Floats  # the inverse of the variance that it was given
+    gain: Floats  # (E, S)
 
     @property
     def outlying(self) -> Bools:
@@ -86,7 +90,7 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
     simulated_m2 = np.einsum("ek,ek->e", errors_m, errors_m) / errors_m.shape[1]
     others_m2 = link_m2 + np.maximum(equations.peer_variance_m2, simulated_m2 - own_m2)
     innovation_m, innovation_m2 = residual_m, others_m2 + own_m2
-    robust = weights(innovation_m / np.sqrt(innovation_m2), noise.outlier_share)[0]
+    robust, outlier = weights(innovation_m / np.sqrt(innovation_m2), noise.outlier_share)
     outer = jacobian[:, :, None] * jacobian[:, None]
     for left in range(TUNING.reweightings, -1, -1):
         weight = 1 / (variance_m2 + innovation_m2 * (1 / np.minimum(robust, 1) - 1))
@@ -105,9 +109,11 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
         if not left:
             break
         before = robust
-        robust = weights(innovation_m / np.sqrt(innovation_m2), noise.outlier_share)[0]
+        robust, outlier = weights(innovation_m / np.sqrt(innovation_m2), noise.outlier_share)
         if (abs(robust - before) < 0.3 * np.maximum(robust, before)).all():
             break
+    # Rounding must not make a known coordinate uncertain.
+    covariance *= np.einsum("nii->ni", prior)[..., None] > 0
     simulated_m = noise.errors_m - errors_m
     return Update(
         rows,
@@ -117,6 +123,9 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
         (covariance + covariance.swapaxes(1, 2)) / 2,
         innovation_m,
         innovation_m2,
+        outlier,
+        weight,
+        gain,
     )
 
 

@@ -47,7 +47,7 @@ class Motion:
 
     def __init__(self, layout: Layout, free: Bools, samples: int) -> None:
         """`free` are the (N, D) coordinates that can change."""
-        self._layout, self._free = layout, free
+        self._layout = layout
         self._axes = free * np.array([1, 1, TUNING.climbing])[: layout.dimensions]
         shape = (len(free), samples, layout.dimensions)
         self._density = Density(shape, TUNING.motion_density, TUNING.motion_densities)
@@ -90,7 +90,12 @@ class Motion:
         moves = np.maximum(squares[:, 0], squares[:, 1:].mean(axis=1) / 1.5) > TUNING.moving
         vague = np.einsum("nii->n", covariance) > TUNING.still_m_per_s**2
         self._slow_s[rows[moves | vague]] = 0
-        if len(stopped := rows[~still & (lag > 0) & (self._slow_s[rows] > TUNING.still_s)]):
+        slow_s = self._slow_s[rows]
+        stops = ~still & (lag > 0) & (slow_s > TUNING.still_s)
+        if stops.any():
+            # A vague position hides slow motion for longer.
+            position_m2 = np.einsum("nii->n", update.covariance[:, :2, :2])
+            stopped = rows[stops & ((slow_s * TUNING.creeping_m_per_s) ** 2 > position_m2)]
             self.still[stopped], beliefs.mean[stopped, velocity] = True, 0
             beliefs.forget(stopped, self._velocity)
         self._set_off(beliefs, rows[still & (lag > TUNING.setting_off)], random)
@@ -104,7 +109,7 @@ class Motion:
         self._density.value[rows] = np.maximum(self._density.value[rows], TUNING.motion_density)
         self._density.restart(rows)
         # It has been under way for the few steps that it took to notice.
-        free = self._free[rows, None] * np.eye(self._layout.dimensions) * m_per_s
+        free = np.sqrt(self._axes[rows, None]) * np.eye(self._layout.dimensions) * m_per_s
         root = np.block([[0.3 * free, 0 * free], [free, 0 * free]])
         states = np.r_[np.arange(self._layout.dimensions), self._velocity]
         beliefs.widen(rows, states, root, random)

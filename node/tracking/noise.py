@@ -2,56 +2,93 @@
 
 import numpy as np
 
-from node.model.link_errors import LEAST_SIGMA_M, MOST_OUTLIER_SHARE, OUTLIER_SHARE
+from node.model.link_errors import (
+    GAUSSIAN_MEAN,
+    LEAST_SIGMA_M,
+    MOST_OUTLIER_SHARE,
+    OUTLIER_SHARE,
+    LinkErrors,
+    weights,
+)
+from node.tracking.detours import Detours
 from node.tracking.equations import Equations
 from node.tracking.filter import LinkNoise, Update
-from protocol.arrays import Floats, Ints, Records
+from node.tracking.tuning import TUNING
+from protocol.arrays import Bools, Floats, Ints, Records
 
-FIRST_SIGMA_M = 0.3
-MEMORY = 200  # measurements that the noise rests on
-CLIP = 2.0  # in sigmas, so that an outlier is one vote among many
-CLIPPED_MEAN = 0.92  # of min(z², CLIP²) for Gaussian z
 PACKET_OVER_RANGE = 2.0  # of their variances: a range is the mean of two directions
+OUTLIER_VOTE = 0.1  # so that noise can still grow when everything looks like an outlier
 
 
 class Noise:
     """Column 0 is for packets of known flight, and column 1 for ranges and pseudoranges."""
 
-    def __init__(self, count: int) -> None:
-        self.variance_m2 = np.full((count, 2), FIRST_SIGMA_M**2)
+    def __init__(self, count: int, biased_links: bool) -> None:
+        self.variance_m2 = np.full((count, 2), TUNING.first_sigma_m**2)
         self.outlier_share = np.full(count, OUTLIER_SHARE)
+        self.shared_m2 = 0.0  # that a calibration which is still vague adds to every range
         self._votes = np.full((count, 2), 2.0)
+        self._least_m = TUNING.least_biased_m if biased_links else LEAST_SIGMA_M
+        self._detours = Detours() if biased_links else None
+
+    def usual_m(self) -> float:
+        """The sigma of a range, at the median node that has learnt it well."""
+        votes = self._votes[:, 1]
+        return float(np.sqrt(np.median(self.variance_m2[:, 1][2 * votes >= votes.max()])))
 
     def of_observations(self, observations: Records, kind: Ints | int = 1) -> Floats:
         stated_m2 = observations["variance_m2"] * np.where(kind, 1.0, PACKET_OVER_RANGE)
-        return np.where(stated_m2 > 0, stated_m2, self.variance_m2[observations["node"], kind])
+        learnt_m2 = self.variance_m2[observations["node"], kind]
+        return np.asarray(np.where(stated_m2 > 0, stated_m2, learnt_m2))
 
-    def of_equations(self, observations: Records, equations: Equations) -> LinkNoise:
-        rows = observations[["node", "variance_m2"]][equations.source]
+    def of_equations(self, observations: Records, equations: Equations, now_s: float) -> LinkNoise:
+        rows = observations.take(equations.source)
         variance_m2 = self.of_observations(rows, equations.spatial.astype(np.int64))
+        share = self.outlier_share[equations.node]
+        detour_m2: Floats | float = 0.0
+        if self._detours:
+            detour_m2 = self._detours.variance_m2(equations, rows["link"], share, now_s)
+            variance_m2 += detour_m2 + self.shared_m2 * equations.spatial
         errors_m = equations.draws * np.sqrt(variance_m2)[:, None]
-        return LinkNoise(variance_m2, self.outlier_share[equations.node], errors_m)
+        return LinkNoise(variance_m2, share, errors_m, detour_m2)
+
+    def learn_unplaced(self, rows: Ints, residuals: LinkErrors, unplaced: Bools) -> None:
+        """From searches. Among close anchors, the first guess alone would leave a node a ring."""
+        freedom, variance_m2 = residuals.freedom * unplaced, self.variance_m2[rows, 1]
+        # A search may have found a wrong place, so its residuals are no proof of more noise.
+        most_m2 = np.maximum(variance_m2, TUNING.first_sigma_m**2)
+        seen_m2 = residuals.variance_m2.clip(self._least_m**2, most_m2)
+        step = freedom / (freedom + self._votes[rows, 1])
+        self.variance_m2[rows, 1] += step * (seen_m2 - variance_m2)
 
     def learn(
         self, observations: Records, equations: Equations, noise: LinkNoise, update: Update
     ) -> None:
-        rows, outliers = update.rows, update.total(update.outlying & equations.spatial)
-        excess = outliers - self.outlier_share[rows] * update.total(equations.spatial)
-        share = self.outlier_share[rows] + excess / MEMORY
-        self.outlier_share[rows] = share.clip(OUTLIER_SHARE, MOST_OUTLIER_SHARE)
+        rows, spatial, innovation_m = update.rows, equations.spatial, update.innovation_m
+        outlier = update.outlier
+        if self._detours:
+            self._detours.learn(equations, update)
+            clear_m = np.sqrt(update.innovation_variance_m2 - noise.detour_m2)
+            outlier = weights(innovation_m / clear_m, noise.outlier_share)[1]
+        # The share is that of blocked paths, which a short range is no sign of.
+        excess = update.total((outlier * (innovation_m > 0) - noise.outlier_share) * spatial)
+        share = self.outlier_share[rows] + excess / (self._votes[rows, 1] + TUNING.share_prior)
+        self.outlier_share[rows] = np.minimum(np.maximum(share, OUTLIER_SHARE), MOST_OUTLIER_SHARE)
         unstated = observations["variance_m2"][equations.source] == 0
         if not unstated.any():
             return
-        # Up the likelihood: ∂ log L / ∂ log σ² = share × (z² − 1) / 2
-        square = update.innovation_m**2 / update.innovation_variance_m2
-        vote = unstated * noise.variance_m2 / update.innovation_variance_m2
-        kind, size = 2 * equations.node + equations.spatial, self._votes.size
+        # The scale is that of `LinkErrors`: Σ z²/(1 + z²) = its Gaussian mean, over the inliers.
+        square = innovation_m**2 / update.innovation_variance_m2
+        vote = unstated * (noise.variance_m2 - noise.detour_m2) / update.innovation_variance_m2
+        vote *= 1 - (1 - OUTLIER_VOTE) * outlier
+        kind, size = 2 * equations.node + spatial, self._votes.size
 
         def total(values: Floats) -> Floats:
-            return np.bincount(kind, values, size).reshape(-1, 2)
+            return np.asarray(np.bincount(kind, values, size), float).reshape(-1, 2)
 
-        gradient = total(vote * (np.minimum(square, CLIP**2) - CLIPPED_MEAN))
-        self.variance_m2 *= np.exp(gradient / (self._votes + total(vote)))
-        self.variance_m2 = self.variance_m2.clip(LEAST_SIGMA_M**2, 1e16)
+        gradient = total(vote * (square / (1 + square) / GAUSSIAN_MEAN - 1))
+        self.variance_m2 *= np.exp(TUNING.noise_rate * gradient / (self._votes + total(vote)))
+        self.variance_m2 = self.variance_m2.clip(self._least_m**2, 1e16)
         # Steps stay long until measurements begin to fit.
-        self._votes = np.minimum(self._votes + total(vote * ~update.outlying), MEMORY)
+        fitting = total(vote * ~update.outlying)
+        self._votes = np.minimum(self._votes + fitting, TUNING.noise_memory)

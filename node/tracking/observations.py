@@ -29,3 +29,13 @@ def blank_observations(count: int) -> Records:
     observations = np.zeros(count, OBSERVATION)
     observations["range_m"] = np.nan
     return observations
+
+
+def mirrored(observations: Records) -> Records:
+    """As their other ends see them, where the peers are the batch itself."""
+    other = observations.copy()
+    for ours, theirs in (("node", "peer"), ("after_s", "peer_after_s"), ("own_ps", "peer_ps")):
+        other[ours], other[theirs] = observations[theirs], observations[ours]
+    other["sign"] *= -1
+    other["skew"] /= -1 - observations["skew"]
+    return other

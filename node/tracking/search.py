@@ -13,9 +13,11 @@ from node.estimators.multimode.modes import Modes
 from node.estimators.multimode.priors import cold_prior
 from node.estimators.multimode.problem import Measurements
 from node.estimators.multimode.tuning import TUNING as SEARCH
+from node.model.link_errors import LinkErrors
 from node.model.state import Layout
 from node.settings import Nodes, Settings
 from node.tracking.beliefs import Beliefs
+from node.tracking.equations import quadratic
 from node.tracking.link_table import LinkTable
 from node.tracking.tuning import TUNING
 from protocol.arrays import Bools, Floats, Ints, Records
@@ -32,6 +34,7 @@ class Places:
     mean: Floats  # (n, 2, D), and a last column for a bias if there is one
     covariance: Floats  # (n, 2, D, D), likewise
     modes: Ints  # 0 if the place is still a ring, and the first mean only a guess
+    residuals: LinkErrors
 
 
 class Search:
@@ -89,6 +92,31 @@ class Search:
         rows["peer_m2"][at] = covariance[:, position, position]
         self._latest.heard_s[at] += np.minimum(observations["after_s"], 0) / 2
 
+    def may_cross(self, beliefs: Beliefs, chosen: Bools) -> Bools:
+        """Nodes whose neighbours lie on a line or plane that they could pass through unnoticed."""
+        layout, node = self._layout, self._latest.keys >> 32
+        links, node = self._latest.rows.compress(chosen[node]), node[chosen[node]]
+        rows, first, count = np.unique(node, return_index=True, return_counts=True)
+        free, position = ~self._nodes.known[rows], layout.position
+
+        def mean(values: Floats) -> Floats:
+            return np.asarray((np.add.reduceat(values, first).T / count).T)
+
+        apart_m = links["peer_m"][:, 0] - beliefs.mean[node, position]
+        centre_m = mean(apart_m)
+        scatter_m2 = mean(apart_m[:, None] * apart_m[..., None])
+        scatter_m2 -= centre_m[:, None] * centre_m[..., None]
+        both = free[:, None] & free[..., None]
+        squares_m2, axes = np.linalg.eigh(np.where(both, scatter_m2, 1e12 * np.eye(free.shape[1])))
+        flat = count * squares_m2[:, 0] < DISTINCT * mean(links["variance_m2"])
+        normal, covariance = axes[:, :, 0], beliefs.error_covariance(rows)[:, position, position]
+        stride_m = abs((beliefs.mean[rows, layout.velocity] * normal).sum(axis=1)) * TUNING.search_s
+        reach_m = 3 * (np.sqrt(abs(quadratic(covariance, normal))) + TUNING.leeway_m) + stride_m
+        near = abs((centre_m * normal).sum(axis=1)) < reach_m
+        crossing = np.zeros(len(chosen), bool)
+        crossing[rows] = flat & near & (count >= free.sum(axis=1))
+        return crossing
+
     def run(
         self, beliefs: Beliefs, chosen: Bools, trusted: Bools, share: Floats, now_s: float
     ) -> Places:
@@ -99,7 +127,8 @@ class Search:
         links, age_s, node = table.rows.compress(used), age_s[used], node[used]
         rows, owner = np.unique(node, return_inverse=True)
         if not len(rows):
-            return Places(rows, np.zeros((0, 2, axes)), np.zeros((0, 2, axes, axes)), rows)
+            mean, covariance = np.zeros((0, 2, axes)), np.zeros((0, 2, axes, axes))
+            return Places(rows, mean, covariance, rows, LinkErrors.unknown(0))
         value_m, gain, bias_m2 = self._without_bias(beliefs, links, node, rows, owner)
         size = axes + bool(bias_m2.any())
         prior = cold_prior(self._nodes.select(rows), self.settings, np.zeros((0, size, len(rows))))
@@ -123,9 +152,8 @@ class Search:
         locator.update(measurements, None, ~locator.bounded)
         found = locator.belief
         modes = found.count * (locator.bounded & (locator.outliers <= 0.5))
-        return Places(
-            rows, found.mean.transpose(2, 0, 1), found.covariance.transpose(3, 0, 1, 2), modes
-        )
+        mean, covariance = found.mean.transpose(2, 0, 1), found.covariance.transpose(3, 0, 1, 2)
+        return Places(rows, mean, covariance, modes, locator.residuals)
 
     def _without_bias(
         self, beliefs: Beliefs, links: Records, node: Ints, rows: Ints, owner: Ints

@@ -11,7 +11,8 @@ from node.tracking import filter
 from node.tracking.beliefs import NO_CLOCK, Beliefs
 from node.tracking.clocks import Clocks
 from node.tracking.equations import Equations, linearise
-from node.tracking.motion import Motion
+from node.tracking.link_table import LinkTable
+from node.tracking.motion import Density, Motion
 from node.tracking.noise import Noise
 from node.tracking.search import Places, Search
 from node.tracking.tracks import Tracks
@@ -37,14 +38,28 @@ class Tracker:
         self.nodes, self._settings, self._speed = nodes, settings, speed
         self.layout = layout = Layout(settings.dimensions, clocked, settings.calibrate)
         self.beliefs = Beliefs.blank(layout, len(nodes), samples)
-        self.noise = Noise(len(nodes))
+        self.noise = Noise(len(nodes), settings.biased_links)
         self.motion = Motion(layout, ~nodes.known, samples)
-        self.clocks = Clocks(layout, nodes.master, settings, samples, speed)
+        self.clocks = Clocks(layout, nodes, settings, samples, speed)
         self.tracks = Tracks(layout, ~nodes.known)
         self._search = Search(layout, nodes, settings, speed)
         self._random = np.random.default_rng([settings.seed, *nodes.number[:1].tolist()])
         self.now_s = 0.0  # since the start
         self.restart(np.arange(len(nodes)))
+
+    def grown(self, nodes: Nodes, settings: Settings) -> "Tracker":
+        """A larger batch, whose first nodes are these."""
+        larger = Tracker(nodes, settings, self.layout.clocked, self._speed, self.beliefs.samples)
+        _carry_over(self, larger)
+        larger.now_s, larger._random = self.now_s, self._random
+        return larger
+
+    def set_delays(self, rows: Ints, sigma_m: Floats | float) -> None:
+        """These nodes' antenna delays are 0, give or take so much."""
+        delay, root = np.array([self.layout.delay]), np.ones(len(rows)) * sigma_m
+        self.beliefs.mean[rows, self.layout.delay] = 0
+        self.beliefs.forget(rows, delay)
+        self.beliefs.widen(rows, delay, root[:, None, None], self._random)
 
     def restart(self, rows: Ints) -> None:
         """These nodes know no more than their survey."""
@@ -57,8 +72,7 @@ class Tracker:
         draws = self._random.standard_normal(beliefs.errors[rows, :, layout.position].shape)
         beliefs.errors[rows, :, layout.position] = draws * nodes.survey_sigma_m[:, None]
         if layout.calibrate:
-            sigma_m = np.where(nodes.anchor, DELAY_SIGMA_M, COMMON_DELAY_M)
-            beliefs.widen(rows, np.array([layout.delay]), sigma_m[:, None, None], self._random)
+            self.set_delays(rows, np.where(nodes.anchor, DELAY_SIGMA_M, COMMON_DELAY_M))
         self.motion.still[rows] = False
         self.tracks.restart(rows)
         self._search.forget(rows)
@@ -106,7 +120,7 @@ class Tracker:
         self._look(observations, peers, (ranged & (peer_modes > 0)) | (packets & ~ranged))
         # An ambiguous neighbour may be at the wrong one of its places, so it pulls nobody.
         placed = beliefs.modes[node] > 0
-        learns = ~self.nodes.anchor[node] | layout.calibrate
+        learns = ~self.nodes.anchor[node] | layout.calibrate | self._settings.biased_links
         ranges, packets = ranged & placed & learns & (peer_modes == 1), packets & (ranged | placed)
         result = None
         if ranges.any() or packets.any():
@@ -143,9 +157,13 @@ class Tracker:
         self._search.remember(rows, peers, variance_m2, reference_ps, self.now_s)
         heard = np.bincount(rows["node"], minlength=len(self.nodes)) > 0
         due = tracks.due(beliefs, heard, self.now_s)
+        # A search costs as much as ten steps of the filter, so a sound track is spared it.
+        if (sound := due & ~tracks.doubtful(beliefs)).any():
+            due &= ~sound | self._search.may_cross(beliefs, sound)
         if due.any():
             share = self.noise.outlier_share
             places = self._search.run(beliefs, due, tracks.trusted(beliefs), share, self.now_s)
+            self.noise.learn_unplaced(places.rows, places.residuals, places.modes == 0)
             started = tracks.adopt(beliefs, places, self._random)
             self.motion.start(beliefs, places.rows[started], self._random)
             self._adopt_biases(places, started, rows)
@@ -160,7 +178,7 @@ class Tracker:
 
     def _correct(self, observations: Records, equations: Equations) -> filter.Update:
         beliefs = self.beliefs
-        noise = self.noise.of_equations(observations, equations)
+        noise = self.noise.of_equations(observations, equations, self.now_s)
         update = filter.update(beliefs, equations, noise)
         update.apply(beliefs)
         self.noise.learn(observations, equations, noise, update)
@@ -169,3 +187,14 @@ class Tracker:
         if self.layout.clocked:
             self.clocks.learn(beliefs, equations, update)
         return update
+
+
+def _carry_over(old: object, new: object) -> None:
+    """Each array in the parts of a tracker has a row for each node, or the same rows for all."""
+    for name, value in vars(old).items():
+        if isinstance(value, np.ndarray):
+            getattr(new, name)[: len(value)] = value
+        elif isinstance(value, LinkTable):
+            setattr(new, name, value)
+        elif isinstance(value, Beliefs | Clocks | Density | Motion | Noise | Search | Tracks):
+            _carry_over(value, getattr(new, name))

@@ -18,6 +18,7 @@ class Tracks:
         count = len(free)
         self._layout, self._free, self._agent = layout, free, free[:, 0]
         self.misfit = np.zeros(count)  # the share of its latest measurements that were outlying
+        self.starts = np.zeros(count, np.int64)  # how many tracks each node has had
         self._links = np.zeros(count)  # that it used in its last update
         self._link_m = np.zeros(count)  # and their mean length
         self._searches = np.zeros(count, np.int64)  # in a row that have left it in doubt
@@ -32,10 +33,14 @@ class Tracks:
     def watched(self, beliefs: Beliefs) -> Bools:
         """Nodes that search. With few links, one could pass through their line unnoticed."""
         sound = (beliefs.modes == 1) & (self.misfit < TUNING.astray / 2)
-        return self._agent & ~(sound & (self._links >= 2 * self._layout.dimensions + 2))
+        sound &= self._links >= 2 * self._layout.dimensions + 2
+        return np.asarray(self._agent & ~sound)
+
+    def doubtful(self, beliefs: Beliefs) -> Bools:
+        return np.asarray((beliefs.modes != 1) | (self.misfit >= TUNING.astray))
 
     def due(self, beliefs: Beliefs, heard: Bools, now_s: float) -> Bools:
-        doubtful = (beliefs.modes != 1) | (self.misfit >= TUNING.astray)
+        doubtful = self.doubtful(beliefs)
         eager = doubtful & (self._searches < TUNING.eager_searches)
         due = heard & (eager | (self._next_s <= now_s))
         self._searches = (self._searches + due) * doubtful
@@ -78,10 +83,10 @@ class Tracks:
     def finish_step(self, beliefs: Beliefs) -> None:
         """End the tracks that are no longer Gaussian, and move the images along."""
         position = self._layout.position
-        errors_m = beliefs.errors[:, :, position]
+        errors_m = beliefs.errors[:, :, :2]  # a height among level anchors is always vague
         variance_m2 = np.einsum("nki,nki->n", errors_m, errors_m) / errors_m.shape[1]
         # Only the error against the neighbours bends a range. One that they share may be larger.
-        own_m2 = np.einsum("nii->n", beliefs.covariance[:, position, position])
+        own_m2 = np.einsum("nii->n", beliefs.covariance[:, :2, :2])
         width_m = np.sqrt(np.maximum(own_m2 / SEARCH.ring_share**2, variance_m2))
         widest_m = np.maximum(self._link_m, TUNING.widest_m / SEARCH.ring_share)
         beliefs.modes[self._agent & (width_m > widest_m)] = 0
@@ -111,4 +116,5 @@ class Tracks:
         # The filter will take in the last of the same measurements, so the start is wider.
         beliefs.widen(rows, states, axes * np.sqrt(2 * abs(variance_m2))[:, None], random)
         self.misfit[rows] = 0
+        self.starts[rows] += 1
         self._link_m[rows] = np.inf

@@ -13,6 +13,16 @@ class Tuning:
     reweightings: int = 2
     outlying_sigmas: float = 6.0  # from here on a measurement counts as set aside
 
+    # Noise
+    first_sigma_m: float = 0.3
+    least_biased_m: float = 0.05  # the least noise of links that have offsets
+    noise_memory: float = 200.0  # measurements that a node's noise and share of outliers rest on
+    noise_rate: float = 1.5  # a Newton step on the variance's logarithm, damped
+    share_prior: float = 20.0  # measurements that the least share of outliers counts as
+    detour: float = 20.0  # times that share: how often a link's lasting excess counts
+    detour_memory: float = 3.0  # measurements that this excess rests on
+    detour_s: float = 30.0  # of silence, after which it is forgotten
+
     # Motion. A density is that of a rate's random walk, in m²/s³.
     motion_density: float = 0.2  # at first, and when a node sets off
     motion_densities: tuple[float, float] = (0.02, 1000.0)  # the least and the most
@@ -23,6 +33,7 @@ class Tuning:
     lag_target: float = 0.8  # of the simulated lag: real accelerations last, unlike the model's
     moving: float = 3.0  # a velocity's squared Mahalanobis length from which it is significant
     still_s: float = 2.0  # without a significant speed, after which a node stands still
+    creeping_m_per_s: float = 0.04  # a speed that must have had time to show in the position
     still_m_per_s: float = 0.6  # a velocity that is less well known cannot show that
     setting_off: float = 7.0  # the squared lag, over the simulated one, that ends standing still
     still_memory_s: float = 3.0  # over which a still node averages
@@ -31,6 +42,7 @@ class Tuning:
     # Clocks
     drift_ppm: float = 0.01  # of a skew after one second: at first,
     drifts_ppm: tuple[float, float] = (1e-4, 10.0)  # the least and the most
+    patience_fade: float = 0.995  # for each step, of how long a clock waits for its parent
     strikes: int = 3  # steps in a row in which a clock misses most packets, before it starts anew
 
     # Search

@@ -51,6 +51,9 @@ Speed = Annotated[
     float | None, Option(metavar="M_PER_S", help="The signal's speed, if it is not that of light.")
 ]
 Calibrate = Annotated[bool, Option("--calibrate", help="Estimate antenna delay.")]
+Smooth = Annotated[
+    bool, Option("--smooth", help="Also use later rows of a saved file for each position.")
+]
 Relative = Annotated[
     bool, Option("--relative", help="Make a map from the ranges alone, without anchors.")
 ]
@@ -132,6 +135,7 @@ def track(
     file: Recording,
     nodes: NodesFile = None,
     sigma: Sigma = None,
+    link_sigma: LinkSigma = None,
     area: Area = None,
     offset_sigma: OffsetSigma = None,
     skew_sigma: SkewSigma = None,
@@ -139,6 +143,7 @@ def track(
     wrap: Wrap = None,
     speed: Speed = None,
     calibrate: Calibrate = False,
+    smooth: Smooth = False,
     truth: TruthFile = None,
     columns: Columns = None,
     tum: Tum = None,
@@ -165,6 +170,7 @@ def track(
         file,
         nodes,
         sigma=sigma,
+        link_sigma=link_sigma,
         area=parse_area(area),
         offset_sigma=offset_sigma,
         skew_sigma=skew_sigma,
@@ -172,10 +178,11 @@ def track(
         wrap=wrap,
         speed=speed,
         calibrate=calibrate,
+        smooth=smooth,
         truth=truth,
         columns=parse_renames(columns or []),
         out=out,
-        on_row=on_row,
+        on_row=None if tum is None and not as_json else on_row,
         csv=None if as_json or tum is not None else sys.stdout,
     )
     try:

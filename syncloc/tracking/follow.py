@@ -52,14 +52,13 @@ def follow(
 def _pass_on(
     session: Session, files: list[TextIO], on_row: Callable[[TrackRow], object] | None
 ) -> None:
-    fleet = session.fleet
-    layout = fleet.dimensions, fleet.stamped, fleet.belief.calibrate
-    writers = [CsvWriter(file, *layout) for file in files]
+    layout, ids = session.layout, session.members.ids
+    writers = [CsvWriter(it, layout.dimensions, layout.clocked, layout.calibrate) for it in files]
     for rows in session:
         for writer in writers:
-            writer.write(rows)
+            writer.write(rows, ids)
         if on_row:
-            for row in rows:
+            for row in rows.objects(ids):
                 on_row(row)
 
 

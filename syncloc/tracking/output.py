@@ -1,52 +1,45 @@
 """Tracking's rows as text: CSV, and TUM trajectories."""
 
-import io
 from typing import TextIO
 
-from coordinator.result import Clock, TrackRow
-from protocol.instants import PS_PER_S
-from syncloc.inputs.tables.csv_text import write_rows
+import numpy as np
 
-DIGITS = 4  # of a length in metres
+from coordinator.result import Clock, TrackRow
+from protocol.cells import CLOCK_COLUMNS, DIGITS, csv_cell, exact_seconds, track_header
+from syncloc.tracking.rows import STATUSES, Rows
+
+_STATES = [f",{status},{role}" for role in ("agent", "anchor") for status in STATUSES]
 
 
 class CsvWriter:
     """Writes the header at once. The columns depend on the input's kind, never on its values."""
 
     def __init__(self, file: TextIO, dimensions: int, stamped: bool, calibrate: bool) -> None:
-        self._file, self._stamped = file, stamped
-        self._full, self._empty = f",%.{DIGITS}f" * dimensions, "," * dimensions
-        self._ids: dict[str, str] = {}  # as cells; no other cell can need quotes or a guard
-        axes = "xyz"[:dimensions]
-        header = ["time", "id", *axes, "status", "role"]
-        header += [prefix + axis for prefix in ("sigma_", "v", "other_") for axis in axes]
-        header += [*Clock.model_fields] * stamped + ["antenna_delay_m"] * calibrate
-        write_rows(file, [header])
+        self._file, self._stamped, self._calibrate = file, stamped, calibrate
+        self._ids: list[str] = []  # as cells; no other cell can need quotes or a guard
+        vector = f",%.{DIGITS}f" * dimensions
+        # The numbers go in first, all at once, and the text in a second pass.
+        self._line = f"%%s{vector}%%s{vector * 3}" + "%%s" * stamped + f",%.{DIGITS}f" * calibrate
+        file.write(",".join(track_header(dimensions, stamped, calibrate)) + "\n")
 
-    def write(self, rows: list[TrackRow]) -> None:
-        """The rows of one window."""
-        if rows:
-            time = exact_seconds(rows[0].time_ps)
-            self._file.write("".join([f"{time},{self._cells(row)}\n" for row in rows]))
-        self._file.flush()
-
-    def _cells(self, row: TrackRow) -> str:
-        if row.id not in self._ids:
-            write_rows(cell := io.StringIO(), [[row.id]])
-            self._ids[row.id] = cell.getvalue().removesuffix("\n")
-        sigmas = [abs(line[at]) ** 0.5 for at, line in enumerate(row.covariance or [])]
-        other = row.alternatives[0] if row.alternatives else None
-        position, *rest = [
-            self._full % tuple(values) if values else self._empty
-            for values in (row.position, sigmas, row.velocity, other)
+    def write(self, rows: Rows, ids: list[str]) -> None:
+        records = rows.records
+        self._ids += map(csv_cell, ids[len(self._ids) :])
+        sigma_m = np.sqrt(abs(np.einsum("nii->ni", records["covariance"])))
+        sigma_m[np.isnan(records["position"])] = np.nan
+        numbers = [records["position"], sigma_m, records["velocity"], records["other"]]
+        numbers += [records["delay_m"][:, None]] * self._calibrate
+        lines = f"{exact_seconds(rows.time_ps)},{self._line}\n" * len(records)
+        lines %= tuple(np.concatenate(numbers, axis=1).ravel().tolist())
+        states = records["status"] + len(STATUSES) * records["anchor"]
+        texts = [
+            map(self._ids.__getitem__, records["node"].tolist()),
+            map(_STATES.__getitem__, states.tolist()),
+            *[map(_clock_cells, rows.clocks)] * self._stamped,
         ]
-        text = f"{self._ids[row.id]}{position},{row.status},{row.role}{''.join(rest)}"
-        if clock := row.clock:
-            text += f",{clock.at_ps},{clock.offset_ps},{clock.offset_sigma_ps}"
-            text += f",{clock.skew_ppm:.6f},{clock.skew_sigma_ppm:.6f}"
-        elif self._stamped:
-            text += "," * len(Clock.model_fields)
-        return text if row.antenna_delay_m is None else f"{text},{row.antenna_delay_m:.{DIGITS}f}"
+        cells = tuple(cell for line in zip(*texts, strict=True) for cell in line)
+        self._file.write(lines.replace("nan", "") % cells)
+        self._file.flush()
 
 
 def tum_line(row: TrackRow) -> str:
@@ -56,6 +49,8 @@ def tum_line(row: TrackRow) -> str:
     return f"{exact_seconds(row.time_ps)} {place} 0 0 0 1"
 
 
-def exact_seconds(time_ps: int) -> str:
-    whole, fraction = divmod(abs(time_ps), PS_PER_S)
-    return f"{'-' * (time_ps < 0)}{whole}.{f'{fraction:012}'.rstrip('0') or '0'}"
+def _clock_cells(clock: Clock | None) -> str:
+    if clock is None:
+        return "," * len(CLOCK_COLUMNS)
+    instants = f",{clock.at_ps},{clock.offset_ps},{clock.offset_sigma_ps}"
+    return f"{instants},{clock.skew_ppm:.6f},{clock.skew_sigma_ppm:.6f}"

@@ -1,36 +1,55 @@
-"""The filter's state as rows."""
+"""Tracking's rows: as one array for each window, and as the objects that a caller gets."""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from coordinator.result import TrackRow
-from syncloc.tracking.review import image_m
-from syncloc.tracking.tracker import Tracker
+from coordinator.result import Clock, NodeStatus, TrackRow
+from protocol.arrays import Records
+
+STATUSES: tuple[NodeStatus, ...] = ("unlocated", "located", "ambiguous", "lost")
+LOCATED, AMBIGUOUS, LOST = 1, 2, 3  # the first three statuses count modes
 
 
-def rows_of(tracker: Tracker, numbers: list[int], time_ps: int) -> list[TrackRow]:
-    if not numbers:
-        return []
-    fleet, belief, place, rows = tracker.fleet, tracker.fleet.belief, tracker.fleet.belief.place, []
-    own = belief.covariances()
-    states, spatial = belief.mean[numbers].tolist(), own[numbers, place, place].tolist()
-    for number, state, covariance in zip(numbers, states, spatial, strict=True):
-        node, position = fleet.nodes[number], state[place]
-        if not node.placed:
-            position, covariance = [it.tolist() for it in node.guess] if node.guess else [None] * 2
-        if position and fleet.area_m and not node.anchor:
-            position[:2] = np.clip(position[:2], fleet.area_m[:2], fleet.area_m[2:]).tolist()
-        rows.append(
+def row_dtype(dimensions: int) -> np.dtype[np.void]:
+    """NaN stands for no value."""
+    vectors = [(name, "<f8", (dimensions,)) for name in ("position", "velocity", "other")]
+    return np.dtype(
+        [
+            ("node", "<i8"),
+            ("anchor", "?"),
+            ("status", "u1"),
+            *vectors,
+            ("covariance", "<f8", (dimensions, dimensions)),
+            ("delay_m", "<f8"),
+        ],
+        align=True,
+    )
+
+
+@dataclass(frozen=True)
+class Rows:
+    time_ps: int
+    records: Records  # of `row_dtype`
+    clocks: list[Clock | None]
+
+    def objects(self, ids: list[str]) -> list[TrackRow]:
+        columns = [self.records[name].tolist() for name in self.records.dtype.names or ()]
+        return [
             TrackRow(
-                time_ps,
-                node.id,
-                "anchor" if node.anchor else "agent",
-                node.status,
-                position,
-                covariance,
-                state[belief.velocity] if node.placed else None,
-                [image_m(node, np.array(position)).tolist()] if node.mirror else [],
-                tracker.clocks.read(number, own[number]),
-                state[belief.delay] if belief.calibrate else None,
+                self.time_ps,
+                ids[node],
+                "anchor" if anchor else "agent",
+                STATUSES[status],
+                None if math.isnan(position[0]) else position,
+                None if math.isnan(position[0]) else covariance,
+                None if math.isnan(velocity[0]) else velocity,
+                [] if math.isnan(other[0]) else [other],
+                clock,
+                None if math.isnan(delay_m) else delay_m,
             )
-        )
-    return rows
+            for node, anchor, status, position, velocity, other, covariance, delay_m, clock in zip(
+                *columns, self.clocks, strict=True
+            )
+        ]

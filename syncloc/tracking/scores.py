@@ -1,35 +1,54 @@
-"""How good the rows were, judged as a user would: from the rows alone, in bounded memory."""
+"""How good the rows were, judged as a user would, in bounded memory."""
 
 import math
 from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from coordinator.phrases import named
+from coordinator.referee.scoring import CHI2_95
 from coordinator.result import NodeResult, Score, TrackRow
+from node.tracking.beliefs import NO_CLOCK
+from node.tracking.tracker import Tracker
 from protocol.arrays import Floats
-from protocol.instants import PPM, PS_PER_S
-from syncloc.inputs.recordings.blocks import Row
+from protocol.instants import PS_PER_S
+from syncloc.inputs.recordings.blocks import Block
 from syncloc.inputs.recordings.places import TruePath
 from syncloc.inputs.recordings.roster import match_ids
 from syncloc.inputs.tables.notes import Notes
+from syncloc.tracking.timebase import wrapped
 
 SETTLING_PS = 2 * PS_PER_S
 BINS_PER_E = 200  # the median miss is right to half a percent
 
 
+class _Latest(NamedTuple):
+    """A node's last row."""
+
+    unscored: int  # the first true position after it
+    position_m: Sequence[float]
+    time_ps: int | None = None  # None if it had no position
+
+
 class PathScore:
     """Every true position from 2 s in, against the latest estimate before it.
 
-    A node that has no estimate yet counts as at `middle_m`. Truth without times meets every row.
+    A `smoothed` track is known between its rows, so it is interpolated. A node that has no estimate
+    yet counts as at `middle_m`. Truth without times meets every row.
     """
 
-    def __init__(self, paths: Mapping[str, TruePath], start_ps: int, notes: Notes) -> None:
-        self._from_ps, self._notes = start_ps + SETTLING_PS, notes
+    def __init__(
+        self, paths: Mapping[str, TruePath], start_ps: int, smoothed: bool, notes: Notes
+    ) -> None:
+        self._from_ps, self._smoothed, self._notes = start_ps + SETTLING_PS, smoothed, notes
         self._unmatched = dict(paths)
         self._paths: dict[str, TruePath | None] = {}
-        self._latest: dict[str, tuple[int, Sequence[float]]] = {}  # and the next true position
+        self._latest: dict[str, _Latest] = {}
         self._sums = [0.0] * 4  # positions, squared errors, horizontal ones, errors over 1 m
+        self._inside = Counter[bool]()  # located rows, by whether their ellipse holds the truth
 
     def add(self, row: TrackRow, middle_m: Sequence[float]) -> None:
         if row.id not in self._paths:
@@ -38,10 +57,13 @@ class PathScore:
         if (path := self._paths[row.id]) is None or row.role == "anchor":
             return
         if path.time_ps is not None:
-            self._catch_up(row.id, path, row.time_ps, middle_m)
-            self._latest[row.id] = self._latest[row.id][0], row.position or middle_m
+            unscored = self._catch_up(row.id, path, row.time_ps, middle_m, row.position)
+            time_ps = row.time_ps if row.position else None
+            self._latest[row.id] = _Latest(unscored, row.position or middle_m, time_ps)
         elif row.time_ps >= self._from_ps:
-            self._count(path.position_m, row.position or middle_m)
+            self._count(path.position_m[0].tolist(), row.position or middle_m)
+        if row.status == "located" and row.time_ps >= self._from_ps:
+            self._check_ellipse(row, path)
 
     def true_at(self, row: TrackRow) -> list[float] | None:
         """The last true place by the time of a row that was added, with a height if it has one."""
@@ -56,7 +78,7 @@ class PathScore:
         for node in nodes:
             if (silent := self._unmatched.pop(node.id, None)) and node.role == "agent":
                 if silent.time_ps is None:
-                    self._count(silent.position_m, middle_m)
+                    self._count(silent.position_m[0].tolist(), middle_m)
                 else:
                     self._catch_up(node.id, silent, until_ps, middle_m)
         for id_ in list(self._latest):
@@ -74,38 +96,77 @@ class PathScore:
             position_rmse_m=math.sqrt(total_m2 / count),
             horizontal_rmse_m=math.sqrt(horizontal_m2 / count),
             outage_1m=outages / count,
+            coverage_95=self._inside[True] / self._inside.total() if self._inside else None,
         )
 
-    def _catch_up(self, id_: str, path: TruePath, to_ps: float, middle_m: Sequence[float]) -> None:
+    def _catch_up(
+        self,
+        id_: str,
+        path: TruePath,
+        to_ps: float,
+        middle_m: Sequence[float],
+        next_m: Sequence[float] | None = None,
+    ) -> int:
+        """Score the true positions up to `to_ps`, and return the first after it."""
         times = path.time_ps or []
-        first, position_m = self._latest.get(id_) or (bisect_left(times, self._from_ps), middle_m)
-        last = max(bisect_right(times, to_ps), first)
-        if last > first:
-            self._count(path.position_m[first:last], position_m)
-        self._latest[id_] = last, position_m
+        latest = self._latest.get(id_) or _Latest(bisect_left(times, self._from_ps), middle_m)
+        end = max(bisect_right(times, to_ps), latest.unscored)
+        for at in range(latest.unscored, end):
+            position_m = latest.position_m
+            if self._smoothed and next_m and latest.time_ps is not None:
+                share = (times[at] - latest.time_ps) / (to_ps - latest.time_ps)
+                position_m = [a + share * (b - a) for a, b in zip(position_m, next_m, strict=True)]
+            self._count(path.position_m[at].tolist(), position_m)
+        return end
 
-    def _count(self, true_m: Floats, position_m: Sequence[float]) -> None:
-        for *plane_m, height_m in true_m.tolist():
-            flat_m2 = math.dist(plane_m, position_m[:2]) ** 2
-            high = len(position_m) > 2 and not math.isnan(height_m)
-            error_m2 = flat_m2 + ((height_m - position_m[2]) ** 2 if high else 0.0)
-            for at, value in enumerate((1, error_m2, flat_m2, error_m2 > 1)):
-                self._sums[at] += value
+    def _count(self, true_m: Sequence[float], position_m: Sequence[float]) -> None:
+        flat_m2 = math.dist(true_m[:2], position_m[:2]) ** 2
+        high = len(position_m) > 2 and not math.isnan(true_m[2])
+        error_m2 = flat_m2 + ((true_m[2] - position_m[2]) ** 2 if high else 0.0)
+        for at, value in enumerate((1, error_m2, flat_m2, error_m2 > 1)):
+            self._sums[at] += value
+
+    def _check_ellipse(self, row: TrackRow, path: TruePath) -> None:
+        """Of the coordinates that were estimated, against the truth at the row's own time."""
+        assert row.position and row.covariance
+        true_m = path.position_m[0]
+        if times := path.time_ps:
+            if not times[0] <= row.time_ps <= times[-1]:
+                return
+            at = bisect_left(times, row.time_ps)
+            true_m = path.position_m[at]
+            if times[at] > row.time_ps:
+                share = (times[at] - row.time_ps) / (times[at] - times[at - 1])
+                true_m = true_m + share * (path.position_m[at - 1] - true_m)
+        error_m, covariance = true_m[: len(row.position)] - row.position, np.array(row.covariance)
+        axes = 2 + bool(len(error_m) > 2 and covariance[2, 2] > 0 and not math.isnan(error_m[2]))
+        variance_m2, directions = np.linalg.eigh(covariance[:axes, :axes])
+        square = (error_m[:axes] @ directions) ** 2 / variance_m2.clip(1e-30)
+        self._inside[bool(square.sum() <= CHI2_95[axes])] += 1
 
 
 class StampScore:
-    """The miss in predicting each poll's receive stamp from the last rows of its two ends."""
+    """The miss in predicting each poll's receive stamp from the earlier beliefs of its two ends."""
 
     def __init__(self, speed: float) -> None:
         self._speed = speed
         self._bins = Counter[int]()
 
-    def add(self, row: Row, latest: Mapping[str, TrackRow]) -> None:
-        if row.sender in latest and row.receiver in latest:
-            tx_ps, rx_ps = row.stamps_ps[:2]
-            stamp_ps = predict_ps(latest[row.sender], latest[row.receiver], tx_ps, self._speed)
-            if stamp_ps is not None:
-                self._bins[round(BINS_PER_E * math.log(max(abs(stamp_ps - rx_ps), 1)))] += 1
+    def add(self, tracker: Tracker, rows: Block, calibration: Floats) -> None:
+        """`calibration` is the common delay and scale error."""
+        beliefs, layout = tracker.beliefs, tracker.layout
+        known = (beliefs.hops < NO_CLOCK) & (beliefs.modes > 0)
+        known = known[rows.sender] & known[rows.receiver]
+        ends = np.array([rows.sender, rows.receiver])[:, known]
+        stamps_ps = wrapped(rows.stamps_ps[known, :2]).T
+        sent_ps, received_ps = tracker.clocks.reference_ps(beliefs, ends, stamps_ps)
+        sender, receiver = beliefs.mean[ends]
+        flight_m = np.linalg.norm((sender - receiver)[:, layout.position], axis=1)
+        if layout.calibrate:
+            flight_m += calibration[0] + calibration[1] * flight_m
+            flight_m += (sender + receiver)[:, layout.delay]
+        miss_ps = abs(received_ps - sent_ps - flight_m * (PS_PER_S / self._speed))
+        self._bins.update(np.rint(BINS_PER_E * np.log(miss_ps.clip(1))).astype(int).tolist())
 
     def median_s(self) -> float | None:
         left = self._bins.total() / 2
@@ -114,15 +175,3 @@ class StampScore:
             if left <= 0:
                 return math.exp(at / BINS_PER_E) / PS_PER_S
         return None
-
-
-def predict_ps(sender: TrackRow, receiver: TrackRow, tx_ps: int, speed: float) -> int | None:
-    """local = reference + offset + skew × (reference − at), at both ends."""
-    first, second = sender.clock, receiver.clock
-    if not (first and second and sender.position and receiver.position):
-        return None
-    flight_m = math.dist(sender.position, receiver.position)
-    flight_m += (sender.antenna_delay_m or 0.0) + (receiver.antenna_delay_m or 0.0)
-    after_ps = (tx_ps - first.offset_ps - first.at_ps) / (1 + first.skew_ppm * PPM)
-    after_ps += first.at_ps - second.at_ps + flight_m / speed * PS_PER_S
-    return second.at_ps + second.offset_ps + round(after_ps * (1 + second.skew_ppm * PPM))

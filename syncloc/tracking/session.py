@@ -1,22 +1,27 @@
-"""A recording followed from its first row to its closing account."""
+"""A recording followed from its first row to its summary."""
 
 import math
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
+import numpy as np
+
 from coordinator.result import TrackResult, TrackRow, Traffic
+from protocol.errors import InputError
 from protocol.instants import PS_PER_S
 from syncloc.inputs.recordings.options import Options
 from syncloc.inputs.recordings.places import read_nodes, read_truth
 from syncloc.inputs.recordings.reader import open_recording
 from syncloc.inputs.tables.source import Source
-from syncloc.tracking.account import link_results, node_results, warn_of_nodes
-from syncloc.tracking.fleet import Fleet
-from syncloc.tracking.rows import rows_of
-from syncloc.tracking.scores import PathScore, StampScore
-from syncloc.tracking.sketch import Sketch
-from syncloc.tracking.tracker import Tracker
+from syncloc.tracking.batch import RecordedBatch
+from syncloc.tracking.members import Members
+from syncloc.tracking.rows import Rows
+from syncloc.tracking.scores import PathScore
+from syncloc.tracking.sensitivity import SCALE
+from syncloc.tracking.smoothing import Smoother
+from syncloc.tracking.summary import link_results, node_results, warn_of_nodes
+from syncloc.tracking.thinning import ThinnedTracks
 from syncloc.tracking.windows import windows
 
 
@@ -28,60 +33,53 @@ class Session:
     ) -> None:
         self._reader = reader = open_recording(measurements, options, streaming=True)
         self._notes = notes = reader.notes
+        self._options = options
+        if options.smooth and reader.live:
+            raise InputError(
+                f"smooth: needs a saved file or a whole table, but {reader.name} is live"
+            )
         survey = None if nodes is None else read_nodes(nodes, notes, options.columns)
-        if survey and survey.sigma_m.any():
-            notes.warn(f"{survey.name}: track does not use sigma, and takes these places as exact")
         paths = None if truth is None else read_truth(truth, notes, options.columns)
-        rows = reader.rows()
-        if (first := next(rows, None)) is None:
+        blocks = reader.blocks(timed=True)
+        if (first := next(blocks, None)) is None:
             raise reader.nothing_usable()
-        self._rows = chain([first], rows)
-        self.fleet = Fleet(survey, reader.anchors, reader.kind != "ranges", options, notes)
-        self._tracker = Tracker(self.fleet, options, notes)
-        self._path_score = None if paths is None else PathScore(paths, first.time_ps, notes)
-        self._stamp_score = StampScore(self._tracker.clocks.speed)
-        self._latest: dict[str, TrackRow] = {}
-        self._sketch = Sketch()
-        self._start_ps = self._now_ps = first.time_ps
-        self._steps, self._seed = 0, options.seed
+        assert first.time_ps is not None
+        self._windows = windows(chain([first], blocks), reader.reports, notes)
+        self.members = Members(survey, reader.anchors, options, notes)
+        self._batch = RecordedBatch(reader, self.members, options)
+        self.layout = self._batch.tracker.layout
+        self._start_ps = self._now_ps = int(first.time_ps[0])
+        self._score = (
+            None if paths is None else PathScore(paths, self._start_ps, options.smooth, notes)
+        )
+        self._latest: dict[int, Rows] = {}  # the last that each node was in
+        self._thinned = ThinnedTracks()
+        self._steps = 0
 
-    def __iter__(self) -> Iterator[list[TrackRow]]:
-        """The rows of each window, as soon as it has closed."""
-        heard, middle_m = 0, self.fleet.settings().prior_mean_m
-        for now_ps, window in windows(self._rows, self._notes):
-            self._now_ps = now_ps
-            for measured in window if self.fleet.stamped else ():
-                self._stamp_score.add(measured, self._latest)
-            rows = rows_of(self._tracker, self._tracker.step(now_ps, window), now_ps)
-            if heard < len(self.fleet.nodes):
-                heard, middle_m = len(self.fleet.nodes), self.fleet.settings().prior_mean_m
-            step, self._steps = self._steps, self._steps + 1
-            for row in rows:
-                self._latest[row.id] = row
-                if self._path_score:
-                    self._path_score.add(row, middle_m)
-                if self._sketch.wants(row, step):
-                    self._sketch.add(row, step, self._true_at(row))
+    def __iter__(self) -> Iterator[Rows]:
+        """The rows of each window, as soon as they are final."""
+        for rows in self._smoothed() if self._options.smooth else self._filtered():
+            self._clip(rows)
+            self._note(rows)
             yield rows
 
     def result(self, partial: bool, rows: list[TrackRow]) -> TrackResult:
-        fleet, notes, score = self.fleet, self._notes, None
-        # Ctrl-C may have come between the steps of adding a node.
-        del fleet.nodes[len(fleet.belief.mean) :]
-        unprinted = [at for at, node in enumerate(fleet.nodes) if node.id not in self._latest]
-        self._latest |= {row.id: row for row in rows_of(self._tracker, unprinted, self._now_ps)}
-        noise_m = math.sqrt(self._tracker.scatter.variance_m2)
-        nodes, links = node_results(fleet, self._latest), link_results(fleet, noise_m, notes)
-        warn_of_nodes(fleet, notes)
-        if self._path_score:
-            until_ps = self._now_ps if partial else math.inf
-            score = self._path_score.finish(until_ps, fleet.settings().prior_mean_m, nodes)
-        judged = any(link.judged for link in fleet.links.values())
+        batch, members, notes, score = self._batch, self.members, self._notes, None
+        noise_m = (
+            batch.tracker.noise.usual_m() if self._options.sigma is None else self._options.sigma
+        )
+        nodes = node_results(members, self._last_rows())
+        links = link_results(batch, noise_m, notes)
+        warn_of_nodes(batch, notes)
+        if self._score:
+            score = self._score.finish(
+                self._now_ps if partial else math.inf, members.middle_m, nodes
+            )
         return TrackResult(
             name=Path(self._reader.name).stem,
             algorithm="track",
             engine="simulation",
-            seed=self._seed,
+            seed=self._options.seed,
             rounds=0,
             timing_rounds=0,
             steps=self._steps,
@@ -91,15 +89,52 @@ class Session:
             score=score,
             set_aside=dict(notes.set_aside),
             warnings=notes.warnings,
-            history=self._sketch.history(),
+            history=self._thinned.history(),
             links=links,
-            tracks=self._sketch.points,
+            tracks=self._thinned.points,
             duration_s=max(self._now_ps - self._start_ps, 0) / PS_PER_S,
-            noise_m=noise_m if judged else None,
-            stamp_miss_s=self._stamp_score.median_s(),
+            noise_m=noise_m if batch.links.table.rows["judged"].any() else None,
+            stamp_miss_s=batch.stamp_score.median_s(),
+            range_scale=1 + batch.calibration.value[SCALE] if self._options.calibrate else None,
             rows=rows,
         )
 
-    def _true_at(self, row: TrackRow) -> list[float] | None:
-        true_m = self._path_score.true_at(row) if self._path_score else None
-        return true_m and true_m[: self.fleet.dimensions]
+    def _filtered(self) -> Iterator[Rows]:
+        return map(self._batch.step, self._windows)
+
+    def _smoothed(self) -> Iterator[Rows]:
+        smoother, batch = Smoother(self.members.dimensions), self._batch
+        for rows in self._filtered():
+            smoother.add(rows, batch.tracker, *batch.covariances)
+            yield from smoother.release()
+        yield from smoother.release(everything=True)
+
+    def _clip(self, rows: Rows) -> None:
+        if area := self._options.area:
+            plane_m, agent = rows.records["position"][:, :2], ~rows.records["anchor"]
+            plane_m[agent] = plane_m[agent].clip(area[:2], area[2:])
+
+    def _note(self, rows: Rows) -> None:
+        step, self._steps, self._now_ps = self._steps, self._steps + 1, rows.time_ps
+        self._latest.update(dict.fromkeys(rows.records["node"].tolist(), rows))
+        if not (self._score or self._thinned.wants(step)):
+            return
+        for row in rows.objects(self.members.ids):
+            if self._score:
+                self._score.add(row, self.members.middle_m)
+            if row.role == "agent" and row.position and self._thinned.wants(step):
+                true_m = self._score.true_at(row) if self._score else None
+                self._thinned.add(row, step, true_m and true_m[: len(row.position)])
+
+    def _last_rows(self) -> list[TrackRow]:
+        """Of each node that was heard. Ctrl-C may have come while one was being added."""
+        ids, count = self.members.ids, self._batch.size
+        last = {
+            row.id: row for row in self._batch.rows(self._now_ps, np.arange(count)).objects(ids)
+        }
+        distinct = {id(rows): rows for rows in self._latest.values()}.values()
+        for rows in distinct:
+            for node, row in zip(rows.records["node"].tolist(), rows.objects(ids), strict=True):
+                if self._latest[node] is rows:
+                    last[row.id] = row
+        return list(last.values())

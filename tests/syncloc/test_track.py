@@ -18,6 +18,7 @@ from typer.testing import CliRunner
 import syncloc
 from syncloc.cli import app
 from syncloc.inputs.recordings.reader import Reader
+from tests.recorded_rows import rows_read
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE = ROOT / "examples" / "radios"
@@ -48,7 +49,7 @@ def rmse_m(rows, truth):
 def stamp_miss_ns(rows, exchanges):
     """Each poll's receive stamp, by the formula of docs/tracking.md from earlier printed rows."""
     latest, misses, rows = {}, [], rows[::-1]
-    for poll in Reader(exchanges, tick="dw1000").rows():
+    for poll in rows_read(Reader(exchanges, tick="dw1000")):
         while rows and Fraction(rows[-1]["time"]) * 10**12 < poll.time_ps:
             row = rows.pop()
             latest[row["id"]] = row

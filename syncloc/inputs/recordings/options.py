@@ -43,6 +43,7 @@ class Options(Section):
     speed: Annotated[Number, Field(ge=1, le=3e8)] | None = None
     calibrate: StrictBool = False
     relative: StrictBool = False
+    smooth: StrictBool = False
     columns: dict[str, str] = Field(default_factory=dict)
     options: OptionKeys = Field(default_factory=dict)
 

@@ -14,7 +14,7 @@ from protocol.arrays import Bools, Ints
 from protocol.errors import InputError
 from protocol.frames import MAX_NODES
 from protocol.instants import PS_PER_S
-from syncloc.inputs.recordings.blocks import Block, Row, rows_in
+from syncloc.inputs.recordings.blocks import Block
 from syncloc.inputs.recordings.devices import Point, device_table, is_report
 from syncloc.inputs.recordings.options import Options
 from syncloc.inputs.recordings.screening import (
@@ -51,7 +51,7 @@ DAYS_SPAN_PS = PS_PER_S // 500  # of the first rows: 3 minutes as days, and too 
 
 
 class Reader:
-    """Opening reads as far as the header. Then take either `blocks()` or `rows()`, once."""
+    """Opening reads as far as the header. Then take its `blocks()`, once."""
 
     def __init__(
         self,
@@ -69,10 +69,10 @@ class Reader:
         self.anchors: dict[str, Point] = {}  # the places that a device has reported so far
         self.ids: dict[str, int] = {}  # in order of appearance
         path = path_of(source)
-        self._live = streaming and path is not None and _is_live(path)
-        self._reports = False
+        self.live = streaming and path is not None and _is_live(path)
+        self.reports = False  # each line is a device's report, of several ranges
         if path is None and streaming and isinstance(source, Iterator):
-            self._live = True
+            self.live = True
             self._table = from_iterator(source, "measurements", FORMS, columns or {})
         elif path is None:
             self._table = open_table(source, "measurements", FORMS, columns or {})
@@ -87,20 +87,13 @@ class Reader:
         self.has_time = "time" in self._table.columns
 
     def blocks(self, timed: bool = False) -> Iterator[Block]:
-        """`timed` takes the time from the stamps where there is no column for it."""
-        for cells in Cells(self._table, self.notes, self._live):
+        """Each as soon as its lines have arrived. `timed` rows without a time get their stamps'."""
+        if timed and self.kind == "ranges" and not self.has_time:
+            raise InputError(f"{self.name}: no column time (--columns maps other names)")
+        for cells in Cells(self._table, self.notes, self.live):
             block = self._convert(cells, timed)
             if len(block.line):
                 yield block
-
-    def rows(self) -> Iterator[Row]:
-        """In the order of the input, each as soon as its line has arrived."""
-        if self.kind == "ranges" and not self.has_time:
-            raise InputError(f"{self.name}: no column time (--columns maps other names)")
-        ids: list[str] = []
-        for block in self.blocks(timed=True):
-            ids = ids if len(ids) == len(self.ids) else list(self.ids)
-            yield from rows_in(block, ids, self._reports)
 
     def nothing_usable(self) -> InputError:
         why = counted(self.notes.set_aside)
@@ -112,11 +105,11 @@ class Reader:
         for lines in batches:
             seen += lines
             if any(map(is_report, lines[:MAX_TITLE_LINES])):
-                batches, self._reports = chain([seen], batches), True
-                return device_table(batches, name, self._live, self.anchors, self.notes)
+                batches, self.reports = chain([seen], batches), True
+                return device_table(batches, name, self.live, self.anchors, self.notes)
             if len(seen) >= MAX_TITLE_LINES or any(header_in(it, FORMS, renames) for it in lines):
                 break
-        return from_lines(chain([seen], batches), name, FORMS, renames, self._live)
+        return from_lines(chain([seen], batches), name, FORMS, renames, self.live)
 
     def _check_columns(self) -> None:
         columns, ticks = self._table.columns, self.counter.tick_ps is not None

@@ -4,20 +4,18 @@ import csv
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TextIO
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+from protocol.cells import FORMULA_STARTS, protected
 
 
 def protect(cell: object) -> object:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     if isinstance(cell, bool):
         return str(cell).lower()
-    if isinstance(cell, str) and cell.lstrip("'").startswith(_FORMULA_STARTS):
-        return "'" + cell
-    return cell
+    return protected(cell) if isinstance(cell, str) else cell
 
 
 def unprotect(cell: str) -> str:
-    return cell[1:] if cell[:1] == "'" and cell.lstrip("'").startswith(_FORMULA_STARTS) else cell
+    return cell[1:] if cell[:1] == "'" and cell.lstrip("'").startswith(FORMULA_STARTS) else cell
 
 
 def write_rows(file: TextIO, rows: Iterable[Sequence[object]]) -> None:

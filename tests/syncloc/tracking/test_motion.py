@@ -8,8 +8,7 @@ import pytest
 
 import syncloc
 from syncloc.inputs.recordings import screening
-from syncloc.tracking import belief, fleet, sketch
-from syncloc.tracking.belief import robust_update
+from syncloc.tracking import batch, thinning
 
 
 def rms(values):
@@ -18,22 +17,6 @@ def rms(values):
 
 def sigma_m(row):
     return np.sqrt(np.trace(row.covariance))
-
-
-def test_an_update_without_outliers_is_the_dense_posterior():
-    rng = np.random.default_rng(2)
-    root, design = rng.normal(size=(5, 5)), rng.normal(size=(4, 5))
-    prior, noise, innovation = root @ root.T, np.full(4, 0.5), rng.normal(0, 0.3, 4)
-    covariance = prior.copy()
-    move, _, left_out, _ = robust_update(covariance, design, innovation, noise, np.full(4, 2.5))
-
-    def posterior(rows):
-        inverse = np.linalg.inv(np.linalg.inv(prior) + design[rows].T @ design[rows] / 0.5)
-        return inverse @ design[rows].T @ innovation[rows] / 0.5, inverse
-
-    assert move == pytest.approx(posterior([0, 1, 2, 3])[0])
-    assert covariance == pytest.approx(posterior([0, 1, 2, 3])[1])
-    assert left_out[0] == pytest.approx(innovation[0] - design[0] @ posterior([1, 2, 3])[0])
 
 
 @pytest.mark.parametrize("noise_m", [0.1, pytest.param(2.0, marks=pytest.mark.slow)])
@@ -162,9 +145,7 @@ def test_tracking_goes_on_after_the_time_is_set_back(world):
     assert "time ran backward" in result.warnings[0]
 
 
-@pytest.mark.parametrize("group_nodes", [20, 1])
-def test_cooperation_locates_a_node_that_hears_one_anchor(make_world, monkeypatch, group_nodes):
-    monkeypatch.setattr(belief, "GROUP_NODES", group_nodes)
+def test_cooperation_locates_a_node_that_hears_one_anchor(make_world):
     paths = {"p": lambda t: (3 + t / 2, 14), "q": lambda t: (16, 4 + t / 2)}
     world = make_world(agents=paths | {"tag": lambda t: (6 + t / 3, 6)})
     alone = [*itertools.product("pq", "ABCD"), ("tag", "A")]
@@ -197,14 +178,14 @@ def test_a_blocked_link_is_named(make_world):
 
 
 def test_nodes_beyond_the_limit_are_counted(world, monkeypatch):
-    monkeypatch.setattr(fleet, "MAX_TRACKED_NODES", 4)
+    monkeypatch.setattr(batch, "MAX_TRACKED_NODES", 4)
     result = syncloc.track(world.measure("ranges", 1), world.nodes)
     assert result.set_aside == {"beyond the limit on nodes or links": 10}
 
 
 @pytest.mark.slow
 def test_an_endless_iterator_takes_bounded_memory(world, monkeypatch):
-    monkeypatch.setattr(sketch, "MAX_POINTS", 20)
+    monkeypatch.setattr(thinning, "MAX_POINTS", 20)
     monkeypatch.setattr(screening, "REMEMBERED_ROWS", 20)
     used = []
 

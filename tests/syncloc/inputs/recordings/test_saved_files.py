@@ -15,6 +15,7 @@ from syncloc.inputs.recordings.reader import Reader
 from syncloc.inputs.tables import lines as text
 from syncloc.inputs.tables.header import parse_renames
 from syncloc.inputs.tables.notes import Notes
+from tests.recorded_rows import rows_read
 
 CLEAN = "time,from,to,range\n1738324800.25,Küche,007,8.246\n1738324801.5,=tag,007,1250.5\n"
 ROWS = [
@@ -62,7 +63,7 @@ def saved(tmp_path):
 
 
 def rows_of(source, **options):
-    return [row[1:5] for row in Reader(source, **options).rows()]
+    return [row[1:5] for row in rows_read(Reader(source, **options))]
 
 
 @pytest.mark.parametrize("piece", [text.READ_BYTES, 3])
@@ -74,7 +75,7 @@ def test_saved_forms_read_alike_however_the_bytes_arrive(saved, monkeypatch, nam
 
 def test_a_guessed_code_page_is_mentioned(saved):
     opened = Reader(saved(SAVED["cp1252"]))
-    list(opened.rows())
+    list(rows_read(opened))
     assert "Windows-1252" in opened.notes.warnings[0]
 
 
@@ -143,7 +144,7 @@ def test_limits_refuse_before_the_work(saved, monkeypatch):
 )
 def test_decimal_stamps_are_exact(stamp_ps, form):
     cell = form.format(*divmod(stamp_ps, 10**12))
-    (row,) = Reader({"from": ["a"], "to": ["b"], "tx": [cell], "rx": [cell]}).rows()
+    (row,) = rows_read(Reader({"from": ["a"], "to": ["b"], "tx": [cell], "rx": [cell]}))
     assert row.stamps_ps == (stamp_ps, stamp_ps)
 
 
@@ -156,7 +157,7 @@ def test_any_text_gives_rows_or_an_input_error(tmp_path_factory, header, body, t
     path = tmp_path_factory.getbasetemp() / "any.csv"
     path.write_text(f"{header}\n{body}", "utf-8")
     try:
-        rows = list(Reader(path, tick=tick).rows())
+        rows = list(rows_read(Reader(path, tick=tick)))
     except InputError as error:
         assert "any.csv" in str(error)
     else:

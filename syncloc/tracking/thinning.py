@@ -8,13 +8,13 @@ from coordinator.result import Progress, TrackPoint, TrackRow
 MAX_POINTS = 4000
 
 
-class Sketch:
+class ThinnedTracks:
     def __init__(self) -> None:
         self.points: list[TrackPoint] = []
         self._stride = 1  # windows between points; it doubles whenever there are too many
 
-    def wants(self, row: TrackRow, step: int) -> bool:
-        return row.role == "agent" and bool(row.position) and not step % self._stride
+    def wants(self, step: int) -> bool:
+        return not step % self._stride
 
     def add(self, row: TrackRow, step: int, true_m: list[float] | None) -> None:
         place = dict(zip(("x", "y", "z"), row.position or [], strict=False))

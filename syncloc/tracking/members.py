@@ -1,0 +1,103 @@
+"""The nodes heard so far, in order of appearance, and what the survey says of them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from coordinator.network import centre_of
+from node.settings import Nodes, Settings
+from protocol.instants import PPM
+from syncloc.inputs.recordings.devices import Point
+from syncloc.inputs.recordings.options import CRYSTAL_SKEW_PPM, Options
+from syncloc.inputs.recordings.places import Survey
+from syncloc.inputs.recordings.roster import match_ids
+from syncloc.inputs.tables.notes import Notes
+
+LEAST_PRIOR_SIGMA_M = 30.0
+REFERENCE_WAIT_S = 1.0  # for the clock that should be the reference
+
+
+class Members:
+    def __init__(
+        self, survey: Survey | None, reported: Mapping[str, Point], options: Options, notes: Notes
+    ) -> None:
+        """`reported` are the places that a device tells, for anchors that are not in the survey."""
+        self.survey, self._reported, self._options, self._notes = survey, reported, options, notes
+        self.dimensions = axes = survey.position_m.shape[1] if survey else 3 if reported else 2
+        # The tracker's coordinates are relative to this.
+        self.origin_m = centre_of(survey.position_m) if survey else np.zeros(axes)
+        self.ids: list[str] = []
+        self.ranks: list[int] = []  # in the nodes file; unlisted nodes come after those
+        self.nodes = Nodes(
+            np.arange(0), np.zeros((0, axes)), np.zeros(0, bool), np.zeros((0, axes))
+        )
+        self._listed = {id_: at for at, id_ in enumerate(survey.ids if survey else ())}
+        self.unheard = dict(self._listed)
+        self.middle_m: list[float] = self.origin_m.tolist()  # of the anchors that were heard
+
+    def add(self, ids: list[str]) -> None:
+        survey, nodes = self.survey, self.nodes
+        position_m = np.full((len(ids), self.dimensions), np.nan)
+        sigma_m, master = np.zeros(position_m.shape), np.zeros(len(ids), bool)
+        for at, id_ in enumerate(ids):
+            rank = self._rank(id_)
+            if survey and rank is not None:
+                position_m[at], sigma_m[at] = survey.position_m[rank], survey.sigma_m[rank]
+                master[at] = survey.master[rank]
+            elif id_ in self._reported:
+                position_m[at] = self._reported[id_][: self.dimensions]
+            self.ranks.append(len(self._listed) + len(self.ranks) if rank is None else rank)
+        self.ids += ids
+        self.nodes = Nodes(
+            np.arange(len(self.ids)),
+            np.concatenate([nodes.position_m, position_m - self.origin_m]),
+            np.concatenate([nodes.master, master]),
+            np.concatenate([nodes.survey_sigma_m, sigma_m]),
+        )
+        self.middle_m = (self.origin_m + self.settings().prior_mean_m).tolist()
+
+    def settings(self) -> Settings:
+        """An agent that has not been found is taken to be near the anchors."""
+        options, anchor, area_m = self._options, self.nodes.anchor, None
+        anchors_m = self.nodes.position_m[anchor] if anchor.any() else -self.origin_m[None]
+        mean_m, sigma_m = anchors_m.mean(axis=0), float(np.ptp(anchors_m, axis=0).max())
+        if options.area:
+            corners_m = np.reshape(options.area, (2, 2)) - self.origin_m[:2]
+            mean_m[:2], area_m = corners_m.mean(axis=0), tuple(corners_m.ravel().tolist())
+        skew_ppm = CRYSTAL_SKEW_PPM if options.skew_sigma is None else options.skew_sigma
+        return Settings(
+            self.dimensions,
+            tuple(mean_m.tolist()),
+            max(sigma_m, LEAST_PRIOR_SIGMA_M),
+            sigma_m=options.sigma,
+            biased_links=True,
+            area_m=area_m,
+            offset_sigma_s=options.offset_sigma,
+            skew_sigma=skew_ppm * PPM,
+            calibrate=options.calibrate,
+            seed=options.seed,
+        )
+
+    def choose_reference(self, now_s: float) -> int | None:
+        """With no master marked, it is the first anchor, or the next if that stays silent."""
+        survey = self.survey
+        best = int(np.lexsort(np.array([self.ranks, ~self.nodes.anchor]))[0])
+        if survey:
+            anchors = ~np.isnan(survey.position_m[:, 0])
+            wanted = np.flatnonzero(survey.master if survey.master.any() else anchors)
+            if len(wanted) and self.ranks[best] != wanted[0]:
+                if now_s < REFERENCE_WAIT_S or survey.master.any():
+                    return None
+                self._notes.warn(
+                    f"{survey.ids[wanted[0]]} was silent at first, so the clock of "
+                    f"{self.ids[best]} is the reference; a column master in the nodes file "
+                    "chooses another"
+                )
+        return best
+
+    def _rank(self, id_: str) -> int | None:
+        if self.survey and id_ not in self._listed:
+            id_ = next(iter(match_ids(self.unheard, [id_], self.survey.name, self._notes)), id_)
+        # A misspelling that came first has had this row too, but cannot take it away.
+        self.unheard.pop(id_, None)
+        return self._listed.get(id_)
