@@ -9,6 +9,7 @@ import tomli_w
 
 from coordinator.result import TrackResult, TrackRow
 from syncloc.inputs.recordings.options import Options
+from syncloc.inputs.streams.stream import Stream
 from syncloc.inputs.tables.source import Source
 from syncloc.outputs.storage.run_folder import check_target, draft_beside, store
 from syncloc.tracking.output import CsvWriter
@@ -18,7 +19,7 @@ ROWS_FILE = "rows.csv"
 
 
 def follow(
-    measurements: Source,
+    measurements: Source | Stream,
     nodes: Source | None,
     truth: Source | None,
     options: Options,

@@ -13,6 +13,7 @@ from protocol.instants import PS_PER_S
 from syncloc.inputs.recordings.options import Options
 from syncloc.inputs.recordings.places import read_nodes, read_truth
 from syncloc.inputs.recordings.reader import open_recording
+from syncloc.inputs.streams.stream import Stream
 from syncloc.inputs.tables.source import Source
 from syncloc.tracking.batch import RecordedBatch
 from syncloc.tracking.members import Members
@@ -29,7 +30,11 @@ class Session:
     """Opening waits for the first measurement, since a device's report tells the dimensions."""
 
     def __init__(
-        self, measurements: Source, nodes: Source | None, truth: Source | None, options: Options
+        self,
+        measurements: Source | Stream,
+        nodes: Source | None,
+        truth: Source | None,
+        options: Options,
     ) -> None:
         self._reader = reader = open_recording(measurements, options, streaming=True)
         self._notes = notes = reader.notes
@@ -44,7 +49,8 @@ class Session:
         if (first := next(blocks, None)) is None:
             raise reader.nothing_usable()
         assert first.time_ps is not None
-        self._windows = windows(chain([first], blocks), reader.reports, notes)
+        later = reader.stream.with_pauses(blocks) if reader.stream else blocks
+        self._windows = windows(chain([first], later), reader.reports, notes)
         self.members = Members(survey, reader.anchors, options, notes)
         self._batch = RecordedBatch(reader, self.members, options)
         self.layout = self._batch.tracker.layout

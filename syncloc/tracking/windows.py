@@ -31,12 +31,20 @@ class _Run(NamedTuple):
     set_back: bool  # before the first row
 
 
-def windows(blocks: Iterable[Block], reports: bool, notes: Notes) -> Iterator[Window]:
-    """`reports` means that each line is a device's report, which closes a window at once."""
+def windows(blocks: Iterable[Block | None], reports: bool, notes: Notes) -> Iterator[Window]:
+    """`reports` means that each line is a device's report, which closes a window at once.
+
+    So does None, which is a pause in a live input.
+    """
     pieces: list[Block] = []
     closes_ps = now_ps = count = 0
-    for rows, base_ps, nows_ps, set_back in _runs(blocks, notes):
-        first = 0
+    for run in _runs(blocks, notes):
+        if run is None:
+            if pieces:
+                yield Window(now_ps, Block.joined(pieces))
+                pieces = []
+            continue
+        (rows, base_ps, nows_ps, set_back), first = run, 0
         while first < len(rows):
             next_ps = base_ps + int(nows_ps[first])
             if pieces and (next_ps >= closes_ps or (set_back and not first)):
@@ -57,11 +65,14 @@ def windows(blocks: Iterable[Block], reports: bool, notes: Notes) -> Iterator[Wi
         yield Window(now_ps, Block.joined(pieces))
 
 
-def _runs(blocks: Iterable[Block], notes: Notes) -> Iterator[_Run]:
+def _runs(blocks: Iterable[Block | None], notes: Notes) -> Iterator[_Run | None]:
     """Without the late rows."""
     latest_ps: int | None = None
     late_before = 0  # late rows in a row, at the end of the last block
     for rows in blocks:
+        if rows is None:
+            yield None
+            continue
         set_back = False
         while len(rows):
             assert rows.time_ps is not None

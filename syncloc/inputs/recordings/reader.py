@@ -28,6 +28,7 @@ from syncloc.inputs.recordings.screening import (
 )
 from syncloc.inputs.recordings.ticks import TickCounter
 from syncloc.inputs.recordings.timeline import Timeline
+from syncloc.inputs.streams.stream import TAG, Stream
 from syncloc.inputs.tables.cells import Cells
 from syncloc.inputs.tables.delimited import MAX_TITLE_LINES, from_lines, header_in
 from syncloc.inputs.tables.exact import Exact, compact, is_none
@@ -55,7 +56,7 @@ class Reader:
 
     def __init__(
         self,
-        source: Source,
+        source: Source | Stream,
         *,
         tick: str | float | None = None,
         wrap: int | None = None,
@@ -65,19 +66,23 @@ class Reader:
         """A `streaming` source may be of any size. If it is live too, no bad row ends it."""
         check_renames(columns or {})
         self.counter = TickCounter.from_options(tick, wrap)
-        self.notes = Notes()
+        self.stream = source if isinstance(source, Stream) else None
+        self.notes = self.stream.notes if self.stream else Notes()
         self.anchors: dict[str, Point] = {}  # the places that a device has reported so far
         self.ids: dict[str, int] = {}  # in order of appearance
-        path = path_of(source)
+        path = None if isinstance(source, Stream) else path_of(source)
         self.live = streaming and path is not None and _is_live(path)
         self.reports = False  # each line is a device's report, of several ranges
-        if path is None and streaming and isinstance(source, Iterator):
+        if isinstance(source, Stream):
+            self.live = True
+            self._table = self._open(source.batches(), source.name, columns or {})
+        elif path is None and streaming and isinstance(source, Iterator):
             self.live = True
             self._table = from_iterator(source, "measurements", FORMS, columns or {})
         elif path is None:
             self._table = open_table(source, "measurements", FORMS, columns or {})
         else:
-            self._table = self._open(path, columns or {}, streaming)
+            self._table = self._open(read_lines(path, streaming), name_of(path), columns or {})
         self.name, self.kind = self._table.name, self._table.form
         self._stamps = [name for name in STAMPS if name in self._table.columns]
         self._check_columns()
@@ -99,8 +104,7 @@ class Reader:
         why = counted(self.notes.set_aside)
         return InputError(f"{self.name}: no usable measurements" + f" ({why})" * bool(why))
 
-    def _open(self, path: str | Path, renames: Mapping[str, str], streaming: bool) -> Table:
-        batches, name = read_lines(path, streaming), name_of(path)
+    def _open(self, batches: Iterator[list[str]], name: str, renames: Mapping[str, str]) -> Table:
         seen: list[str] = []
         for lines in batches:
             seen += lines
@@ -127,6 +131,8 @@ class Reader:
     def _convert(self, cells: Cells, timed: bool) -> Block:
         columns = self._table.columns
         ends = np.array([cells.ids("from"), cells.ids("to")], object).T
+        if self.stream and self.reports:
+            ends[ends == TAG] = self.stream.latest.tag  # several devices may share a stream
         range_m, sigma_m = cells.metres("range"), np.nan_to_num(cells.metres("sigma"))
         stamps, missing = self._read_stamps(cells)
         time_ps = None
@@ -205,7 +211,7 @@ class Reader:
         return np.array(list(map(ids.__getitem__, names)), np.int64).reshape(-1, 2)
 
 
-def open_recording(source: Source, options: Options, streaming: bool = False) -> Reader:
+def open_recording(source: Source | Stream, options: Options, streaming: bool = False) -> Reader:
     reader = Reader(
         source, tick=options.tick, wrap=options.wrap, columns=options.columns, streaming=streaming
     )

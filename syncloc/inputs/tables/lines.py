@@ -32,18 +32,32 @@ _INVISIBLE = re.compile(r"[\ufeff\u200b\u200e\u200f]|\x1b\[[\d;?]*[A-Za-z]")  # 
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
+class LineSplitter:
+    """Of a file, or of one sender of a live stream."""
+
+    def __init__(self) -> None:
+        self.rest = ""  # a line that has not ended yet
+        self._after_return = False
+
+    def split(self, text: str) -> list[str]:
+        # A CR ends its line at once, so the LF that may follow it ends nothing.
+        text, self._after_return = text.removeprefix("\n" * self._after_return), text.endswith("\r")
+        text = self.rest + text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
+        if '"links"' in text:
+            text = _OBJECT_END.sub("\\1\n", text)
+        *lines, self.rest = text.split("\n")
+        return lines
+
+
 def name_of(path: str | Path) -> str:
     return "standard input" if path == STANDARD_INPUT else str(path)
 
 
 def read_lines(path: str | Path, endless: bool = False) -> Iterator[list[str]]:
     """Lists of the whole lines that have arrived. Only an `endless` source may be of any size."""
-    name, rest, count, after_return = name_of(path), "", 0, False
+    name, count, splitter = name_of(path), 0, LineSplitter()
     for text in _decoded(_chunks(path, endless), name):
-        # A CR ends its line at once, so the LF that may follow it ends nothing.
-        text, after_return = text.removeprefix("\n" * after_return), text.endswith("\r")
-        text = rest + text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
-        *lines, rest = (_OBJECT_END.sub("\\1\n", text) if '"links"' in text else text).split("\n")
+        lines, rest = splitter.split(text), splitter.rest
         if max(map(len, [rest, *lines])) > MAX_LINE_CHARACTERS:
             count += 1 + [len(line) > MAX_LINE_CHARACTERS for line in [*lines, rest]].index(True)
             raise InputError(
@@ -52,7 +66,7 @@ def read_lines(path: str | Path, endless: bool = False) -> Iterator[list[str]]:
         count += len(lines)
         if lines:
             yield lines
-    if rest := rest.rstrip("\x1a"):
+    if rest := splitter.rest.rstrip("\x1a"):
         yield [rest]
 
 
