@@ -48,6 +48,8 @@ class Session:
         blocks = reader.blocks(timed=True)
         if (first := next(blocks, None)) is None:
             raise reader.nothing_usable()
+        if reader.kind == "differences" or first.blink.any():
+            raise InputError(f"{reader.name}: holds TDoA, which track does not take")
         assert first.time_ps is not None
         later = reader.stream.with_pauses(blocks) if reader.stream else blocks
         self._windows = windows(chain([first], later), reader.reports, notes)

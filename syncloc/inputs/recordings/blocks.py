@@ -21,6 +21,8 @@ class Block:
     sigma_m: Floats  # 0 where none is given
     stamps_ps: Exact  # (rows, 0, 2, 4 or 6)
     packets: Ints  # how many pairs of stamps each row has
+    base: Ints  # of a difference: range_m = |sender − receiver| − |sender − base|; else −1
+    blink: Ints  # the same for all rows of one blink, whose send stamp is 0; else 0
 
     def __len__(self) -> int:
         return len(self.line)

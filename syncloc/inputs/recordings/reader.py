@@ -4,7 +4,7 @@ import os
 import stat
 import sys
 from collections.abc import Iterator, Mapping
-from itertools import chain
+from itertools import chain, repeat
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from protocol.arrays import Bools, Ints
 from protocol.errors import InputError
 from protocol.frames import MAX_NODES
 from protocol.instants import PS_PER_S
+from syncloc.inputs.recordings.blinks import Blinks
 from syncloc.inputs.recordings.blocks import Block
 from syncloc.inputs.recordings.devices import Point, device_table, is_report
 from syncloc.inputs.recordings.options import Options
@@ -22,6 +23,7 @@ from syncloc.inputs.recordings.screening import (
     RANGE_LIMITS_M,
     Seen,
     Sieve,
+    screen_differences,
     screen_ranges,
     screen_stamps,
     stamp_keys,
@@ -41,8 +43,9 @@ from syncloc.inputs.tables.table import Forms, Table
 
 FORMS: Forms = {
     "exchanges": (("from", "to", "t1", "t2", "t3", "t4"), ("t5", "t6", "time")),
-    "packets": (("from", "to", "tx", "rx"), ("time",)),
+    "packets": (("from", "to", "tx", "rx"), ("time", "seq")),
     "ranges": (("from", "to", "range"), ("time", "sigma")),
+    "differences": (("id", "a", "b", "difference"), ("time", "sigma")),
 }
 # Stamps are taken for counts if the first rows hold only whole numbers, and large ones.
 FIRST_ROWS = 20
@@ -87,13 +90,13 @@ class Reader:
         self._stamps = [name for name in STAMPS if name in self._table.columns]
         self._check_columns()
         self._timeline = Timeline(self.counter)
-        self._seen = Seen()
+        self._seen, self._blinks = Seen(), Blinks()
         self._first_times: list[int] = []
         self.has_time = "time" in self._table.columns
 
     def blocks(self, timed: bool = False) -> Iterator[Block]:
         """Each as soon as its lines have arrived. `timed` rows without a time get their stamps'."""
-        if timed and self.kind == "ranges" and not self.has_time:
+        if timed and not self._stamps and not self.has_time:
             raise InputError(f"{self.name}: no column time (--columns maps other names)")
         for cells in Cells(self._table, self.notes, self.live):
             block = self._convert(cells, timed)
@@ -122,19 +125,23 @@ class Reader:
         if self._table.coarse:
             self.notes.warn("stamps this large lose digits as floats; pass them as text or Decimal")
         if ticks and not self._stamps:
-            raise InputError(f"{self.name}: holds ranges, so --tick does not apply")
+            raise InputError(f"{self.name}: holds {self.kind}, so --tick does not apply")
         for name in self._stamps:
             if columns[name].unit and (columns[name].picoseconds == TICKS) != ticks:
                 fix = "leave out --tick" if ticks else "give their length with --tick"
                 raise InputError(f"{self.name}: {name} is in {columns[name].unit}; {fix}")
 
     def _convert(self, cells: Cells, timed: bool) -> Block:
-        columns = self._table.columns
-        ends = np.array([cells.ids("from"), cells.ids("to")], object).T
+        columns, differences = self._table.columns, self.kind == "differences"
+        ends = np.array(
+            list(map(cells.ids, ("id", "b", "a") if differences else ("from", "to"))), object
+        ).T
         if self.stream and self.reports:
             ends[ends == TAG] = self.stream.latest.tag  # several devices may share a stream
-        range_m, sigma_m = cells.metres("range"), np.nan_to_num(cells.metres("sigma"))
+        range_m = cells.metres("difference" if differences else "range")
+        sigma_m = np.nan_to_num(cells.metres("sigma"))
         stamps, missing = self._read_stamps(cells)
+        seqs = np.array(cells.ids("seq") if "seq" in columns else [""] * len(ends), object)
         time_ps = None
         if "time" in columns:
             time_ps = cells.integers("time", columns["time"].picoseconds).astype(object)
@@ -145,32 +152,45 @@ class Reader:
         sieve = Sieve(len(ends), self.notes)
         sieve.drop(UNREADABLE, np.isin(np.arange(len(ends)), list(cells.unreadable)))
         sieve.drop(MISSING, (ends == "").any(axis=1))
-        sieve.drop("from a node to itself", ends[:, 0] == ends[:, 1])
+        sieve.drop("from a node to itself", (ends == np.roll(ends, 1, axis=1)).any(axis=1))
         if time_ps is not None and (timed or self.counter.period):
             sieve.drop(MISSING, is_none(time_ps))
+        is_blink = missing[:, 0] if self.kind == "packets" else np.zeros(len(ends), bool)
         if self._stamps:
             packets = np.where(
                 screen_stamps(sieve, stamps, missing, self.counter), len(self._stamps) // 2, 2
             )
-            keys = stamp_keys(ends, stamps, self.counter)
-            self._seen.drop_repeats(sieve, keys)
+            self._seen.drop_repeats(sieve, stamp_keys(ends, stamps, is_blink, self.counter))
         else:
             packets = np.zeros(len(ends), np.int64)
-            screen_ranges(sieve, range_m)
+            (screen_differences if differences else screen_ranges)(sieve, range_m)
             if time_ps is not None:
                 keys = zip(*ends.T, time_ps, range_m.tolist(), strict=True)
                 self._seen.drop_repeats(sieve, keys, is_none(time_ps))
 
         kept = sieve.kept
-        line, ends, stamps = np.array(cells.lines)[kept], ends[kept], stamps[kept]
+        line, stamps = np.array(cells.lines)[kept], stamps[kept]
         time_ps = None if time_ps is None else time_ps[kept]
+        nodes = self._numbers(ends[kept], line)
+        sender, receiver = nodes[:, 0], nodes[:, 1]
+        times = repeat(None) if time_ps is None else time_ps
+        blink = self._blinks.number(is_blink[kept], sender, receiver, times, seqs[kept])
         if self._stamps:
             if self.counter.period or (timed and time_ps is None):
-                stamps, time_ps = self._timeline.follow(ends, stamps, time_ps)
+                stamps, time_ps = self._timeline.follow(nodes, blink, stamps, time_ps)
             stamps = self.counter.to_ps(stamps)
-        sender, receiver = self._numbers(ends, line).T
+        base = nodes[:, 2] if differences else np.full(len(line), -1)
         return Block(
-            line, sender, receiver, time_ps, range_m[kept], sigma_m[kept], stamps, packets[kept]
+            line,
+            sender,
+            receiver,
+            time_ps,
+            range_m[kept],
+            sigma_m[kept],
+            stamps,
+            packets[kept],
+            base,
+            blink,
         )
 
     def _check_days(self, time_ps: Exact) -> None:
@@ -206,17 +226,17 @@ class Reader:
         names, ids = ends.ravel().tolist(), self.ids
         for name in dict.fromkeys(names):
             if ids.setdefault(name, len(ids)) >= MAX_NODES:
-                where = self._table.where(line[names.index(name) // 2])
+                where = self._table.where(line[names.index(name) // ends.shape[1]])
                 raise InputError(f"{where}: more nodes than the limit of {MAX_NODES:,}")
-        return np.array(list(map(ids.__getitem__, names)), np.int64).reshape(-1, 2)
+        return np.array(list(map(ids.__getitem__, names)), np.int64).reshape(ends.shape)
 
 
 def open_recording(source: Source | Stream, options: Options, streaming: bool = False) -> Reader:
     reader = Reader(
         source, tick=options.tick, wrap=options.wrap, columns=options.columns, streaming=streaming
     )
-    if reader.kind == "ranges" and options.speed:
-        raise InputError(f"{reader.name}: holds ranges, so --speed does not apply")
+    if reader.kind in ("ranges", "differences") and options.speed:
+        raise InputError(f"{reader.name}: holds {reader.kind}, so --speed does not apply")
     return reader
 
 

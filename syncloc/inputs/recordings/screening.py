@@ -13,6 +13,7 @@ from syncloc.inputs.tables.notes import Notes
 MISSING = "with a missing value"
 DUPLICATE = "duplicate"
 RANGE_LIMITS_M = (-1e3, 1e5)  # an antenna delay that is set too high makes ranges negative
+MAX_DIFFERENCE_M = 1e7
 REMEMBERED_ROWS = 50_000  # a duplicate is noticed within at least this many rows
 REPEATING_BITS = 36  # a narrower counter shows the same value again by chance
 
@@ -58,10 +59,16 @@ def screen_ranges(sieve: Sieve, range_m: Floats) -> None:
     )
 
 
+def screen_differences(sieve: Sieve, difference_m: Floats) -> None:
+    sieve.drop(MISSING, np.isnan(difference_m))
+    sieve.drop("with an impossible difference", np.abs(difference_m) > MAX_DIFFERENCE_M)
+
+
 def screen_stamps(sieve: Sieve, stamps: Exact, missing: Bools, counter: TickCounter) -> Bools:
     """Which rows are double-sided exchanges."""
     zero = (stamps == 0) & ~missing
-    sieve.drop(MISSING, _any(missing[:, :4]))
+    needed = missing[:, 1:] if stamps.shape[1] == 2 else missing[:, :4]  # a blink has no tx
+    sieve.drop(MISSING, _any(needed))
     # Seconds are often counted from the first packet, whereas a counter is hardly ever at 0.
     sieve.drop("with a stamp of 0", _any(zero if counter.tick_ps else zero[:, 1:]))
     double = ~_any(missing[:, 4:])
@@ -76,8 +83,11 @@ def _any(cells: Bools) -> Bools:
     return np.asarray(cells.any(axis=1))
 
 
-def stamp_keys(ends: Exact, stamps: Exact, counter: TickCounter) -> Iterable[Hashable]:
+def stamp_keys(
+    ends: Exact, stamps: Exact, is_blink: Bools, counter: TickCounter
+) -> Iterable[Hashable]:
     """A packet that arrives twice was still sent once."""
+    stamps = np.where(is_blink[:, None], stamps[:, 1:2], stamps) if is_blink.any() else stamps
     narrow = bool(counter.period and counter.period < 2**REPEATING_BITS)
     places = [0, 2] if stamps.shape[1] > 2 else [0, 1] if narrow else [0]
     return zip(*ends.T, *stamps.T[places].tolist(), strict=True)

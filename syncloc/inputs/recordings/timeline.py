@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from protocol.arrays import Ints
 from syncloc.inputs.recordings.ticks import TickCounter
 from syncloc.inputs.tables.exact import COMPACT_LIMIT, Exact, compact
 
@@ -24,14 +25,18 @@ class Timeline:
 
     def __init__(self, counter: TickCounter) -> None:
         self._counter = counter
-        self._ahead: dict[str, int] = {}  # each clock minus `now`, when it was last seen
+        self._ahead: dict[int, int] = {}  # each clock minus `now`, when it was last seen
         self._now: int | None = None
+        self._blink, self._blink_ahead = 0, 0  # the latest blink, and its last receiver's clock
 
-    def follow(self, ends: Exact, stamps: Exact, time_ps: Exact | None) -> tuple[Exact, Exact]:
+    def follow(
+        self, ends: Ints, blink: Ints, stamps: Exact, time_ps: Exact | None
+    ) -> tuple[Exact, Exact]:
         """The rows' stamps, continued, and their times, given or not."""
         counter = self._counter
         nows = [None] * len(ends) if time_ps is None else counter.to_counts(time_ps).tolist()
-        firsts = self._follow(zip(*ends.T, *stamps.T[:2].tolist(), nows, strict=True))
+        rows = zip(*ends.T.tolist(), blink.tolist(), *stamps.T[:2].tolist(), nows, strict=True)
+        firsts = self._follow(rows)
         tx, rx, now = compact(np.array(firsts, object)).reshape(-1, 3).T
         if period := counter.period:
             raw = stamps if period < COMPACT_LIMIT else stamps.astype(object)
@@ -46,7 +51,11 @@ class Timeline:
         ahead, period, last = self._ahead, self._counter.period or NEVER, self._now
         half, back = period // 2, period // BACKWARD_SHARE
         followed: list[int] = []
-        for sender, receiver, tx, rx, now in packets:
+        for sender, receiver, blink, tx, rx, now in packets:
+            if blink:
+                rx, last = self._follow_blink(receiver, blink, rx, now, last)
+                followed += 0, rx, last
+                continue
             tx_ahead, rx_ahead = ahead.get(sender), ahead.get(receiver)
             if now is None:
                 now = last = tx if last is None else last
@@ -65,3 +74,21 @@ class Timeline:
             followed += tx, rx, now
         self._now = last
         return followed
+
+    def _follow_blink(
+        self, receiver: int, blink: int, rx: int, now: int | None, last: int | None
+    ) -> tuple[int, int]:
+        """Its rx and now. The first receiver tells the time for the others."""
+        period, ahead = self._counter.period or NEVER, self._ahead.get(receiver)
+        if now is None:
+            now = rx if last is None else last
+            if ahead is not None and blink != self._blink:
+                back = period // BACKWARD_SHARE
+                now += (rx - ahead - now + back) % period - back
+        if ahead is None:
+            # Synchronised receivers share a counter, so they must share its wraps too.
+            ahead = self._blink_ahead if self._blink else rx - now
+        rx += (now + ahead - rx + period // 2) // period * period
+        self._blink = blink
+        self._blink_ahead = self._ahead[receiver] = rx - now
+        return rx, now

@@ -34,6 +34,8 @@ def read_whole(reader: Reader, scale: Fraction) -> Records:
     """Rows between places in `reader.ids`, for `place`. Stamps are multiplied by `scale`."""
     pieces, count = [], 0
     for block in reader.blocks():
+        if reader.kind == "differences" or block.blink.any():
+            raise InputError(f"{reader.name}: holds TDoA, which solve does not take")
         pieces.append(_ranges(block) if reader.kind == "ranges" else _packets(block, scale))
         count += len(block.line)
         if count > MAX_ROWS:

@@ -8,8 +8,8 @@ from protocol.errors import InputError
 from syncloc.inputs.tables.lines import tidy
 
 STAMPS = ("tx", "rx", "t1", "t2", "t3", "t4", "t5", "t6")
-LENGTHS = ("x", "y", "z", "range", "sigma")
-NAMES = ("id", "from", "to", "master", "time", *LENGTHS, *STAMPS)
+LENGTHS = ("x", "y", "z", "range", "difference", "sigma")
+NAMES = ("id", "from", "to", "a", "b", "seq", "master", "time", *LENGTHS, *STAMPS)
 
 TICKS = 0  # in place of a unit's picoseconds
 _METRES = {"m": 1.0, "km": 1e3, "dm": 0.1, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "in": 0.0254}
