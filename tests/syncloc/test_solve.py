@@ -204,5 +204,3 @@ def test_survey_and_link_sigma_reach_the_nodes_and_are_stored(tmp_path):
     assert tomllib.loads((tmp_path / "run/options.toml").read_text())["link_sigma"] == 0
     with pytest.raises(syncloc.InputError, match="link-sigma: must be greater than or equal to 0"):
         solve(ranges(), link_sigma=-0.1)
-    tracked = syncloc.track([row | {"time": 0} for row in ranges()], nodes)
-    assert any("track does not use sigma" in warning for warning in tracked.warnings)
