@@ -31,6 +31,7 @@ LEAST_SILENCE_S = 1.0  # before a neighbour is forgotten: a busy host stalls for
 CRYSTAL_SKEW = 50 * PPM  # the least prior sigma: hosts have skews besides a scenario's
 DRIFT = 0.01 * PPM  # of a skew after one second
 MAX_HOPS = 255
+STEP_SIGMAS = 5.0  # a packet that seems to arrive this long before it left shows a clock's step
 
 
 class Belief(NamedTuple):
@@ -102,6 +103,19 @@ class _Fits(NamedTuple):
     peer_origins_ps: list[int]
     relations: Lines
 
+    def acausal(self, peer: int, own_ps: int, peer_ps: int, inward: bool) -> bool:
+        """Queues only delay a packet, but after a step one direction's packets seem early."""
+        if peer not in self.peers:
+            return False
+        link = self.peers.index(peer)
+        line = self.relations[link]
+        own_s = wrapped(own_ps - self.own_origin_ps) / PS_PER_S
+        peer_s = wrapped(peer_ps - self.peer_origins_ps[link]) / PS_PER_S
+        lag_s = own_s - peer_s - line.offset_s - line.slope * (own_s - line.at_s)
+        variance_s2 = line.offset_variance_s2 + line.slope_variance * (own_s - line.at_s) ** 2
+        flight_s = lag_s if inward else -lag_s
+        return bool(flight_s < -STEP_SIGMAS * variance_s2**0.5)
+
 
 class WallClock:
     """In each period call `step`, then `parts` and `note_departure` for each neighbour's copy."""
@@ -125,12 +139,19 @@ class WallClock:
         if sequence <= peer.heard:
             return
         stamps = Stamps(*_RECORDS[ECHOES].unpack(parts[ECHOES]))
+        fits, stepped = self._fits, False
         if stamps.sent and stamps.sent == peer.heard:
             peer.inward.append((stamps.tx_ps, peer.rx_ps))
+            stepped = bool(fits and fits.acausal(sender, peer.rx_ps, stamps.tx_ps, inward=True))
         tx_ps = dict(self._departures.get(sender, ())).get(stamps.heard)
         if tx_ps is not None and stamps.heard > peer.echoed:
             peer.outward.append((tx_ps, stamps.rx_ps))
             peer.echoed = stamps.heard
+            stepped |= bool(fits and fits.acausal(sender, tx_ps, stamps.rx_ps, inward=False))
+        if stepped:
+            peer.inward.clear()
+            peer.outward.clear()
+            self._fits = None
         peer.belief = Belief(*_RECORDS[BELIEF].unpack(parts[BELIEF]))
         peer.heard, peer.rx_ps = sequence, rx_ps
 

@@ -71,7 +71,7 @@ def test_three_hops_settle_within_their_sigmas(keys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("step_s", [60, -60, 0.002])
+@pytest.mark.parametrize("step_s", [60, -60, 0.002, -0.002, 30e-6])
 def test_a_stepped_clock_is_mended_within_3_s(step_s):
     network = Network(CHAIN)
     network.play(80)
