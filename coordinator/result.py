@@ -7,12 +7,14 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 
+from coordinator.phrases import point, seconds
 from protocol.instants import PS_PER_S
 from protocol.release import VERSION
 
 Engine = Literal["processes", "simulation"]
 Role = Literal["anchor", "agent"]
 NodeStatus = Literal["located", "ambiguous", "unlocated", "lost"]
+ChangeKind = Literal["off", "on", "move", "return", "clock-step", "loss"]
 
 SETTLING_S = 2.0  # the start of a continuous run, which is not scored
 
@@ -180,6 +182,28 @@ class PeriodPoint(TrackPoint):
     clock_error_s: float | None = None
 
 
+class Change(_Record):
+    """What a user did to the emulated network. It holds from the start of `period`."""
+
+    period: int
+    time_s: float
+    kind: ChangeKind
+    node: str | None = None
+    to_m: list[float] | None = None
+    step_s: float | None = None
+    probability: float | None = None
+
+    def __str__(self) -> str:
+        return {
+            "off": f"{self.node} switched off",
+            "on": f"{self.node} switched on",
+            "move": f"{self.node} moved to {point(self.to_m)}",
+            "return": f"{self.node} put back",
+            "clock-step": f"{self.node}'s clock stepped by {seconds(self.step_s)}",
+            "loss": f"loss set to {100 * (self.probability or 0):.3g}%",
+        }[self.kind]
+
+
 class ContinuousResult(Result):
     """`nodes` are as at the end, `rounds` counts periods, and `score` is over the whole run."""
 
@@ -187,6 +211,7 @@ class ContinuousResult(Result):
     period_s: Annotated[float, Field(gt=0)]
     missing_periods: list[tuple[int, int]] = []  # the first and last of each gap
     walls_m: list[tuple[float, float, float, float]] = []
+    changes: list[Change] = []  # made through the live map
     history: list[PeriodProgress] = Field([], exclude=True, repr=False)  # type: ignore[assignment]
     tracks: list[PeriodPoint] = Field([], exclude=True, repr=False)  # type: ignore[assignment]
 

@@ -13,9 +13,10 @@ from protocol.frames import WIRE_VERSION
 MAX_MESSAGE_BYTES = 64 * 2**20
 HEARTBEAT_S = 1.0
 # The wire's version stays 1 while it only grows. Each growth is a revision.
-FIRST_REVISION, REVISION = 1, 3
+FIRST_REVISION, REVISION = 1, 4
 BACKLOG_REVISION = 3  # from here on, nodes keep their reports, rejoin, and know continuous runs
 DEPARTURE_REVISION = 3  # and under wall timing, they tell when their frames really left
+CHANGES_REVISION = 4  # the emulated world of a continuous run may be changed as it goes
 MAX_REPORTS = 250  # in one message
 
 
@@ -148,8 +149,28 @@ class Rejoin:
     air_key: bytes = field(repr=False)
 
 
+@dataclass(frozen=True)
+class Change:
+    period: int  # the first in which it holds
+    kind: str
+    node: int | None
+    values: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Changes:
+    """All that a user has changed in the emulated world, in place of any earlier list."""
+
+    changes: tuple[Change, ...]
+
+
+@dataclass(frozen=True)
+class Changed:
+    count: int  # of the changes that the node now has
+
+
 _FirstMessage = Hello | Assign | Refuse | Ready | Start | Report | Tally | Stop | Done | Failed
-Message = _FirstMessage | Speaks | Reports | Resend | Identify | Rejoin
+Message = _FirstMessage | Speaks | Reports | Resend | Identify | Rejoin | Changes | Changed
 _KINDS: tuple[type[Message], ...] = get_args(Message)
 
 

@@ -101,8 +101,8 @@ def _unpack_list(data: bytes) -> list[Any]:
     return items
 
 
-def air_size(sender: Ints, to: Ints, sequence: int, parts: Sequence[Ints]) -> tuple[int, int]:
-    """Total (bytes, packets) of many frames, exactly as `encode` and the tag would make them.
+def air_size(sender: Ints, to: Ints, sequence: int, parts: Sequence[Ints]) -> tuple[Ints, int]:
+    """Each frame's bytes, and the packets of all, exactly as `encode` and the tag would make them.
 
     `parts` holds, for each kind of part, its length in every frame. A length of 0 is no part,
     and a frame without parts is not sent.
@@ -117,7 +117,7 @@ def air_size(sender: Ints, to: Ints, sequence: int, parts: Sequence[Ints]) -> tu
     chunk = np.minimum(body[frame] - place * CHUNK_BYTES, CHUNK_BYTES)
     numbers = (sender[frame], to[frame], np.array(sequence), place, fragments[frame])
     sizes = 2 + sum(map(_int_size, numbers)) + _bin_size(chunk) + TAG_BYTES
-    return int(np.sum(sizes)), len(frame)
+    return np.bincount(frame, sizes, len(sender)).astype(np.int64), len(frame)
 
 
 def _int_size(value: Ints) -> Ints:

@@ -18,6 +18,7 @@ from scipy.spatial import KDTree
 from coordinator.engines.outcome import Follower, Outcome, PeriodSnapshot
 from coordinator.engines.stopping import stop_requests
 from coordinator.network import ContinuousNetwork, both_ways
+from coordinator.scenarios.changes import ChangeLog
 from node.continuous.batch import ContinuousBatch
 from node.continuous.beacons import BeaconFormat, Beacons, Receptions
 from protocol.arrays import Bools, Ints
@@ -40,23 +41,24 @@ def simulate_continuous(network: ContinuousNetwork, follower: Follower) -> Outco
     if network.settings.queued:
         raise InputError("timing: wall timing needs real sockets, so the processes engine")
     with suppress(KeyboardInterrupt), stop_requests() as stop:
-        for period in play_periods(network):
+        for period in play_periods(network, follower.changes):
             follower.watch(period.snapshot)
             if stop.is_set():
                 break
     return Outcome(partial=follower.period < (network.periods or 0))
 
 
-def play_periods(network: ContinuousNetwork) -> Iterator[Period]:
+def play_periods(network: ContinuousNetwork, changes: ChangeLog | None = None) -> Iterator[Period]:
     # Once glibc has freed a large block it keeps such memory, and later arrays cost no page faults.
     np.empty(30 * 2**20, np.uint8)
-    simulation = _Simulation(network)
+    simulation = _Simulation(network, changes or ChangeLog(network))
     return map(simulation.play, itertools.islice(itertools.count(1), network.periods))
 
 
 class _Simulation:
-    def __init__(self, network: ContinuousNetwork) -> None:
+    def __init__(self, network: ContinuousNetwork, changes: ChangeLog) -> None:
         medium = self._medium = network.medium
+        self._changes = changes
         self._batch = ContinuousBatch(
             network.nodes, network.settings, medium.period_s, medium.ranging
         )
@@ -65,9 +67,12 @@ class _Simulation:
         self._in_flight: dict[int, list[_Traffic]] = defaultdict(list)
         self._air_bytes: Counter[str] = Counter()
         self._air_packets = 0
+        self._node_air_bytes = np.zeros(len(network.ids), np.int64)
 
     def play(self, period: int) -> Period:
-        medium, numbers = self._medium, self._medium.numbers
+        self._changes.schedule(period)
+        medium = self._medium = self._changes.network.medium
+        numbers = medium.numbers
         was_up, self._up = self._up, ~medium.down(numbers, period)
         if (back := self._up & ~was_up).any():
             self._batch.restart(np.flatnonzero(back))
@@ -83,12 +88,12 @@ class _Simulation:
             receptions,
         )
         self._launch(period, beacons, emission_ps)
-        sent_bytes, sent_packets = self._format.air_cost(beacons, self._up)
+        sent_bytes, sent_packets, by_node = self._format.air_cost(beacons, self._up)
         self._air_bytes = self._air_bytes + sent_bytes
         self._air_packets += sent_packets
-        snapshot = PeriodSnapshot(
-            period, self._batch.estimates(), now_ps, self._up, self._air_bytes, self._air_packets
-        )
+        self._node_air_bytes = self._node_air_bytes + by_node
+        counters = self._air_bytes, self._air_packets, self._node_air_bytes
+        snapshot = PeriodSnapshot(period, self._batch.estimates(), now_ps, self._up, *counters)
         return Period(snapshot, heard, receptions)
 
     def _launch(self, period: int, beacons: Beacons, emission_ps: Ints) -> None:

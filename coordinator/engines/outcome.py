@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from coordinator.network import ContinuousNetwork, Network
+from coordinator.scenarios.changes import ChangeLog
 from node.radio.faults import Fault
 from node.rounds.trickle import QUICK_REPEATS, recovery_rounds
 from protocol.arrays import Bools, Ints, Records
@@ -24,6 +25,7 @@ class Snapshot:
     active: bool  # some node had something to do
     air_bytes: Counter[str]  # sent in this round, by kind of message
     air_packets: int
+    node_air_bytes: Ints  # (N,) sent in this round
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,15 @@ class PeriodSnapshot:
     reported: Bools  # (N,) the other rows mean nothing: the node is down, or was not heard from
     air_bytes: Counter[str]  # sent since the start of the run, by kind of message
     air_packets: int
+    node_air_bytes: Ints | None = None  # (N,) sent since this engine started
 
 
 class Follower(Protocol):
     """Takes a continuous run from its engine. It may go on from where a killed coordinator was."""
+
+    @property
+    def changes(self) -> ChangeLog:
+        """The engine schedules those that are requested, and has its nodes follow them."""
 
     @property
     def period(self) -> int:

@@ -75,7 +75,7 @@ class _Simulation:
 
     def play(self, sequence: int) -> Snapshot:
         air_bytes: Counter[str] = Counter()
-        air_packets = 0
+        air_packets, node_air_bytes = 0, np.zeros(len(self._plan.nodes), np.int64)
         fate = self._medium.fate(sequence) if self._medium else Fate.clear(len(self._plan.node))
         for group in self._groups:
             if down(self._faults, group.plan.nodes.number[:1], sequence)[0]:
@@ -83,7 +83,8 @@ class _Simulation:
                 continue
             group.batch = group.batch or Batch(group.plan)
             outgoing = group.batch.send(sequence)
-            sent_bytes, sent_packets = air_cost(group.batch, outgoing, sequence)
+            sent_bytes, sent_packets, by_node = air_cost(group.batch, outgoing, sequence)
+            node_air_bytes[group.plan.nodes.number] = by_node
             air_bytes += sent_bytes
             air_packets += sent_packets
             self._launch(group, outgoing, sequence, fate)
@@ -97,7 +98,7 @@ class _Simulation:
                 active |= bool(group.batch.active.any())
             else:
                 estimates["status"][group.plan.nodes.number] = Status.LOST
-        return Snapshot(sequence, estimates, active, air_bytes, air_packets)
+        return Snapshot(sequence, estimates, active, air_bytes, air_packets, node_air_bytes)
 
     def measurements(self) -> Records:
         taken = [group.batch.measurements() for group in self._groups if group.batch]

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,6 +23,7 @@ from coordinator.result import (
     ProgressHook,
     Traffic,
 )
+from coordinator.scenarios.changes import ChangeLog
 from node.continuous.batch import track_dtype
 from node.estimates import Status, blank_estimates
 from node.settings import prior_positions_m
@@ -143,13 +144,18 @@ class PeriodReferee:
     def __init__(
         self, network: ContinuousNetwork, engine: Engine, on_progress: ProgressHook | None = None
     ) -> None:
-        self.network = network
+        self.changes = ChangeLog(network)
+        self.on_period: Callable[[ScoredPeriod], None] | None = None
         self.tally = Tally.empty(len(network.ids))
         self.kept: dict[str, Any] = {}
         self._engine, self._on_progress = engine, on_progress
         self._history = History()
         periods = MAX_TRACK_POINTS // max(len(network.ids), 10)
         self._recent: deque[ScoredPeriod] = deque(maxlen=max(periods, 1))
+
+    @property
+    def network(self) -> ContinuousNetwork:
+        return self.changes.network
 
     @property
     def period(self) -> int:
@@ -167,6 +173,8 @@ class PeriodReferee:
             return
         scored = score_period(self.network, snapshot)
         self._record(scored)
+        if self.on_period:
+            self.on_period(scored)
         if self._on_progress:
             self._on_progress(scored.progress)
 
@@ -175,6 +183,9 @@ class PeriodReferee:
         self.tally, self._history = tally, history
         if latest:
             self._recent.append(score_period(self.network, latest))
+
+    def finish(self, outcome: Outcome) -> ContinuousResult:
+        return self.result(outcome)
 
     def result(self, outcome: Outcome, tables: bool = True) -> ContinuousResult:
         """Without `tables` it has no history and no tracks, and is quick to make."""
@@ -196,7 +207,7 @@ class PeriodReferee:
             rounds=tally.period,
             timing_rounds=0,
             partial=outcome.partial,
-            nodes=self._nodes(last),
+            nodes=period_nodes(network, last),
             traffic=traffic,
             score=tally.score(),
             warnings=[*outcome.warnings, *tally.warnings(network, last.progress, last.estimates)],
@@ -204,6 +215,7 @@ class PeriodReferee:
             period_s=medium.period_s,
             missing_periods=tally.gaps,
             walls_m=walls_m.tolist(),
+            changes=[it for it in self.changes.made if it.period <= tally.period],
             history=self._history.rows if tables else [],
             links=[],
             tracks=self._tracks() if tables else [],
@@ -229,25 +241,26 @@ class PeriodReferee:
             for row in point_rows(self.network, scored)
         ]
 
-    def _nodes(self, last: ScoredPeriod) -> list[NodeResult]:
-        network, medium, snapshot = self.network, self.network.medium, last.snapshot
-        start_ps = network.origin_ps + (snapshot.period - 1) * medium.period_ps
-        after_ps = (snapshot.at_ps - medium.start_ps(snapshot.period)).tolist()
-        clocks = [
-            None if medium.ranging else clock_of(row, start_ps + row_ps, 0)
-            for row, row_ps in zip(last.estimates, after_ps, strict=True)
-        ]
-        down = medium.down(network.nodes.number, snapshot.period)
-        reasons = {
-            number: _reason(row, down[number])
-            for number, row in enumerate(last.estimates)
-            if row["status"] == Status.LOST
-            or (row["status"] == Status.UNLOCATED and not network.settings.queued)
-        }
-        agent = ~network.nodes.anchor
-        return listed_nodes(
-            network.ids, agent, network.origin_m, last.estimates, last.errors, clocks, reasons
-        )
+
+def period_nodes(network: ContinuousNetwork, last: ScoredPeriod) -> list[NodeResult]:
+    medium, snapshot = network.medium, last.snapshot
+    start_ps = network.origin_ps + (snapshot.period - 1) * medium.period_ps
+    after_ps = (snapshot.at_ps - medium.start_ps(snapshot.period)).tolist()
+    clocks = [
+        None if medium.ranging else clock_of(row, start_ps + row_ps, 0)
+        for row, row_ps in zip(last.estimates, after_ps, strict=True)
+    ]
+    down = medium.down(network.nodes.number, snapshot.period)
+    reasons = {
+        number: _reason(row, down[number])
+        for number, row in enumerate(last.estimates)
+        if row["status"] == Status.LOST
+        or (row["status"] == Status.UNLOCATED and not network.settings.queued)
+    }
+    agent = ~network.nodes.anchor
+    return listed_nodes(
+        network.ids, agent, network.origin_m, last.estimates, last.errors, clocks, reasons
+    )
 
 
 def _reason(estimate: Any, down: bool) -> str:

@@ -25,6 +25,7 @@ class Session:
         self.start: Start | None = None  # the first
         self.stopped = False
         self.revision = FIRST_REVISION  # the run's; the first, until a coordinator says otherwise
+        self.changes: tuple[control.Change, ...] = ()  # to the emulated world
         self.beat_s = 0.0  # when `serve` must next be called, on the monotonic clock
         self._uplink, self._contact, self._timeout_s = uplink, contact, timeout_s
         self._assign = Assign(b"", b"")
@@ -43,6 +44,7 @@ class Session:
             match self._uplink.receive(min(HEARTBEAT_S, self._timeout_s)):
                 case Assign() as assign:
                     self._assign, self.joined, self._forgotten = assign, True, False
+                    self.changes = ()
                     if assign.terms:
                         self._uplink.shorten_queue()
                     return assign
@@ -130,6 +132,9 @@ class Session:
             case Start():
                 self.start = self.start or message
                 self.peers.tell(message.neighbours)
+            case control.Changes():
+                self.changes = message.changes
+                self._uplink.send(control.Changed(len(self.changes)))
             case control.Resend():
                 self._send_reports(message.after, self._heartbeat(), self._measurements)
         self._heard_s = time.monotonic()

@@ -5,6 +5,7 @@ starts. Period 1 begins at the start of the run. An instant is int64 picoseconds
 since then, which wrap after 106 days, so each comes with a `period` that it is within 53 days of.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -37,7 +38,7 @@ class Arrivals:
 class ContinuousMedium:
     """For all N nodes, by their numbers. Coordinates are relative to the network's origin.
 
-    To change the world while it runs, `replace` it with one whose `faults` are longer.
+    `node.radio.changes` gives the medium after a user's changes.
     """
 
     seed: int
@@ -94,6 +95,8 @@ class ContinuousMedium:
             periods = fault.last + 1 - fault.first
             done = np.clip(elapsed / periods, 0, 1) if periods else elapsed >= 0
             position_m += np.outer(done * np.isin(numbers, fault.nodes), fault.by_m)
+        for fault, during in self._in_force("place", period, at_ps):
+            position_m[during & np.isin(numbers, fault.nodes)] = fault.at_m
         return position_m
 
     def reach_m(self, period: int) -> float:
@@ -136,6 +139,8 @@ class ContinuousMedium:
         if self.nlos_model:
             blocked |= crosses(self.walls_m, from_m, to_m)
         paths = self._paths(sender, receiver)
+        for fault, during in self._in_force("channel-loss", period, emission_ps):
+            paths["loss"][during] = fault.probability
         fate = self._fate(paths, period, emission_ps)
         frame = np.flatnonzero(heard & ~fate.lost)
         paths, emission_ps = paths[frame], emission_ps[frame]
@@ -152,6 +157,15 @@ class ContinuousMedium:
 
     def _faults_of(self, kind: str) -> list[Fault]:
         return [fault for fault in self.faults if fault.kind == kind]
+
+    def _in_force(self, kind: str, period: int, at_ps: Ints) -> Iterator[tuple[Fault, Bools]]:
+        """Each fault of this kind that holds at some of the instants, and at which."""
+        if (faults := self._faults_of(kind)) and len(at_ps):
+            periods = self.period_of(period, at_ps)
+            first, last = int(periods.min()), int(periods.max())
+            for fault in faults:
+                if fault.first <= last and first <= fault.last:
+                    yield fault, (fault.first <= periods) & (periods <= fault.last)
 
     def _paths(self, sender: Ints, receiver: Ints) -> Records:
         paths = self.usual_path.repeat(len(sender))

@@ -18,6 +18,7 @@ class Fault:
     """In rounds `first` to `last`. `docs/scenarios.md` describes the kinds.
 
     A clock step or a move stays once it is made. A move that ends before `first` is a jump.
+    Only a user's change makes a `place`, which holds nodes still, or a `channel-loss`.
     """
 
     _first_release_fields: ClassVar[int] = 7  # see `protocol.codec`
@@ -31,6 +32,7 @@ class Fault:
     rounds: int  # the length of a burst, or the longest delay
     step_ps: int = 0  # of a clock step
     by_m: tuple[float, ...] = ()  # of a move
+    at_m: tuple[float, ...] = ()  # of a place
 
     def covers(self, sequence: int) -> bool:
         return self.first <= sequence <= self.last

@@ -100,8 +100,8 @@ def to_incoming(batch: Batch, sequence: int, arrivals: list[Arrival]) -> Incomin
     )
 
 
-def air_cost(batch: Batch, outgoing: Outgoing, sequence: int) -> tuple[Counter[str], int]:
-    """The bytes, by kind, and the packets that `to_frames` would put on the air for each node."""
+def air_cost(batch: Batch, outgoing: Outgoing, sequence: int) -> tuple[Counter[str], int, Ints]:
+    """What `to_frames` would put on the air: bytes by kind, packets, and each node's bytes."""
     plan, echoes = batch.plan, outgoing.echoes
     echo_bytes = with_key(echoes[:0], "peer", PEER.str, 0).itemsize
     nodes = len(plan.nodes)
@@ -116,10 +116,11 @@ def air_cost(batch: Batch, outgoing: Outgoing, sequence: int) -> tuple[Counter[s
         target = addressed if batch.layouts[name].per_neighbour else broadcast
         target[name] = mail.count * mail.records.itemsize
     numbers = plan.nodes.number
-    total, packets = air_size(numbers, np.full(nodes, EVERYONE), sequence, [*broadcast.values()])
+    sent, packets = air_size(numbers, np.full(nodes, EVERYONE), sequence, [*broadcast.values()])
     if addressed:
         more = air_size(numbers[plan.node], plan.peer, sequence, [*addressed.values()])
-        total, packets = total + more[0], packets + more[1]
+        np.add.at(sent, plan.node, more[0])
+        packets += more[1]
     by_kind = Counter({name: int(size.sum()) for name, size in (broadcast | addressed).items()})
-    by_kind[HEADERS] = total - by_kind.total()
-    return +by_kind, packets
+    by_kind[HEADERS] = int(sent.sum()) - by_kind.total()
+    return +by_kind, packets, sent

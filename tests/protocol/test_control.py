@@ -21,6 +21,7 @@ neighbours = st.lists(st.tuples(counts, st.text(), counts)).map(tuple)
 hellos = st.builds(control.Hello, st.text(), st.text(), counts)
 places = st.lists(st.floats(-1e9, 1e9)).map(tuple)
 terms = st.builds(control.Terms, st.binary(), places, counts, st.booleans())
+changes = st.builds(control.Change, counts, st.text(), st.none() | counts, places)
 kinds = st.lists(st.text()).map(tuple)
 last = st.none() | st.builds(control.Heartbeat, hellos, tallies), st.none() | st.binary()
 messages = st.one_of(
@@ -33,6 +34,8 @@ messages = st.one_of(
     st.builds(control.Done, tallies, st.binary()),
     st.builds(control.Stop),
     st.builds(control.Speaks, counts),
+    st.builds(control.Changes, st.lists(changes).map(tuple)),
+    st.builds(control.Changed, counts),
 )
 
 

@@ -48,7 +48,7 @@ def test_the_simulated_size_is_the_encoded_size(frame):
     sealed = [SEALER.seal(fragment) for fragment in encode(frame)]
     parts = [np.array([len(data), 0]) for data in frame.parts.values()]
     size = air_size(np.array([frame.sender, 1]), np.array([frame.to, 1]), frame.sequence, parts)
-    assert size == (sum(map(len, sealed)), len(sealed))
+    assert (size[0].tolist(), size[1]) == ([sum(map(len, sealed)), 0], len(sealed))
 
 
 def test_the_documented_example():

@@ -32,6 +32,7 @@ class Collector:
         self._reported = [0] * len(blank)
         self._air_bytes: Counter[str] = Counter()  # for the next snapshot
         self._air_packets = 0
+        self._node_air_bytes = np.zeros(len(blank), np.int64)
 
     def resume(self, sequence: int, counters: Counters) -> None:
         """Go on from there, since another coordinator has stored all that came before."""
@@ -49,7 +50,7 @@ class Collector:
             self._waiting[number].append(report)
             self.newest = max(self.newest, report.sequence)
         else:  # a restarted node repeats a round of its predecessor
-            self._count(report)
+            self._count(number, report)
 
     def waiting(self, number: int) -> int:
         return len(self._waiting[number])
@@ -75,7 +76,7 @@ class Collector:
                 report = waiting.popleft()
                 rows[number] = np.frombuffer(report.estimate, np.uint8)
                 self._estimated_in[number] = report.sequence
-                self._count(report)
+                self._count(number, report)
                 active |= report.active
         return self._snapshot(active)
 
@@ -86,13 +87,14 @@ class Collector:
             lost |= self._estimated_in < max(self.sequence - self._lifetime, 1)
         estimates = self._estimates.copy()
         estimates["status"][lost] = Status.LOST
-        counters = self._air_bytes, self._air_packets
-        self._air_bytes, self._air_packets = Counter(), 0
+        counters = self._air_bytes, self._air_packets, self._node_air_bytes.copy()
+        self._air_bytes, self._air_packets, self._node_air_bytes[:] = Counter(), 0, 0
         return Gathered(self.sequence, estimates, active, *counters, self._estimated_in.copy())
 
     def _behind(self, sequence: int) -> set[int]:
         return {number for number, at in enumerate(self._reported) if at < sequence}
 
-    def _count(self, report: Report) -> None:
+    def _count(self, number: int, report: Report) -> None:
+        self._node_air_bytes[number] += sum(report.air_bytes.values())
         self._air_bytes.update(report.air_bytes)
         self._air_packets += report.air_packets

@@ -103,6 +103,8 @@ class RunController:
     def _serve(self) -> None:
         if self._interrupted():
             raise KeyboardInterrupt
+        if self._store:
+            self._server.take_changes(self._store.changes)
         self._server.serve(POLL_S)
 
     def _checkpoint(self) -> None:
@@ -145,6 +147,11 @@ class RunController:
     def _gaps(self) -> list[str]:
         """What the result lacks. A continuous run's referee tells its missing periods itself."""
         gaps = [f"node {id_} failed: {reason}" for id_, reason in self._server.failures.items()]
+        if self._server.unchanged:
+            gaps.append(
+                "nodes of an earlier release did not follow the changes from the live map: "
+                f"{named(sorted(self._server.unchanged))}"
+            )
         if self._collector.jumped and self._spec.period_s is None:
             gaps.append(
                 f"the history lacks {self._collector.jumped:,} rounds, whose reports no node had "

@@ -29,6 +29,8 @@ class Member:
     finished: bool = False
     measurements: bytes | None = None  # these come last
     asked_s: float | None = None  # when it was sent a Resend that is still unanswered
+    changes: int | None = 0  # to the world, that it has confirmed; None if that is not known
+    told: tuple[int, float] | None = None  # how many it was last sent, and when to repeat that
 
     @property
     def keeps_backlog(self) -> bool:

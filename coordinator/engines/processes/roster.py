@@ -78,7 +78,7 @@ class Roster:
         else:
             self._lower_revision(rejoin.revision)
             member = Member(number, line, rejoin.hello, rejoin.speaks, now_s, rejoined=True)
-            member.ready = True
+            member.ready, member.changes = True, None
             return self._add(member)
         return None
 

@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Callable
 from typing import cast
 
+import numpy as np
+
 from coordinator.engines.outcome import Follower, Outcome, PeriodSnapshot, Watcher
 from coordinator.engines.processes.collector import Gathered
 from coordinator.engines.processes.control_socket import ControlSocket
@@ -37,10 +39,12 @@ class _Periods:
         self._medium, self._follower = network.medium, follower
         self._air_bytes: Counter[str] = Counter()
         self._air_packets = 0
+        self._node_air_bytes = np.zeros(len(network.ids), np.int64)
 
     def watch(self, gathered: Gathered) -> None:
         self._air_bytes.update(gathered.air_bytes)
         self._air_packets += gathered.air_packets
+        self._node_air_bytes = self._node_air_bytes + gathered.node_air_bytes
         self._follower.watch(
             PeriodSnapshot(
                 gathered.sequence,
@@ -49,5 +53,6 @@ class _Periods:
                 gathered.estimates["status"] != Status.LOST,
                 +self._air_bytes,
                 self._air_packets,
+                self._node_air_bytes,
             )
         )

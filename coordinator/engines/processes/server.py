@@ -10,11 +10,13 @@ from coordinator.engines.processes.control_socket import ControlSocket
 from coordinator.engines.processes.member import Member
 from coordinator.engines.processes.roster import Roster
 from coordinator.engines.processes.spec import RunSpec
+from coordinator.scenarios.changes import ChangeLog
 from protocol import control
-from protocol.control import HEARTBEAT_S, MAX_REPORTS, Message
+from protocol.control import CHANGES_REVISION, HEARTBEAT_S, MAX_REPORTS, Message
 from protocol.errors import InputError, PeerError, RunError
 
 LIFETIME_S = 1.0  # of an estimate, in a continuous run, while its node skips periods
+CHANGE_LEAD_S = 0.4  # a running node reads its orders four times a second
 MAX_DEAF_S = 0.5  # of a time in which the coordinator itself was held up, only this much counts
 
 
@@ -27,6 +29,7 @@ class Server:
         lifetime = math.ceil(LIFETIME_S / spec.period_s) if spec.period_s else None
         self.collector = Collector(spec.blank, spec.last_sequence, lifetime)
         self.failures: dict[str, str] = {}  # the latest reason of each node, in a continuous run
+        self.unchanged: set[str] = set()  # the ids of nodes too old to follow a user's changes
         # Silence is measured on a clock that stands still while the coordinator does not listen.
         self.listened_s = 0.0
         self._spec, self._announce = spec, announce
@@ -34,6 +37,7 @@ class Server:
         self._started_s = math.inf  # the run's start on the monotonic clock
         self._stored = 0  # the last sequence that an earlier coordinator stored
         self._stored_origin_ns: int | None = None
+        self._changes = control.Changes(())
 
     def resume(self, store: Follower) -> None:
         self._stored, self._stored_origin_ns = store.period, self.roster.inherit(store.kept)
@@ -51,6 +55,13 @@ class Server:
         for member in self.roster.members.values():
             self.socket.send(member.line, control.Stop())
 
+    def take_changes(self, changes: ChangeLog) -> None:
+        """New ones begin late enough for every node to have heard of them."""
+        if self._spec.period_s and self._started_s < math.inf:
+            elapsed_s = time.monotonic() + CHANGE_LEAD_S - self._started_s
+            changes.schedule(math.ceil(elapsed_s / self._spec.period_s) + 1)
+        self._changes = changes.message
+
     def heard(self) -> set[int]:
         """The nodes that have not fallen silent."""
         since_s = self.listened_s - self._spec.silence_s
@@ -67,6 +78,7 @@ class Server:
         self._served_s = now_s
         for member in self.roster.members.values():
             self._ask(member)
+            self._tell_changes(member)
         if now_s > self._beat_s:
             self._beat_s = now_s + HEARTBEAT_S
             for member in self.roster.members.values():
@@ -104,6 +116,8 @@ class Server:
                 member.newest = member.received = message.sequence
             case control.Tally():
                 member.counters.note(message)
+            case control.Changed():
+                member.changes = message.count
             case control.Ready():
                 member.ready = True
                 self.roster.introduce(member, self._next_sequence())
@@ -144,6 +158,17 @@ class Server:
             if self.roster.closed:  # only its measurements are still of use
                 member.received = member.newest
             self.socket.send(member.line, control.Resend(member.received))
+
+    def _tell_changes(self, member: Member) -> None:
+        """Again each second, until the node confirms them."""
+        count = len(self._changes.changes)
+        if member.changes == count or member.finished or self._spec.period_s is None:
+            return
+        if member.revision < CHANGES_REVISION:
+            self.unchanged |= {member.hello.id} if count else set()
+        elif not member.told or member.told[0] != count or member.told[1] < self.listened_s:
+            member.told = count, self.listened_s + HEARTBEAT_S
+            self.socket.send(member.line, self._changes)
 
     def _check(self, measurements: bytes) -> None:
         if len(measurements) % self._spec.measurement.itemsize:

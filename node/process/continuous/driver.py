@@ -14,8 +14,9 @@ from node.process.orders import ContinuousOrders
 from node.process.printer import Printer
 from node.process.session import Session, warn
 from node.process.udp import MAX_BURST, Udp
+from node.radio.changes import with_changes
 from protocol.codec import unpack
-from protocol.control import Assign, Start, Tally
+from protocol.control import Assign, Change, Start, Tally
 from protocol.datagrams import Sealer
 from protocol.errors import RunError
 from protocol.frames import MAX_PERIODS
@@ -48,6 +49,7 @@ class ContinuousDriver:
             self._running = RunningNode(
                 orders.node, orders.settings, medium.period_s, self._radio, sealer, senders
             )
+        self._changes: tuple[Change, ...] = ()
         self._flush_s = 0.0
 
     def run(self, start: Start, printer: Printer | None) -> None:
@@ -77,6 +79,7 @@ class ContinuousDriver:
             # A heartbeat rides on a step's wake-up, unless periods are too long for that.
             wake_s = min(timer.due_s(sequence), session.beat_s + REPORT_S)
             time.sleep(max(wake_s - time.monotonic(), 0.0))
+            self._adopt_changes()
             self._listen(timer)
             if time.monotonic() >= timer.due_s(sequence):
                 sequence = min(max(sequence, timer.latest(time.monotonic())), self._last)
@@ -86,6 +89,14 @@ class ContinuousDriver:
                 self._flush_s = now_s + REPORT_S
                 session.serve()
                 session.flush()
+
+    def _adopt_changes(self) -> None:
+        if self._session.changes is not self._changes:
+            self._changes = self._session.changes
+            medium = with_changes(self._medium, self._changes)
+            self._radio.change_medium(medium)
+            if isinstance(self._running, WallNode):
+                self._running.change_medium(medium)
 
     def _listen(self, timer: Timer) -> None:
         phases_s, peers = self._radio.phases_s, self._session.peers

@@ -46,6 +46,9 @@ class EmulatedRadio:
         self._station = Station(medium, number)
         self._waiting: dict[int, list[Heard]] = defaultdict(list)  # by the period that takes them
 
+    def change_medium(self, medium: ContinuousMedium) -> None:
+        self._medium, self._station = medium, Station(medium, self._number)
+
     def stamp_ps(self, sequence: int) -> int:
         return self._station.stamp_ps(sequence)
 

@@ -34,6 +34,9 @@ class WallNode:
         self._clock: WallClock | None = None  # None while the node is down
         udp.use_kernel_stamps()
 
+    def change_medium(self, medium: ContinuousMedium) -> None:
+        self._medium, self._station = medium, Station(medium, self._number)
+
     def receive(self, datagram: bytes, period: int, arrival_ns: int) -> Frame | None:
         if not datagram:  # a primer
             return None

@@ -64,6 +64,8 @@ def _single(view: View) -> dict[str, Any]:
     if isinstance(result, ContinuousResult):
         periods = f"{result.rounds:,} periods, scored from {SETTLING_S:g} s in"
         facts.append(f"{result.duration_s:,.1f} s in {periods}")
+        if result.changes:
+            facts.append("changed through the live map")
     if result.frame:
         facts.append(f"relative map: {result.frame}")
     if result.score is None:
@@ -74,12 +76,13 @@ def _single(view: View) -> dict[str, Any]:
         lambda axes: charts.residual_histogram(axes, view),
     )
     panels = [*_maps(view, "Map", tall=True), *_charts([view]), *residuals, *_traffic([view])]
+    listed = tables.changes, tables.links, tables.counters, tables.nodes
     return {
         "title": f"{result.name} · {view.label}",
         "facts": facts,
         "notices": _notices(view),
         "headlines": tables.headlines(view),
-        "cards": [*panels, tables.links(view), tables.counters(view), tables.nodes(view)],
+        "cards": [*panels, *(table(view) for table in listed)],
     }
 
 

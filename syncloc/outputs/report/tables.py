@@ -114,6 +114,15 @@ def links(view: View) -> Table:
     return Table("Largest residuals", note, columns, ("from", "to", "fit"))
 
 
+def changes(view: View) -> Table:
+    made = view.result.changes if isinstance(view.result, ContinuousResult) else []
+    columns = {
+        "time": [f"{change.time_s:,.1f} s" for change in made],
+        "change": [str(change) for change in made],
+    }
+    return Table("Changes", "Made through the live map, and scored too.", columns, ("change",))
+
+
 def counters(view: View) -> Table:
     traffic = view.result.traffic
     counts = {

@@ -18,7 +18,7 @@ from coordinator.network import ContinuousNetwork
 from coordinator.referee.history import Span
 from coordinator.referee.periods import PeriodReferee, ScoredPeriod, point_fields, point_rows
 from coordinator.referee.tally import Tally
-from coordinator.result import ContinuousResult, Engine, PeriodProgress, ProgressHook
+from coordinator.result import Change, ContinuousResult, Engine, PeriodProgress, ProgressHook
 from node.continuous.batch import track_dtype
 from protocol.errors import InputError
 from protocol.release import VERSION
@@ -78,6 +78,7 @@ class _Checkpoint(BaseModel):
     latest: _Latest | None
     table_bytes: dict[str, int]
     engine_state: dict[str, Any]
+    changes: list[Change] = []
 
 
 def is_unfinished(folder: Path) -> bool:
@@ -247,6 +248,7 @@ class Journal(PeriodReferee):
             latest=_Latest.of(self.latest) if self.latest else None,
             table_bytes=self._table_bytes,
             engine_state=self.kept,
+            changes=list(self.changes.made),
         )
         self._replace(CHECKPOINT_FILE, checkpoint.model_dump_json())
         so_far = self.result(Outcome(partial=True, warnings=(UNFINISHED,)), tables=False)
@@ -265,6 +267,7 @@ class Journal(PeriodReferee):
         if {len(tally.down), len(tally.silent), len(tally.ever_located)} != {len(self.network.ids)}:
             raise ValueError("another number of nodes")
         history = read_history(self._folder, tally.period)
+        self.changes.restore(checkpoint.changes)
         self.restore(
             tally, history, latest.snapshot(self.network, tally.period) if latest else None
         )

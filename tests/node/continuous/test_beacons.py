@@ -94,7 +94,7 @@ def test_nodes_that_share_only_bytes_find_place_and_time(start_ps):
         beacon = nodes[me].step(0.1, now_ps, now_ps, sequence, form.read(frames), receptions(rx_ps))
         frame = Frame(me, EVERYONE, sequence, form.parts(beacon))
         form.check(frame.parts)
-        by_kind, _ = form.air_cost(beacon, np.ones(1, bool))
+        by_kind, *_ = form.air_cost(beacon, np.ones(1, bool))
         assert by_kind.total() == len(encode(frame)[0]) + TAG_BYTES
         for other in set(range(4)) - {me}:
             flight_ps = round(np.linalg.norm(places_m[me] - places_m[other]) / M_PER_PS)
