@@ -1,9 +1,10 @@
 PYTHON ?= python3
+LIVE ?= 127.0.0.1:7448
 BIN := .venv/bin
 # One BLAS thread: the matrices are small, and tests run side by side.
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: install demo test test-slow test-docker test-wheel lint bench
+.PHONY: install demo live test test-slow test-browser test-docker test-wheel lint bench
 
 install: .venv/installed
 
@@ -16,11 +17,17 @@ install: .venv/installed
 demo: install
 	$(BIN)/syncloc run grid50
 
+live: install
+	$(BIN)/syncloc run warehouse --live $(LIVE)
+
 test: install
 	$(BIN)/pytest -q -n 2
 
 test-slow: install
 	$(BIN)/pytest -q -n 2 -m slow
+
+test-browser: install
+	$(BIN)/pytest -q -m browser tests/browser
 
 test-docker: install
 	$(BIN)/pytest -q -m docker tests/docker

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import cast, get_args
 
 from coordinator.engines.continuous import simulate_continuous
-from coordinator.engines.outcome import ContinuousRunner, Outcome, Watcher
+from coordinator.engines.outcome import ContinuousRunner, Outcome, Snapshot, Watcher
 from coordinator.engines.simulation import simulate
 from coordinator.network import Network
 from coordinator.referee.rounds import Referee
@@ -24,14 +24,22 @@ def check_engine(name: str) -> Engine:
 
 
 def execute(network: Network, engine: str, on_progress: ProgressHook | None = None) -> Result:
-    check_engine(engine)
+    checked = check_engine(engine)
+    return play(network, finite_runner(checked), checked, on_progress)
+
+
+def finite_runner(engine: Engine) -> Runner:
     if engine == "processes":
         from coordinator.engines.processes.launcher import run_locally
 
-        return play(network, run_locally, "processes", on_progress)
+        return run_locally
+    return _simulate
+
+
+def _simulate(network: Network, watch: Watcher) -> Outcome:
     if network.wall:
         raise InputError("timing: wall timing needs real sockets, so the processes engine")
-    return play(network, simulate, "simulation", on_progress)
+    return simulate(network, watch)
 
 
 def continuous_runner(engine: Engine) -> ContinuousRunner:
@@ -43,10 +51,20 @@ def continuous_runner(engine: Engine) -> ContinuousRunner:
 
 
 def play(
-    network: Network, runner: Runner, engine: Engine, on_progress: ProgressHook | None
+    network: Network,
+    runner: Runner,
+    engine: Engine,
+    on_progress: ProgressHook | None,
+    on_round: Watcher | None = None,
 ) -> Result:
     referee = Referee(network, on_progress)
-    outcome = runner(network, referee.watch)
+
+    def watch(snapshot: Snapshot) -> None:
+        referee.watch(snapshot)
+        if on_round:
+            on_round(snapshot)
+
+    outcome = runner(network, watch)
     if network.plan.algorithm == "central" and not outcome.partial:
         from coordinator.central.solver import solve_centrally
 

@@ -32,6 +32,10 @@ Assignments = Annotated[
     Option("--set", metavar="SECTION.KEY=VALUE", help="Change a scenario key; may be repeated."),
 ]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Store the run in this new folder.")]
+Live = Annotated[
+    str | None,
+    Option(metavar="ADDRESS", help="Serve a live map at HOST:PORT, or at PORT on loopback."),
+]
 AsJson = Annotated[bool, Option("--json", help="Print the result as JSON, and nothing else.")]
 
 

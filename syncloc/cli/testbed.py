@@ -34,24 +34,28 @@ def run(
     assignments: options.Assignments = None,
     out: options.Out = None,
     as_json: options.AsJson = False,
+    live: options.Live = None,
 ) -> None:
     """Start a network, as one process per node by default, and score it."""
     import syncloc
     from syncloc.cli.display import live_progress, show_result
+    from syncloc.outputs.live.live_map import serving
 
-    with live_progress() as on_progress:
-        result = syncloc.run(
-            scenario,
-            algorithm=algorithm,
-            engine=engine,
-            rounds=rounds,
-            seed=seed,
-            overrides=options.overrides_of(assignments),
-            out=out,
-            on_progress=on_progress,
-            duration=duration,
-        )
-    show_result(result, as_json, out)
+    with serving(live) as live_map:
+        with live_progress() as on_progress:
+            result = syncloc.run(
+                scenario,
+                algorithm=algorithm,
+                engine=engine,
+                rounds=rounds,
+                seed=seed,
+                overrides=options.overrides_of(assignments),
+                out=out,
+                on_progress=on_progress,
+                duration=duration,
+                live=live_map,
+            )
+        show_result(result, as_json, out)
 
 
 @app.command()
@@ -73,13 +77,13 @@ def coordinator(
     assignments: options.Assignments = None,
     out: options.Out = None,
     as_json: options.AsJson = False,
+    live: options.Live = None,
 ) -> None:
     """Run the coordinator alone, for nodes that are started elsewhere or already run."""
     from coordinator.engines.processes.remote import run_remotely
-    from coordinator.execute import play
-    from coordinator.result import Result
-    from syncloc._run import resolve, run_continuous, run_scenario
+    from syncloc._run import resolve, run_continuous, run_finite
     from syncloc.cli.display import live_progress, show_result
+    from syncloc.outputs.live.live_map import serving
 
     overrides = options.overrides_of(assignments)
     resolved = resolve(scenario, algorithm, rounds, seed, overrides, duration)
@@ -90,14 +94,11 @@ def coordinator(
     runner = partial(
         run_remotely, bind=bind, key_path=keys, insecure=insecure, wait_s=wait, announce=announce
     )
-    with live_progress() as on_progress:
-        result: Result
-        if resolved.continuous:
-            result = run_continuous(resolved, out, runner, "processes", on_progress, resume=True)
-        else:
-            start = partial(play, runner=runner, engine="processes", on_progress=on_progress)
-            result = run_scenario(resolved, out, start)
-    show_result(result, as_json, out)
+    start = partial(run_continuous, resume=True) if resolved.continuous else run_finite
+    with serving(live) as live_map:
+        with live_progress() as on_progress:
+            result = start(resolved, out, runner, "processes", on_progress, live=live_map)
+        show_result(result, as_json, out)
 
 
 @app.command()
@@ -143,17 +144,25 @@ def compose(
     duration: options.Duration = None,
     seed: options.Seed = None,
     assignments: options.Assignments = None,
+    live: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="Publish a live map at this port of the host's loopback."),
+    ] = None,
 ) -> None:
     """Print a compose file with one container per node."""
     from coordinator.engines.processes.compose_file import compose_file
     from coordinator.scenarios.continuous import build_continuous
     from coordinator.scenarios.world import build_network
     from syncloc._run import resolve
+    from syncloc.outputs.live.live_map import live_address
 
     overrides = options.overrides_of(assignments)
     resolved = resolve(scenario, algorithm, rounds, seed, overrides, duration)
     network = build_continuous(resolved) if resolved.continuous else build_network(resolved)
-    print(compose_file(resolved, network), end="")
+    address = None if live is None else live_address(live)
+    print(compose_file(resolved, network, address.port if address else None), end="")
+    if address and address.host not in (LOOPBACK, "localhost"):
+        print(f"warning: the map is published on {LOOPBACK}, not {address.host}", file=sys.stderr)
 
 
 @app.command()

@@ -16,7 +16,7 @@ USUAL_NEIGHBOUR_ENTRIES = 1024  # Linux's default, shared by all the containers 
 
 _TEMPLATE = """\
 # Made by `syncloc compose`. Keep it beside the Dockerfile, and start it with `docker compose up`.
-{advice}
+{live_advice}{advice}
 x-node: &node
   image: &image ${{SYNCLOC_IMAGE:-syncloc:local}}
   pull_policy: never
@@ -50,12 +50,12 @@ services:
     user: root
     cap_drop: [ALL]
     cap_add: [SETUID, SETGID]
-    security_opt: ["no-new-privileges:true"]{coordinator_lifetime}
+    security_opt: ["no-new-privileges:true"]{coordinator_lifetime}{coordinator_live}
 {nodes}
 
 networks:
   default:
-    internal: true
+    internal: true{live_network}
 
 volumes:
   coordinator-key:
@@ -65,10 +65,22 @@ _ENTRY = ["python", "-m", "syncloc._container"]
 # For a continuous run. Once stopped, the coordinator needs time to store its result and report.
 _RESTART_ENDLESS, _RESTART_TIMED = "restart: unless-stopped", 'restart: "on-failure:5"'
 _LONG_RUNNING = ["stop_grace_period: 2m", "logging: {driver: json-file, options: {max-size: 10m}}"]
+_LIVE_ADVICE = "# The coordinator then prints the address of the live map.\n"
+_LIVE_SERVICE = """
+    networks: [default, live]
+    ports: ["127.0.0.1:{port}:{port}"]"""
+_LIVE_NETWORK = """
+  # An internal network publishes no ports. Without masquerading, this one is no way out either.
+  live:
+    driver_opts: {com.docker.network.bridge.enable_ip_masquerade: "false"}"""
 
 
-def compose_file(scenario: Scenario, network: Network | ContinuousNetwork) -> str:
+def compose_file(
+    scenario: Scenario, network: Network | ContinuousNetwork, live_port: int | None = None
+) -> str:
     """ASCII only, so that no console's code page can change an id."""
+    if live_port == 0:
+        raise InputError("live: a compose file needs a fixed port, not 0")
     if len(network.ids) > MAX_CONTAINERS:
         raise InputError(
             f"{scenario.name}: {len(network.ids):,} nodes are over the limit of "
@@ -91,6 +103,8 @@ def compose_file(scenario: Scenario, network: Network | ContinuousNetwork) -> st
             f"{scenario.name}: {len(text):,} bytes of TOML are over a compose file's limit of "
             f"{MAX_SCENARIO_BYTES:,}"
         )
+    options = [f"--algorithm={stages}"] if inside else []
+    options += [f"--live=0.0.0.0:{live_port}"] if live_port else []
     lifetime = []
     if isinstance(network, ContinuousNetwork):
         lifetime = [_RESTART_TIMED if network.periods else _RESTART_ENDLESS, *_LONG_RUNNING]
@@ -98,10 +112,11 @@ def compose_file(scenario: Scenario, network: Network | ContinuousNetwork) -> st
         node_lifetime="".join(f"\n  {line}" for line in lifetime[:1]),
         coordinator_lifetime="".join(f"\n    {line}" for line in lifetime),
         advice=_advice(network),
+        live_advice=_LIVE_ADVICE if live_port else "",
         node_entry=_listed([*_ENTRY, "node", *inside.values()]),
-        coordinator_entry=_listed(
-            [*_ENTRY, "coordinator", *[f"--algorithm={stages}"] * bool(inside)]
-        ),
+        coordinator_entry=_listed([*_ENTRY, "coordinator", *options]),
+        coordinator_live=_LIVE_SERVICE.format(port=live_port) if live_port else "",
+        live_network=_LIVE_NETWORK if live_port else "",
         mounts="".join(f"\n    {mount}" for mount in mounts),
         coordinator_mounts="".join(f"\n      {mount}" for mount in mounts),
         scenario="\n".join(f"        {line}" for line in text.split("\n") if line),

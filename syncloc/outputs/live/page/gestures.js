@@ -1,0 +1,116 @@
+// The map under a mouse, fingers and keys.
+
+const CLICK_PX = 5; // a press that moves less is a click
+const PAN_PX = 60; // for one press of an arrow
+const CARRY_PX = 24;
+const ZOOM_STEP = 1.5;
+const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+
+export function zoomBy(map, steps) {
+  const { camera } = map;
+  const place = map.network.byId.get(map.selected)?.place;
+  const about = place && camera.sees(place) ? [camera.toX(place.x), camera.toY(place.y)] : [];
+  camera.zoom(ZOOM_STEP ** steps, ...about);
+  map.redraw();
+}
+
+export function followPointers(map, controls, select) {
+  const { canvas, camera } = map;
+  const pointers = new Map(); // where each that is down was last
+  let press = null; // of a single pointer: { at, node, moved }
+  const placeOf = (event) => [event.offsetX, event.offsetY];
+  const nodeUnder = (event) => map.nodeAt(...placeOf(event), event.pointerType === "touch" ? 24 : 16);
+
+  canvas.addEventListener("pointerdown", (event) => {
+    if (event.button) return;
+    canvas.setPointerCapture(event.pointerId);
+    pointers.set(event.pointerId, placeOf(event));
+    if (press?.node) controls.cancelCarry();
+    press = pointers.size === 1 ? { at: placeOf(event), node: nodeUnder(event), moved: false } : null;
+  });
+
+  canvas.addEventListener("pointermove", (event) => {
+    const [before, [x, y]] = [pointers.get(event.pointerId), placeOf(event)];
+    if (!before) {
+      map.hovered = nodeUnder(event)?.id ?? null;
+      canvas.style.cursor = map.hovered === null ? "" : "pointer";
+    } else if (pointers.size === 2) {
+      const other = [...pointers.values()].find((it) => it !== before);
+      const apart = ([left, top]) => Math.max(Math.hypot(left - other[0], top - other[1]), 1);
+      camera.pan((x - before[0]) / 2, (y - before[1]) / 2);
+      camera.zoom(apart([x, y]) / apart(before), (x + other[0]) / 2, (y + other[1]) / 2);
+    } else if (press && !press.moved && Math.hypot(x - press.at[0], y - press.at[1]) < CLICK_PX) {
+      return;
+    } else {
+      if (press) press.moved = true;
+      if (press?.node && controls.enabled) controls.carry(press.node, ...camera.toMetres(x, y));
+      else camera.pan(x - before[0], y - before[1]);
+      canvas.style.cursor = "grabbing";
+    }
+    if (before) pointers.set(event.pointerId, [x, y]);
+    map.redraw();
+  });
+
+  const release = (event) => {
+    pointers.delete(event.pointerId);
+    canvas.style.cursor = "";
+    if (event.type === "pointercancel") controls.cancelCarry();
+    else if (press && !press.moved) select(press.node);
+    else if (press?.node && map.carried) {
+      select(press.node);
+      controls.drop();
+    }
+    press = null;
+  };
+  canvas.addEventListener("pointerup", release);
+  canvas.addEventListener("pointercancel", release);
+  canvas.addEventListener("pointerleave", () => {
+    map.hovered = null;
+    map.redraw();
+  });
+
+  canvas.addEventListener("wheel", (event) => {
+    event.preventDefault();
+    // A trackpad's pinch comes as small steps of the wheel, with Ctrl.
+    const pixels = event.deltaY * (event.deltaMode ? 30 : 1) * (event.ctrlKey ? 4 : 1);
+    camera.zoom(Math.exp(-Math.max(Math.min(pixels, 300), -300) / 400), ...placeOf(event));
+    map.redraw();
+  }, { passive: false });
+}
+
+export function followKeys(map, controls, select) {
+  const { network, camera } = map;
+  const next = (step) => {
+    const at = network.nodes.indexOf(network.byId.get(map.selected));
+    select(network.nodes.at(at < 0 ? Math.min(step, 0) : (at + step) % network.nodes.length));
+  };
+  const arrow = ([right, down], node, shifted) => {
+    if (!shifted) camera.pan(-right * PAN_PX, -down * PAN_PX);
+    else if (node && controls.enabled) {
+      const from = map.carried?.id === node.id ? map.carried : node.truth;
+      const stepM = CARRY_PX / camera.scale;
+      controls.carry(node, from.x + right * stepM, from.y - down * stepM);
+      controls.dropSoon();
+    }
+  };
+  const actions = {
+    "+": () => zoomBy(map, 1),
+    "=": () => zoomBy(map, 1),
+    "-": () => zoomBy(map, -1),
+    0: () => map.fit(),
+    n: () => next(1),
+    p: () => next(-1),
+    o: (node) => node && controls.togglePower(node),
+    b: (node) => node && controls.putBack(node),
+    c: (node) => node && controls.stepClock(node),
+  };
+  map.canvas.addEventListener("keydown", (event) => {
+    const node = network.byId.get(map.selected);
+    const action = actions[event.key.toLowerCase()];
+    if (event.ctrlKey || event.metaKey || event.altKey || !(action || ARROWS[event.key])) return;
+    event.preventDefault();
+    if (action) action(node);
+    else arrow(ARROWS[event.key], node, event.shiftKey);
+    map.redraw();
+  });
+}

@@ -1,0 +1,100 @@
+// The whole network in words: how many nodes are in each state, their list, and what was changed.
+
+import { hasToken } from "./connection.js";
+import { byId, element, setText, syncChildren } from "./dom.js";
+import { count, describe, elapsed, metres } from "./format.js";
+import { showSymbol } from "./symbols.js";
+
+const KINDS = ["located", "anchor", "ambiguous", "unlocated", "lost", "off"];
+const MAX_ROWS = 40;
+
+export class Overview {
+  constructor(map, select) {
+    Object.assign(this, { map, network: map.network, select });
+    byId("filter").addEventListener("input", () => this.render());
+    byId("filter").addEventListener("keydown", (event) => {
+      if (event.key === "Enter") byId("list").firstChild?.click();
+    });
+  }
+
+  render() {
+    this.#renderCounts();
+    this.#renderJournal();
+    if (!byId("overview").hidden) this.#renderList();
+  }
+
+  /** A press on a count goes to the next node in that state. */
+  #renderCounts() {
+    const of = (kind) => this.network.nodes.filter((node) => node.kind === kind);
+    const kinds = KINDS.filter((kind) => of(kind).length);
+    const buttons = syncChildren(byId("counts"), kinds, (kind) => {
+      const button = element("button");
+      button.append(element("canvas"), element("span"));
+      button.addEventListener("click", () => {
+        const nodes = of(kind);
+        this.select(nodes[(nodes.findIndex((node) => node.id === this.map.selected) + 1) % nodes.length]);
+      });
+      return button;
+    });
+    kinds.forEach((kind, at) => {
+      const many = of(kind).length;
+      showSymbol(buttons[at].firstChild, kind);
+      setText(buttons[at].lastChild, `${count(many)} ${kind}${kind === "anchor" && many > 1 ? "s" : ""}`);
+    });
+  }
+
+  #renderList() {
+    const { nodes, state } = this.network;
+    const wanted = byId("filter").value.trim().toLowerCase();
+    const found = nodes.filter((node) => node.id.toLowerCase().includes(wanted) || node.kind === wanted);
+    // A short list keeps its order, so that no row jumps away from under the pointer.
+    const troubled = (node) => found.length > MAX_ROWS && !["anchor", "located"].includes(node.kind);
+    const rank = (node) => (node.id.toLowerCase() === wanted ? 0 : troubled(node) ? 1 : node.anchor ? 3 : 2);
+    const listed = found.sort((a, b) => rank(a) - rank(b)).slice(0, MAX_ROWS);
+    const hasTruth = nodes.some((node) => node.truth);
+    const rows = syncChildren(byId("list"), listed.map((node) => node.id), (id) => this.#row(id));
+    listed.forEach((node, at) => {
+      const [symbol, , kind, measure] = rows[at].children;
+      const lengthM = hasTruth ? node.errorM : node.sigmaM;
+      rows[at].dataset.kind = node.kind;
+      showSymbol(symbol, node.kind, node.anchor);
+      setText(kind, node.kind);
+      setText(measure, lengthM === null || (node.anchor && lengthM < 1e-3) ? "" : metres(lengthM));
+    });
+    const rest = found.length - listed.length;
+    setText(byId("list-measure"), hasTruth ? "Error" : "σ");
+    setText(byId("list-rest"), rest ? `and ${count(rest)} more` : wanted && !found.length ? "No such node" : "");
+    setText(byId("hint"), hint(state));
+  }
+
+  #row(id) {
+    const row = element("button", "", "row");
+    row.append(element("canvas"), element("span", id), element("span"), element("span"));
+    row.addEventListener("click", () => {
+      this.select(this.network.byId.get(id));
+      byId("node-close").focus({ preventScroll: true });
+      if (this.map.canvas.getBoundingClientRect().top < 0) window.scrollTo(0, 0);
+    });
+    return row;
+  }
+
+  #renderJournal() {
+    const { changes = [], warnings = [] } = this.network.state ?? {};
+    const newest = changes.toReversed();
+    const keys = newest.map((change, at) => `${at} ${change.period} ${describe(change)}`);
+    syncChildren(byId("changes"), keys, (key) => {
+      const [item, change] = [element("li"), newest[keys.indexOf(key)]];
+      item.append(element("time", elapsed(change.time_s)), element("span", describe(change)));
+      return item;
+    });
+    syncChildren(byId("warnings"), [...new Set(warnings)], (text) => element("li", text));
+    byId("journal").hidden = !changes.length && !warnings.length;
+    setText(byId("journal-title"), changes.length ? "Changes" : "Warnings");
+  }
+}
+
+function hint(state) {
+  if (!state?.changeable) return "Choose a node to see its place, clock, neighbours and traffic.";
+  if (!hasToken) return "You are only watching. To change the network, open the address that syncloc printed, with its token.";
+  return "Try to break it. Drag a node somewhere else, or choose one to switch it off or step its clock.";
+}

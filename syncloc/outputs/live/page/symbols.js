@@ -1,0 +1,99 @@
+// The symbols of the map and of its legends. Each state has its own shape, and not only a colour.
+
+import { surface } from "./dom.js";
+import { colours, font } from "./theme.js";
+
+export const SIZE = 20; // of a symbol's square, in CSS pixels
+const TURN = 2 * Math.PI;
+const sprites = new Map();
+
+function paint(context, path, { fill, stroke, width = 1.5 }) {
+  if (stroke) {
+    Object.assign(context, { strokeStyle: stroke, lineWidth: width });
+    context.stroke(path);
+  }
+  if (fill) {
+    context.fillStyle = fill;
+    context.fill(path);
+  }
+}
+
+function disc(radius) {
+  const path = new Path2D();
+  path.arc(0, 0, radius, 0, TURN);
+  return path;
+}
+
+function square(half) {
+  const path = new Path2D();
+  path.roundRect(-half, -half, 2 * half, 2 * half, 2.5);
+  return path;
+}
+
+function badge(context, shape, colour, mark) {
+  paint(context, shape, { fill: colour, stroke: colours.floor, width: 2.5 });
+  if (mark === "?") {
+    Object.assign(context, { font: font(11, 700), fillStyle: colours.floor, textAlign: "center" });
+    context.fillText(mark, 0, 4);
+  } else if (mark) {
+    paint(context, new Path2D(mark), { stroke: colours.floor, width: 1.7 });
+  }
+}
+
+const body = (anchor) => (anchor ? square(7) : disc(7.5));
+const DRAWINGS = {
+  anchor: (context) => badge(context, square(5.5), colours.anchor),
+  located: (context) => badge(context, disc(5.5), colours.located),
+  ambiguous: (context) => badge(context, new Path2D("M0-8.5 8.5 0 0 8.5-8.5 0z"), colours.ambiguous, "?"),
+  alternative: (context) => paint(context, new Path2D("M0-7 7 0 0 7-7 0z"), { stroke: colours.ambiguous }),
+  unlocated: (context) => badge(context, disc(7.5), colours.unlocated, "?"),
+  lost: (context, anchor) => badge(context, body(anchor), colours.lost, "M-2.7-2.7 2.7 2.7M2.7-2.7-2.7 2.7"),
+  off: (context, anchor) => badge(context, body(anchor), colours.off, "M-3.3 0H3.3"),
+  truth: (context) => paint(context, new Path2D("M-8.5 0H8.5M0-8.5V8.5"), { stroke: colours.truth }),
+  link: (context) => paint(context, new Path2D("M-7 4 7-4"), { stroke: colours.link, width: 1 }),
+  trail(context) {
+    context.globalAlpha = 0.55;
+    paint(context, new Path2D("M-7 4C-3-8 2 9 7-4"), { stroke: colours.located, width: 2 });
+  },
+  ellipse(context) {
+    context.beginPath();
+    context.ellipse(0, 0, 8, 5, -0.5, 0, TURN);
+    paintEllipse(context, colours.located);
+  },
+};
+
+/** Fill and outline the context's current path. */
+export function paintEllipse(context, colour) {
+  Object.assign(context, { fillStyle: colour, strokeStyle: colour, lineWidth: 1, globalAlpha: 0.14 });
+  context.fill();
+  context.globalAlpha = 0.7;
+  context.stroke();
+  context.globalAlpha = 1;
+}
+
+/** Drawn once for each theme and size: copying is many times faster than filling a path. */
+export function sprite(kind, anchor = false, size = SIZE) {
+  const key = `${kind} ${anchor} ${size} ${colours.floor} ${window.devicePixelRatio}`;
+  if (!sprites.has(key)) {
+    const canvas = document.createElement("canvas");
+    const { context } = surface(canvas, size, size);
+    context.translate(size / 2, size / 2);
+    context.scale(size / SIZE, size / SIZE);
+    DRAWINGS[kind](context, anchor);
+    sprites.set(key, canvas);
+  }
+  return sprites.get(key);
+}
+
+export function stamp(context, image, left, top, size = SIZE) {
+  context.drawImage(image, left - size / 2, top - size / 2, size, size);
+}
+
+/** Show a symbol in a canvas of its own. */
+export function showSymbol(canvas, kind, anchor = false) {
+  const image = sprite(kind, anchor);
+  if (canvas.shown === image) return;
+  canvas.shown = image;
+  canvas.dataset.symbol = kind;
+  stamp(surface(canvas, SIZE, SIZE).context, image, SIZE / 2, SIZE / 2);
+}

@@ -1,0 +1,40 @@
+// Light or dark, as the system has it or the user chooses. The colours are in style.css.
+
+const NAMES = [
+  "panel", "line", "ink", "muted", "ground", "floor", "grid", "edge", "wall", "link", "anchor",
+  "located", "truth", "ambiguous", "unlocated", "lost", "off",
+];
+const root = document.documentElement;
+const systemDark = matchMedia("(prefers-color-scheme: dark)");
+const system = () => (systemDark.matches ? "dark" : "light");
+
+export const colours = {};
+export const font = (size, weight = 400) => `${weight} ${size}px ${colours.family}`;
+
+/** Returns a function that switches to the other theme. */
+export function followTheme(onChange) {
+  const apply = (theme) => {
+    root.dataset.theme = theme;
+    const style = getComputedStyle(document.body);
+    for (const name of NAMES) colours[name] = style.getPropertyValue(`--${name}`).trim();
+    colours.family = style.fontFamily;
+    onChange();
+  };
+  systemDark.addEventListener("change", () => apply(stored() ?? system()));
+  apply(stored() ?? system());
+  return () => {
+    const theme = root.dataset.theme === "dark" ? "light" : "dark";
+    stored(theme === system() ? "" : theme);
+    apply(theme);
+  };
+}
+
+/** The user's choice. A browser may forbid storage. */
+function stored(theme) {
+  try {
+    if (theme !== undefined) localStorage.setItem("theme", theme);
+    return localStorage.getItem("theme") || null;
+  } catch {
+    return null;
+  }
+}
