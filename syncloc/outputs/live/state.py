@@ -37,6 +37,7 @@ class Detail:
     neighbours: int | None = None  # by its own count
     air_bytes: int | None = None
     measurements: int | None = None
+    silent: bool = False  # it has been in no measurement lately
 
 
 @dataclass(frozen=True)

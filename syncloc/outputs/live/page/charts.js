@@ -122,10 +122,11 @@ class Chart {
     context.fillText(when(end), right, height - 2);
     context.textAlign = "left";
     context.fillText(when(start), PADDING.left, height - 2);
-    context.fillStyle = colours.ambiguous;
+    Object.assign(context, { fillStyle: colours.ambiguous, globalAlpha: 0.5 });
     for (const x of series.marks.filter((it) => it >= start)) {
       context.fillRect(Math.round(toX(x)), PADDING.top, 1, bottom - PADDING.top);
     }
+    context.globalAlpha = 1;
 
     const line = new Path2D();
     points.forEach(([x, value], at) => {

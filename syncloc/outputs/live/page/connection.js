@@ -1,6 +1,6 @@
 // The server's routes. Events are read with fetch, since EventSource tells nothing of a refusal.
 
-const SILENCE_MS = 6000; // the server sends something every second
+const SILENCE_MS = 5000; // the server sends something every second
 const RETRY_MS = [500, 1000, 2000];
 const token = new URLSearchParams(location.search).get("token");
 const headers = token ? { Authorization: `Bearer ${encodeURIComponent(token)}` } : {};

@@ -18,7 +18,7 @@ function inUnits(value, units, round) {
   return `${number} ${name}`.trim();
 }
 
-const LENGTHS = [[1e3, "km"], [1, "m"], [1e-2, "cm"], [1e-3, "mm"]];
+const LENGTHS = [[1e3, "km"], [1, "m"], [1e-2, "cm"]];
 const TIMES = [[1, "s"], [1e-3, "ms"], [1e-6, "µs"], [1e-9, "ns"], [1e-12, "ps"]];
 const SIZES = [[1e9, "GB"], [1e6, "MB"], [1e3, "kB"], [1, "B"]];
 

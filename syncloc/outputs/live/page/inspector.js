@@ -50,8 +50,8 @@ export class Inspector {
   #drawCloseUp({ ellipse, misses, kind }) {
     const { context, width, height } = surface(byId("close-up"));
     const last = misses.at(-1);
-    const neededM = 1.15 * Math.max(ellipse.major, last ? Math.hypot(last[1], last[2]) : 0);
-    if (neededM > this.#radiusM || neededM < this.#radiusM / 3) this.#radiusM = 1.3 * neededM;
+    const neededM = 1.1 * Math.max(ellipse.major, last ? Math.hypot(last[1], last[2]) : 0);
+    if (neededM > this.#radiusM || neededM < this.#radiusM / 1.8) this.#radiusM = 1.15 * neededM;
     const scale = height / 2 / this.#radiusM;
     const at = ([, x, y]) => [width / 2 + x * scale, height / 2 - y * scale];
     context.beginPath();
@@ -69,7 +69,7 @@ export class Inspector {
     if (last) stamp(context, sprite("truth"), ...at(last));
     const barM = roundUp(24 / scale);
     Object.assign(context, { font: font(11), fillStyle: colours.muted, textAlign: "left" });
-    context.fillText("95% ellipse", 9, 17);
+    context.fillText("95% ellipse, to scale", 9, 17);
     context.textAlign = "right";
     context.fillText(metres(barM, true), width - 9, height - 14);
     context.fillRect(width - 9 - barM * scale, height - 10, barM * scale, 1);
@@ -87,7 +87,7 @@ function placeFacts(node) {
   const { position, alternatives, true_position: truth, velocity } = node.result;
   const exact = node.anchor && !(node.errorM > 1e-3);
   return {
-    [node.anchor ? "Surveyed at" : node.silent ? "Last seen at" : "Estimate"]: position && point(position),
+    [node.anchor ? "Surveyed at" : node.lost ? "Last seen at" : "Estimate"]: position && point(position),
     "Or at": alternatives.map(point).join("; "),
     Truth: truth && !exact && point(truth),
     Error: node.errorM !== null && !exact && metres(node.errorM),

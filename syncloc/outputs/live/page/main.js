@@ -16,7 +16,7 @@ import { followTheme } from "./theme.js";
 const RENDER_MS = 250; // figures that change faster cannot be read
 
 const network = new Network();
-export const map = new MapView(byId("map"), byId("scale"), network);
+export const map = new MapView(byId("map"), network);
 const controls = new Controls(map);
 const overview = new Overview(map, select);
 const inspector = new Inspector(network, select);
@@ -39,6 +39,7 @@ function render() {
   byId("overview").hidden = Boolean(node);
   byId("inspector").hidden = !node;
   byId("layers").firstElementChild.hidden = !network.nodes.some((it) => it.truth);
+  byId("layers").hidden = byId("scale").hidden = !network.nodes.length;
   renderStatus(network, loss);
   controls.render();
   overview.render();

@@ -1,7 +1,7 @@
 // Draws the floor and the network. In a crowd it leaves out what could not be read anyway.
 
 import { Camera } from "./camera.js";
-import { setText, surface } from "./dom.js";
+import { byId, setText, surface } from "./dom.js";
 import { metres, roundUp } from "./format.js";
 import { SIZE, paintEllipse, sprite, stamp } from "./symbols.js";
 import { colours, font } from "./theme.js";
@@ -11,6 +11,7 @@ const MAX_LABELS = 80;
 const MAX_LABEL_LENGTH = 24;
 const CROWD = 250; // nodes in view, from which symbols are small and trails are thin
 const FAR_PX = 1e5; // a canvas is slow over dashes and ellipses that are much larger
+const ELLIPSE_PX = 13; // the half-axis to which a typical ellipse is enlarged
 const SOUND = new Set(["anchor", "located"]);
 
 export class MapView {
@@ -20,10 +21,12 @@ export class MapView {
   hovered = null;
   carried = null; // { id, x, y }: where a node is being put, until the network has it there
   #bounds = null;
+  #enlargement = 1; // of the ellipses, which to scale are mostly smaller than a node's symbol
+  #enlargedAt = null; // the camera's scale when that was chosen
   #requested = false;
 
-  constructor(canvas, scaleBar, network) {
-    Object.assign(this, { canvas, scaleBar, network });
+  constructor(canvas, network) {
+    Object.assign(this, { canvas, network });
     new ResizeObserver(([{ contentRect }]) => {
       Object.assign(this.camera, { width: contentRect.width, height: contentRect.height });
       this.redraw();
@@ -82,7 +85,8 @@ export class MapView {
     const crowded = nodes.length > CROWD;
     const size = crowded ? 0.6 * SIZE : SIZE;
     const selected = network.byId.get(this.selected);
-    this.#drawFloor(context);
+    this.#chooseEnlargement(nodes, crowded);
+    if (this.#bounds) this.#drawFloor(context);
     if (layers.links) this.#drawLinks(context, new Set(nodes), selected);
     this.#drawWalls(context);
     if (layers.ellipses) this.#drawEllipses(context, nodes, size);
@@ -91,10 +95,30 @@ export class MapView {
     this.#drawNodes(context, nodes, size);
     this.#drawLabels(context, nodes);
     this.#drawFocus(context);
-    const barM = roundUp(Math.min(camera.width / 16, 50) / camera.scale);
-    this.scaleBar.style.width = `${barM * camera.scale}px`;
-    setText(this.scaleBar, network.nodes.length ? metres(barM, true) : "");
-    this.scaleBar.hidden = !network.nodes.length;
+    this.#showScale();
+  }
+
+  #showScale() {
+    const { width, scale } = this.camera;
+    const barM = roundUp(Math.min(width / 20, 50) / scale);
+    byId("scale").style.width = `${barM * scale}px`;
+    setText(byId("scale"), metres(barM, true));
+    setText(byId("enlargement"), this.#enlargement > 1 ? `×${this.#enlargement}` : "");
+  }
+
+  /** It holds while the ellipses grow and shrink, unless they become far too large or small. */
+  #chooseEnlargement(nodes, crowded) {
+    const { scale } = this.camera;
+    const majors = nodes.filter((node) => node.kind === "located" && node.ellipse).map((node) => node.ellipse.major);
+    if (crowded || !majors.length) {
+      [this.#enlargement, this.#enlargedAt] = [1, null];
+      return;
+    }
+    const typicalPx = scale * majors.sort((a, b) => a - b)[majors.length >> 1];
+    const shownPx = typicalPx * this.#enlargement;
+    if (scale === this.#enlargedAt && shownPx > ELLIPSE_PX / 2 && shownPx < 4 * ELLIPSE_PX) return;
+    this.#enlargement = Math.min(Math.max(roundUp((0.7 * ELLIPSE_PX) / typicalPx), 1), 10);
+    this.#enlargedAt = scale;
   }
 
   /** Each line is a pair of places. */
@@ -149,7 +173,8 @@ export class MapView {
   }
 
   #drawEllipses(context, nodes, size) {
-    const { toX, toY, scale } = this.camera;
+    const { toX, toY } = this.camera;
+    const scale = this.camera.scale * this.#enlargement;
     for (const { ellipse, place, kind } of nodes) {
       const major = ellipse?.major * scale;
       // A node without a fix has an ellipse that would cover the floor.
@@ -166,7 +191,7 @@ export class MapView {
     const [bands, stride] = crowded ? [1, 4] : [6, 1];
     Object.assign(context, { strokeStyle: colours.located, lineWidth: crowded ? 1 : 2.5, lineCap: "butt" });
     for (let band = 0; band < bands; band++) {
-      context.globalAlpha = (0.55 * (band + 1)) / (bands + crowded);
+      context.globalAlpha = (0.7 * (band + 1)) / (bands + crowded);
       context.beginPath();
       for (const { trail, place } of nodes) {
         if (!trail.length) continue;

@@ -36,14 +36,14 @@ class Node {
     const off = detail.off && result.status === "lost";
     const sound = result.status === "located" && result.role === "anchor";
     Object.assign(this, { id: result.id, result, detail, anchor: result.role === "anchor" });
-    this.kind = off ? "off" : sound ? "anchor" : result.status;
-    this.silent = result.status === "lost";
-    const place = this.silent ? result.true_position ?? result.position : result.position;
+    this.kind = off ? "off" : !sound ? result.status : detail.silent ? "silent" : "anchor";
+    this.lost = result.status === "lost";
+    const place = this.lost ? result.true_position ?? result.position : result.position;
     this.#extendTrail(place, timeS);
     const last = this.place && [this.place.toX, this.place.toY];
     this.place = Glide.towards(this.place, place ?? result.true_position ?? last);
     this.truth = Glide.towards(this.truth, result.true_position);
-    this.ellipse = !this.silent && result.position ? ellipseOf(result.covariance) : null;
+    this.ellipse = !this.lost && result.position ? ellipseOf(result.covariance) : null;
     this.#noteMiss(timeS);
     this.#noteCount(detail.air_bytes ?? detail.measurements, timeS);
   }
@@ -51,13 +51,13 @@ class Node {
   /** Over the coordinates that have truth. */
   get errorM() {
     const { position, true_position: truth } = this.result;
-    if (!position || !truth || this.silent) return null;
+    if (!position || !truth || this.lost) return null;
     return Math.hypot(...position.slice(0, truth.length).map((value, axis) => value - truth[axis]));
   }
 
   get sigmaM() {
     const variance = this.result.covariance?.reduce((sum, row, axis) => sum + row[axis], 0);
-    return variance > 0 && !this.silent ? Math.sqrt(variance) : null;
+    return variance > 0 && !this.lost ? Math.sqrt(variance) : null;
   }
 
   #extendTrail(next, timeS) {

@@ -5,7 +5,7 @@ import { byId, element, setText, syncChildren } from "./dom.js";
 import { count, describe, elapsed, metres } from "./format.js";
 import { showSymbol } from "./symbols.js";
 
-const KINDS = ["located", "anchor", "ambiguous", "unlocated", "lost", "off"];
+const KINDS = ["located", "anchor", "ambiguous", "unlocated", "lost", "silent", "off"];
 const MAX_ROWS = 40;
 
 export class Overview {

@@ -43,13 +43,17 @@ function badge(context, shape, colour, mark) {
 const body = (anchor) => (anchor ? square(7) : disc(7.5));
 const DRAWINGS = {
   anchor: (context) => badge(context, square(5.5), colours.anchor),
-  located: (context) => badge(context, disc(5.5), colours.located),
+  located: (context) => paint(context, disc(4.5), { fill: colours.located, stroke: colours.floor }),
+  silent: (context) => {
+    paint(context, square(5.5), { fill: colours.floor });
+    paint(context, square(5.5), { stroke: colours.lost, width: 2 });
+  },
   ambiguous: (context) => badge(context, new Path2D("M0-8.5 8.5 0 0 8.5-8.5 0z"), colours.ambiguous, "?"),
   alternative: (context) => paint(context, new Path2D("M0-7 7 0 0 7-7 0z"), { stroke: colours.ambiguous }),
   unlocated: (context) => badge(context, disc(7.5), colours.unlocated, "?"),
   lost: (context, anchor) => badge(context, body(anchor), colours.lost, "M-2.7-2.7 2.7 2.7M2.7-2.7-2.7 2.7"),
   off: (context, anchor) => badge(context, body(anchor), colours.off, "M-3.3 0H3.3"),
-  truth: (context) => paint(context, new Path2D("M-8.5 0H8.5M0-8.5V8.5"), { stroke: colours.truth }),
+  truth: (context) => paint(context, new Path2D("M-8 0H8M0-8V8"), { stroke: colours.truth }),
   link: (context) => paint(context, new Path2D("M-7 4 7-4"), { stroke: colours.link, width: 1 }),
   trail(context) {
     context.globalAlpha = 0.55;

@@ -17,6 +17,7 @@ export function followTheme(onChange) {
     root.dataset.theme = theme;
     const style = getComputedStyle(document.body);
     for (const name of NAMES) colours[name] = style.getPropertyValue(`--${name}`).trim();
+    colours.silent = colours.lost;
     colours.family = style.fontFamily;
     onChange();
   };

@@ -102,3 +102,14 @@ def test_each_run_gets_a_new_folder_inside_runs(tmp_path, monkeypatch):
         new_folder(tmp_path, 'name = "../my $run"').mkdir()
     names = sorted(path.name for path in tmp_path.iterdir())
     assert names == ["my-run-19700101-000000", "my-run-19700101-000000-2"]
+
+
+def test_the_live_map_is_published_only_on_the_hosts_loopback():
+    assert (ROOT / "compose.live.yml").read_text() == compose("warehouse", "--live=7448")
+    services = yaml.safe_load(compose("small", "--live=0.0.0.0:81"))["services"]
+    coordinator = services.pop("coordinator")
+    assert coordinator["ports"] == ["127.0.0.1:81:81"]
+    assert coordinator["entrypoint"][-1] == "--live=0.0.0.0:81"
+    assert not any("networks" in node or "ports" in node for node in services.values())
+    with pytest.raises(InputError, match="fixed port"):
+        compose("small", "--live=0")

@@ -191,3 +191,19 @@ def test_sigkill_loses_little_and_the_report_opens(tmp_path):
     assert tracks.read_text().count("\n") > 8 * result.rounds
     subprocess.run([*command, "report", tmp_path], check=True)
     assert "its coordinator was killed" in (tmp_path / "report.html").read_text()
+
+
+def test_changes_survive_a_kill_and_reach_the_report(tmp_path, snapshots):
+    def change_and_die(follower):
+        follower.changes.request({"kind": "move", "node": "=cart,1", "to_m": [5, 6]})
+        follower.changes.schedule(4)
+        raise SystemExit
+
+    with pytest.raises(SystemExit):
+        play(tmp_path, snapshots[:2], then=change_and_die)
+    assert not syncloc.open_run(tmp_path).changes  # its period had not come
+    play(tmp_path, snapshots[2:5], resume=True)
+    result = syncloc.open_run(tmp_path)
+    assert [(it.period, it.node, it.to_m) for it in result.changes] == [(4, "=cart,1", [5, 6])]
+    assert [it.true_x for it in result.tracks if it.id == "=cart,1"] == [3, 3, 3, 5, 5]
+    assert "=cart,1 moved to 5.00, 6.00" in (tmp_path / "report.html").read_text()
