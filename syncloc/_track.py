@@ -6,7 +6,9 @@ from typing import TextIO
 
 from coordinator.result import TrackResult, TrackRow
 from syncloc.inputs.recordings.options import check_options
+from syncloc.inputs.streams.opening import opened
 from syncloc.inputs.tables.source import Source
+from syncloc.outputs.mqtt import publishing
 from syncloc.tracking.follow import follow
 
 
@@ -26,6 +28,9 @@ def track(
     smooth: bool = False,
     truth: Source | None = None,
     columns: Mapping[str, str] | None = None,
+    baud: int | None = None,
+    header: str | None = None,
+    publish: str | None = None,
     out: str | Path | None = None,
     on_row: Callable[[TrackRow], object] | None = None,
     csv: TextIO | None = None,
@@ -33,10 +38,12 @@ def track(
     """Positions and clocks over time, each from the measurements up to its own time.
 
     With `smooth`, positions and velocities also use later measurements, so the input must be whole.
-    Tables and options are as for `solve`. `measurements` may also be an endless iterator of dicts.
-    Rows are handed to `on_row` and written to the open file `csv` as they come. With neither, they
-    are kept in the result's `rows`, which is the only memory that grows. Ctrl-C, or a reader that
-    closes its pipe, ends tracking with a result marked `partial`.
+    Tables and options are as for `solve`. `measurements` may also be an endless iterator of dicts,
+    a serial port, or an address with `udp://`, `tcp://` or `mqtt://`, whose hints go to the logger
+    `syncloc`. Rows are handed to `on_row`, written to the open file `csv` and sent to `publish` as
+    they come. With none of those, they are kept in the result's `rows`, which is the only memory
+    that grows. Ctrl-C, or a reader that closes its pipe, ends tracking with a result marked
+    `partial`.
     """
     options = check_options(
         None,
@@ -52,6 +59,9 @@ def track(
         smooth=smooth,
         columns=columns,
     )
-    return follow(
-        measurements, nodes, truth, options, None if out is None else Path(out), on_row, csv
-    )
+    folder = None if out is None else Path(out)
+    with (
+        publishing(publish, "track") as publisher,
+        opened(measurements, baud, header, options.columns) as source,
+    ):
+        return follow(source, nodes, truth, options, folder, on_row, csv, publisher)

@@ -67,6 +67,22 @@ Assignments = Annotated[
         "--set", metavar="options.KEY=VALUE", help="An option of the algorithm; may be repeated."
     ),
 ]
+LiveRecording = Annotated[
+    str,
+    Argument(
+        metavar="FILE",
+        help="As for solve; or a serial port, udp://HOST:PORT, tcp://HOST:PORT, mqtt://HOST/TOPIC.",
+    ),
+]
+Baud = Annotated[int | None, Option(help="A serial port's rate; 115200 when absent.")]
+Header = Annotated[
+    str | None,
+    Option(metavar="LINE", help="For a live input that sends no header, as in from,to,range."),
+]
+Publish = Annotated[
+    str | None,
+    Option(metavar="mqtt://HOST/PREFIX", help="Send each row as JSON to the topic PREFIX/ID."),
+]
 Tum = Annotated[
     str | None,
     Option(metavar="ID", help="Print this node's path as a TUM trajectory, in place of the CSV."),
@@ -132,7 +148,7 @@ def solve(
 
 @app.command()
 def track(
-    file: Recording,
+    file: LiveRecording,
     nodes: NodesFile = None,
     sigma: Sigma = None,
     link_sigma: LinkSigma = None,
@@ -146,6 +162,9 @@ def track(
     smooth: Smooth = False,
     truth: TruthFile = None,
     columns: Columns = None,
+    baud: Baud = None,
+    header: Header = None,
+    publish: Publish = None,
     tum: Tum = None,
     out: options.Out = None,
     as_json: options.AsJson = False,
@@ -181,6 +200,9 @@ def track(
         smooth=smooth,
         truth=truth,
         columns=parse_renames(columns or []),
+        baud=baud,
+        header=header,
+        publish=publish,
         out=out,
         on_row=None if tum is None and not as_json else on_row,
         csv=None if as_json or tum is not None else sys.stdout,

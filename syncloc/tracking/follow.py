@@ -11,6 +11,7 @@ from coordinator.result import TrackResult, TrackRow
 from syncloc.inputs.recordings.options import Options
 from syncloc.inputs.streams.stream import Stream
 from syncloc.inputs.tables.source import Source
+from syncloc.outputs.mqtt import Publisher
 from syncloc.outputs.storage.run_folder import check_target, draft_beside, store
 from syncloc.tracking.output import CsvWriter
 from syncloc.tracking.session import Session
@@ -26,24 +27,33 @@ def follow(
     folder: Path | None,
     on_row: Callable[[TrackRow], object] | None,
     csv: TextIO | None,
+    publisher: Publisher | None = None,
 ) -> TrackResult:
     if folder:
         check_target(folder)
     session = Session(measurements, nodes, truth, options)
     kept: list[TrackRow] = []
     files, partial = [csv] if csv else [], True
+    takers = [on_row] if on_row else []
+    if publisher:
+        publisher.start(session.live)
+        takers.append(publisher.publish)
+    if not (takers or csv):
+        takers.append(kept.append)
     with ExitStack() as stack:
         if folder:
             draft = draft_beside(folder)
             files.insert(0, stack.enter_context(draft.open("w", encoding="utf-8", newline="")))
         try:
-            _pass_on(session, files, on_row or (None if csv else kept.append))
+            _pass_on(session, files, takers)
             partial = False
         except (KeyboardInterrupt, BrokenPipeError):
             pass
         finally:
             # Whatever ended the input, what was tracked until then is stored.
             result = session.result(partial, kept)
+            if publisher and (warning := publisher.close()):
+                result.warnings.append(warning)
             if folder:
                 stack.close()
                 _store(folder, result, options, draft)
@@ -51,16 +61,16 @@ def follow(
 
 
 def _pass_on(
-    session: Session, files: list[TextIO], on_row: Callable[[TrackRow], object] | None
+    session: Session, files: list[TextIO], takers: list[Callable[[TrackRow], object]]
 ) -> None:
     layout, ids = session.layout, session.members.ids
     writers = [CsvWriter(it, layout.dimensions, layout.clocked, layout.calibrate) for it in files]
     for rows in session:
         for writer in writers:
             writer.write(rows, ids)
-        if on_row:
-            for row in rows.objects(ids):
-                on_row(row)
+        for row in rows.objects(ids) if takers else ():
+            for take in takers:
+                take(row)
 
 
 def _store(folder: Path, result: TrackResult, options: Options, rows: Path) -> None:

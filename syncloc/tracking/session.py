@@ -38,7 +38,7 @@ class Session:
     ) -> None:
         self._reader = reader = open_recording(measurements, options, streaming=True)
         self._notes = notes = reader.notes
-        self._options = options
+        self._options, self.live = options, reader.live
         if options.smooth and reader.live:
             raise InputError(
                 f"smooth: needs a saved file or a whole table, but {reader.name} is live"

@@ -78,7 +78,10 @@ class Reader:
         self.reports = False  # each line is a device's report, of several ranges
         if isinstance(source, Stream):
             self.live = True
-            self._table = self._open(source.batches(), source.name, columns or {})
+            batches = source.batches(
+                lambda it: is_report(it) or header_in(it, FORMS, columns or {})
+            )
+            self._table = self._open(batches, source.name, columns or {})
         elif path is None and streaming and isinstance(source, Iterator):
             self.live = True
             self._table = from_iterator(source, "measurements", FORMS, columns or {})

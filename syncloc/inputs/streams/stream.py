@@ -1,11 +1,13 @@
 """A live input: lines from a transport's thread, through a bounded queue, to the reader."""
 
 import logging
+import re
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from itertools import dropwhile, takewhile
 from typing import NamedTuple, TypeVar
 
 from syncloc.inputs.tables.notes import Notes
@@ -15,8 +17,13 @@ LINE_OVERHEAD_BYTES = 64
 SAME_BATCH_S = 0.005  # lines that arrive so close together share one time of arrival
 PAUSE_S = 0.05  # shorter than a window of `track`
 SILENT_S = 3.0
+POLL_S = 0.1  # a thread that waits looks this often whether the stream was closed
+REMEMBERED_BATCHES = 1000
+MAX_HINTS = 100
 OVERFLOW = "dropped from a full queue"
+NO_HEADER = "before the header"
 TAG = "tag"
+_ROW = re.compile(r"[,;\t].*[,;\t]\s*-?\d")  # rather than a device's greeting
 
 log = logging.getLogger("syncloc")
 Item = TypeVar("Item")
@@ -38,7 +45,6 @@ class Stream:
     def __init__(self, name: str) -> None:
         self.name, self.notes = name, Notes()
         self.advice = ""  # what to check if nothing arrives
-        self.connected = True  # a transport that is not says so itself
         self.closed = threading.Event()
         self.latest = Arrival(time.monotonic(), TAG, [])  # the batch that is being read
         self._queue: deque[Arrival] = deque()
@@ -46,7 +52,11 @@ class Stream:
         self._changed = threading.Condition()
         self._error: Exception | None = None
         self._measured_s = self.latest.at_s
-        self._hinted = False
+        self._lost = self._waiting = False
+        self._hinted: set[bool] = set()
+        self._said: set[str] = set()
+        # Each recent batch's last line and its time, the newest first
+        self._arrivals: deque[tuple[int, float]] = deque(maxlen=REMEMBERED_BATCHES)
 
     def put(self, lines: list[str], tag: str = TAG, patient: bool = False) -> None:
         """A full queue holds up a `patient` transport, and otherwise loses its oldest lines."""
@@ -72,18 +82,45 @@ class Stream:
     def say(self, text: str) -> None:
         log.warning("%s: %s", self.name, text)
 
-    def batches(self) -> Iterator[list[str]]:
-        """Each is from one device, and `latest` tells which, and when it arrived."""
-        while True:
-            self._hint_if_silent()
-            with self._changed:
-                self._changed.wait_for(lambda: self._queue or self.closed.is_set(), SILENT_S / 10)
-                arrival = self._take() if self._queue else None
-                if not arrival and self.closed.is_set():
-                    break
-            if arrival:
-                self.latest = arrival
-                yield arrival.lines
+    def say_once(self, text: str) -> None:
+        """It stays among the result's warnings too."""
+        if text not in self._said and len(self._said) < MAX_HINTS:
+            self._said.add(text)
+            self.notes.warn(text)
+            self.say(text)
+
+    def lose(self, text: str) -> None:
+        self._lost = True
+        self.say(text)
+
+    def regain(self, text: str) -> None:
+        if self._lost:
+            self._measured_s, self._hinted, self._lost = time.monotonic(), set(), False
+            self.say(text)
+
+    def arrival_s(self, line: int) -> float:
+        """When a recent line arrived, by its number."""
+        with self._changed:
+            times_s = [at_s for _, at_s in takewhile(lambda it: it[0] >= line, self._arrivals)]
+        return times_s[-1] if times_s else self.latest.at_s
+
+    def batches(self, begins: Callable[[str], object] = bool) -> Iterator[list[str]]:
+        """From the first line that `begins` a table, however long that takes to come.
+
+        Each batch is from one device, and `latest` tells which, and when it arrived.
+        """
+        count = 0
+        while arrival := self._next():
+            self.latest, lines = arrival, arrival.lines
+            if not count:
+                lines = list(dropwhile(lambda line: not begins(line), lines))
+                skipped = arrival.lines[: len(arrival.lines) - len(lines)]
+                self.notes.count(NO_HEADER, sum(bool(_ROW.search(line)) for line in skipped))
+            if lines:
+                count += len(lines)
+                with self._changed:
+                    self._arrivals.appendleft((count, arrival.at_s))
+                yield lines
         if self._error:
             raise self._error
 
@@ -94,15 +131,31 @@ class Stream:
             while True:
                 if self._hinted:
                     self.say("measurements are arriving")
-                self._measured_s, self._hinted = time.monotonic(), False
+                self._measured_s, self._hinted = time.monotonic(), set()
                 coming = reading.submit(lambda: next(measurements, None))
                 while not wait([coming], PAUSE_S).done:
-                    yield None
+                    with self._changed:
+                        paused = self._waiting and not self._queue
+                    if paused:
+                        yield None
                 if (item := coming.result()) is None:
                     return
                 yield item
         finally:
             reading.shutdown(wait=False)  # its thread ends when the stream is closed
+
+    def _next(self) -> Arrival | None:
+        """None once the stream is closed and empty."""
+        while True:
+            self._hint_if_silent()
+            with self._changed:
+                self._waiting = True
+                self._changed.wait_for(lambda: self._queue or self.closed.is_set(), POLL_S)
+                self._waiting = False
+                if self._queue:
+                    return self._take()
+                if self.closed.is_set():
+                    return None
 
     def _take(self) -> Arrival:
         first = self._pop()
@@ -119,10 +172,14 @@ class Stream:
         return arrival
 
     def _hint_if_silent(self) -> None:
-        if self._hinted or not self.connected or time.monotonic() < self._measured_s + SILENT_S:
+        """Once for silence, and once more if lines come that are no measurements."""
+        if self._lost or time.monotonic() < self._measured_s + SILENT_S:
             return
-        self._hinted, hint = True, self.advice
-        if self.latest.at_s > self._measured_s:
-            line = max(self.latest.lines, key=len)
-            hint = f"lines arrive, such as {line[:60]!r}; rows need a header first, or --header"
-        self.say(f"no measurement for {SILENT_S:g} s; {hint}")
+        chatter = self.latest.at_s > self._measured_s
+        if chatter not in self._hinted:
+            self._hinted.add(chatter)
+            line, hint = self.latest.lines[-1] if chatter else "", self.advice
+            if _ROW.search(line):
+                hint = "it cannot be read" if self._arrivals else "rows need a header, or --header"
+            last = f"the last line was {line[:60]!r}; " * chatter
+            self.say(f"no measurement for {SILENT_S:g} s; {last}{hint}")

@@ -1,0 +1,125 @@
+"""Bytes from several senders as one text: whole lines, all under the first header."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import NamedTuple
+
+from protocol.errors import InputError
+from syncloc.inputs.recordings.reader import FORMS
+from syncloc.inputs.streams.stream import TAG, Stream
+from syncloc.inputs.tables.delimited import header_in
+from syncloc.inputs.tables.header import Column, find_columns
+from syncloc.inputs.tables.lines import MAX_LINE_CHARACTERS, LineSplitter
+from syncloc.inputs.tables.notes import UNREADABLE
+
+MAX_SENDERS = 256  # beyond that, the one that has been silent longest is forgotten
+OTHER_HEADER = "under a header that lacks the first one's columns"
+_NUMBER_CELL = re.compile(r'[,;\t|:="]\s*-?\d|^-?\d|\s-?\d+\.\d')
+
+
+class Header(NamedTuple):
+    delimiter: str
+    width: int
+    columns: dict[str, Column]
+
+
+@dataclass
+class _Sender:
+    decoder: codecs.IncrementalDecoder = field(
+        default_factory=lambda: codecs.getincrementaldecoder("utf-8-sig")("surrogateescape")
+    )
+    splitter: LineSplitter = field(default_factory=LineSplitter)
+    header: Header | None = None  # its own, where that is not the first
+
+
+class Senders:
+    """A sender is a connection, an address or a topic. One that sends no header has the first."""
+
+    def __init__(self, stream: Stream, header: str | None, renames: Mapping[str, str]) -> None:
+        self._stream, self._renames = stream, renames
+        self._senders: dict[Hashable, _Sender] = {}
+        self._first_host: str | None = None
+        self._first = None if header is None else self._header_in(header)
+        if header is not None:
+            if not self._first:
+                raise InputError(f"header: {header!r} lacks columns; from,to,range would do")
+            stream.put([header])
+
+    def tag_at(self, host: str) -> str:
+        """Devices that print no id are told apart by their hosts."""
+        self._first_host = self._first_host or host
+        return TAG if host == self._first_host else f"{TAG}@{host}"
+
+    def receive(self, key: Hashable, data: bytes, tag: str = TAG, patient: bool = False) -> None:
+        self._stream.put(self.lines(key, data), tag, patient)
+
+    def receive_header(self, key: Hashable, data: bytes) -> None:
+        """Of data that may be old or cut, only a header is of use."""
+        lines = data.decode("utf-8-sig", "surrogateescape").splitlines()
+        if header := next(filter(self._header_in, lines), None):
+            self.receive(key, header.encode("utf-8", "surrogateescape") + b"\n")
+
+    def forget(self, key: Hashable) -> None:
+        """Its unfinished line is dropped, since a number in it may be cut."""
+        if sender := self._senders.pop(key, None):
+            self._stream.notes.count(UNREADABLE, bool(sender.splitter.rest.strip()))
+
+    def lines(self, key: Hashable, data: bytes) -> list[str]:
+        known = self._senders.pop(key, None)
+        sender = self._senders[key] = known or _Sender()
+        if len(self._senders) > MAX_SENDERS:
+            self.forget(next(iter(self._senders)))
+        lines = []
+        for line in sender.splitter.split(sender.decoder.decode(data)):
+            if len(line) > MAX_LINE_CHARACTERS:
+                self._stream.notes.count(UNREADABLE)
+            elif line.strip():
+                lines += self._aligned(sender, line)
+        sender.splitter.rest = sender.splitter.rest[: MAX_LINE_CHARACTERS + 1]
+        return lines
+
+    def _aligned(self, sender: _Sender, line: str) -> list[str]:
+        """The line with its cells where the first header has them, unless it is to be left out."""
+        first = self._first
+        if header := self._header_in(line):
+            self._first = first or header
+            sender.header = None if header == self._first else header
+            if first and not _covers(header, first):
+                self._stream.say_once(f"the header {line[:60]!r} lacks the first one's columns")
+            return [] if first else [line]
+        if not (first and (own := sender.header)):
+            return [line]
+        if not _covers(own, first):
+            self._stream.notes.count(OTHER_HEADER)
+            return []
+        if len(cells := _cells(line, own.delimiter)) != own.width:
+            self._stream.notes.count(UNREADABLE)
+            return []
+        aligned, text = [""] * first.width, io.StringIO()
+        for name, column in first.columns.items():
+            aligned[column.place] = cells[own.columns[name].place]
+        csv.writer(text, delimiter=first.delimiter, quoting=csv.QUOTE_ALL).writerow(aligned)
+        return [text.getvalue().rstrip()]
+
+    def _header_in(self, line: str) -> Header | None:
+        if _NUMBER_CELL.search(line) or len(line) > MAX_LINE_CHARACTERS:
+            return None
+        if not (header := header_in(line, FORMS, self._renames)):
+            return None
+        form, delimiter, cells = header
+        found, used = find_columns(cells, self._renames), chain(*FORMS[form])
+        return Header(delimiter, len(cells), {it: found[it][0] for it in used if it in found})
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    return next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def _covers(header: Header, first: Header) -> bool:
+    units = {name: column.unit for name, column in header.columns.items()}
+    return all(units.get(name) == column.unit for name, column in first.columns.items())
