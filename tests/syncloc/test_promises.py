@@ -61,10 +61,27 @@ def test_a_run_folder_of_format_1_opens_whole(name):
         path = folder / f"{table}.csv"
         rows = list(csv.DictReader(path.read_text().splitlines())) if path.exists() else []
         for row, record in zip(rows, getattr(opened, table), strict=True):
-            cells = {key: str(getattr(record, key)).lower().replace("none", "") for key in row}
-            assert cells == {key: cell.lower() for key, cell in row.items()}
+            assert cells_of(record, row) == {key: cell.lower() for key, cell in row.items()}
     assert isinstance(opened, syncloc.TrackResult) == (name == "track-1")
     assert f"{opened.name} · " in render_report([opened])
+
+
+@pytest.mark.parametrize("name", ["continuous-1", "continuous-1-killed"])
+def test_a_continuous_runs_folder_of_format_1_opens_whole(name):
+    folder = FIXTURES / name
+    opened = syncloc.open_run(folder)
+    assert holds(json.loads(opened.to_json()), json.loads((folder / "result.json").read_text()))
+    assert opened.partial == name.endswith("killed") and opened.rounds == 25
+    for table, count in (("history", 25), ("tracks", 50)):
+        rows = list(csv.DictReader((folder / f"{table}.csv").read_text().splitlines()))
+        assert len(rows) == count
+        for row, record in zip(rows, getattr(opened, table), strict=True):
+            assert cells_of(record, row) == {key: cell.lower() for key, cell in row.items()}
+    assert f"{opened.name} · " in render_report([opened])
+
+
+def cells_of(record, fields):
+    return {field: str(getattr(record, field)).lower().replace("none", "") for field in fields}
 
 
 def holds(opened, stored):
