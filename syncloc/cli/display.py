@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 from pathlib import Path
 
 from rich.console import Console
@@ -14,6 +15,7 @@ from rich.text import Text
 from coordinator.phrases import counted, percent, point, seconds
 from coordinator.result import (
     SETTLING_S,
+    Clock,
     ContinuousResult,
     PeriodProgress,
     Progress,
@@ -165,13 +167,27 @@ def _air_bytes(result: Result) -> str:
 
 def _node_table(result: Result) -> Table:
     agents = [node for node in result.nodes if node.role == "agent"]
-    table = Table("id", "status", "position (m)", "± (m)", "note", box=None, pad_edge=False)
+    timed = any(node.clock for node in agents)
+    headers = ["id", "status", "position (m)", "± (m)", *["clock offset (s)"] * timed, "note"]
+    table = Table(*headers, box=None, pad_edge=False)
     for node in agents[:LISTED_NODES]:
         variance_m2 = sum(row[k] for k, row in enumerate(node.covariance or []))
         note = node.reason or "".join(f"or {point(other)}" for other in node.alternatives)
         sigma = f"{abs(variance_m2) ** 0.5:.2f}" if node.covariance else ""
-        table.add_row(Text(node.id), node.status, point(node.position or []), sigma, Text(note))
+        cells = [node.status, point(node.position), sigma, *[_offset(node.clock)] * timed]
+        table.add_row(Text(node.id), *cells, Text(note))
     if len(agents) > LISTED_NODES:
-        table.add_row("…", "", "", "", f"{len(agents) - LISTED_NODES:,} more: use --out or --json")
+        more = f"{len(agents) - LISTED_NODES:,} more: use --out or --json"
+        table.add_row("…", *[""] * (len(headers) - 2), more)
     table.add_row()
     return table
+
+
+def _offset(clock: Clock | None) -> str:
+    """In seconds, to the second digit of its sigma."""
+    if not clock:
+        return ""
+    sigma_ps = clock.offset_sigma_ps or 0
+    decimals = min(max(14 - len(str(sigma_ps)), 0), 12)
+    offset, sigma = (f"{Decimal(it) / 10**12:.{decimals}f}" for it in (clock.offset_ps, sigma_ps))
+    return f"{offset} ± {sigma}" if sigma_ps else offset

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import syncloc
+from syncloc.cli.display import show_result
 
 START_S = 3_990_000_000
 
@@ -15,7 +16,7 @@ def offset_s(time_s):
 
 
 @pytest.mark.parametrize("waits_s", [(20e-3, 1e-3), (1e-3, 20e-3), (10e-3, 10e-3)])
-def test_the_quickest_exchanges_give_the_offset(tmp_path, waits_s):
+def test_the_quickest_exchanges_give_the_offset(tmp_path, capsys, waits_s):
     rng, lines = np.random.default_rng(1), ["from,to,t1,t2,t3,t4"]
     for sent_s in 8.0 * np.arange(40):
         up_s, down_s = 5e-3 + rng.exponential(waits_s)
@@ -31,3 +32,5 @@ def test_the_quickest_exchanges_give_the_offset(tmp_path, waits_s):
     assert abs(error_s) < 1e-3 < client.clock.offset_sigma_ps / 1e12 < 3e-3
     assert abs(client.clock.skew_ppm - 20) < 3 * client.clock.skew_sigma_ppm
     assert client.status == "unlocated" and not result.warnings and not result.set_aside
+    show_result(result, as_json=False, out=None, nodes=True)
+    assert f"{client.clock.offset_ps / 1e12:.4f} ± 0.00" in capsys.readouterr().out
