@@ -24,6 +24,7 @@ class Collector:
         self.sequence = 0  # of the latest snapshot
         self.newest = 0  # the latest that any node has reported
         self.jumped = 0  # sequences without a snapshot, since no node had a report of them
+        self.stepped = self.skipped = 0  # sequences, summed over the nodes that were not lost
         self._last_sequence, self._lifetime = last_sequence, lifetime
         self._estimates = blank.copy()
         self._estimated_in = np.zeros(len(blank), np.int64)
@@ -85,6 +86,9 @@ class Collector:
         lost[list(self._behind(self.sequence))] = True
         if self._lifetime is not None:
             lost |= self._estimated_in < max(self.sequence - self._lifetime, 1)
+        stepped = self._estimated_in == self.sequence
+        self.stepped += int(stepped.sum())
+        self.skipped += int((~stepped & ~lost).sum())
         estimates = self._estimates.copy()
         estimates["status"][lost] = Status.LOST
         counters = self._air_bytes, self._air_packets, self._node_air_bytes.copy()

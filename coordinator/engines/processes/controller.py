@@ -20,6 +20,7 @@ POLL_S = 0.1
 PARTIAL_FAREWELL_S = 2.0
 REJOIN_S = 10.0  # once the first node is back after an outage, the rest are waited for this long
 CHECKPOINT_S = 1.0
+OVERLOAD_SHARE, OVERLOAD_PERIODS = 0.05, 50  # skipped by nodes; one short stall is no overload
 
 
 class RunController:
@@ -156,6 +157,13 @@ class RunController:
             gaps.append(
                 f"the history lacks {self._collector.jumped:,} rounds, whose reports no node had "
                 "any more; the counters include them"
+            )
+        skipped = self._collector.skipped
+        share = skipped / max(skipped + self._collector.stepped, 1)
+        if self._spec.period_s and skipped >= OVERLOAD_PERIODS and share >= OVERLOAD_SHARE:
+            gaps.append(
+                f"nodes woke too late for {share:.0%} of their periods, which adds to the errors: "
+                "their hosts are too busy; raise exchange.spacing_s, or use --engine simulation"
             )
         rejoined = {it.number for it in self._roster.members.values() if it.rejoined}
         absent = [id_ for number, id_ in enumerate(self._spec.ids) if number not in rejoined]

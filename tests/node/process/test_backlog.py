@@ -91,6 +91,7 @@ def test_a_node_that_skips_periods_keeps_its_estimate_for_a_lifetime():
         7,
     ]
     assert [it.estimated_in[1] for it in snapshots] == [1] * 7 + [8]
+    assert (collector.stepped, collector.skipped) == (10, 3)
 
 
 def test_periods_that_no_node_has_any_more_are_left_out_but_counted():
