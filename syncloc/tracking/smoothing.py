@@ -6,7 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from node.model.state import Layout
+from node.tracking.equations import quadratic
 from node.tracking.tracker import Tracker
+from node.tracking.tuning import TUNING
 from protocol.arrays import Floats, Ints
 from syncloc.tracking.rows import Rows
 
@@ -24,11 +27,12 @@ class _Step:
     predicted: Floats  # (n, 2D, 2D) the covariance before the window's measurements
     mean: Floats
     covariance: Floats
+    density: Floats  # (n, D) of the process noise
 
 
 class Smoother:
     def __init__(self, dimensions: int) -> None:
-        self._axes = dimensions
+        self._axes, self._layout = dimensions, Layout(dimensions, clocked=False, calibrate=False)
         self._steps: deque[_Step] = deque()
         self._held = self._nodes = 0
 
@@ -39,8 +43,9 @@ class Smoother:
         block = np.ix_(node, states, states)
         track = np.where(beliefs.modes[node] > 0, tracker.tracks.starts[node], -1)
         mean = beliefs.mean[node[:, None], states]
+        density = tracker.motion.densities(beliefs)[node]
         self._steps.append(
-            _Step(rows, tracker.now_s, track, predicted[block], mean, corrected[block])
+            _Step(rows, tracker.now_s, track, predicted[block], mean, corrected[block], density)
         )
         self._held, self._nodes = self._held + len(node) + 1, len(beliefs.mean)
 
@@ -57,25 +62,35 @@ class Smoother:
                     yield rows
 
     def _backward(self) -> Iterator[Rows]:
-        axes, count = self._axes, self._nodes
-        # Of each node's next row:
-        track, time_s, mean = np.full(count, -1), np.zeros(count), np.zeros((count, 2 * axes))
-        predicted, covariance = np.zeros((2, count, 2 * axes, 2 * axes))
+        layout, count = self._layout, self._nodes
+        # Of each node's next row that has a track:
+        track, time_s, mean = np.full(count, -1), np.zeros(count), np.zeros((count, layout.size))
+        predicted, covariance = np.zeros((2, count, layout.size, layout.size))
         for step in reversed(self._steps):
             node = step.rows.records["node"]
-            transition = np.tile(np.eye(2 * axes), (len(node), 1, 1))
-            transition[:, :axes, axes:] = np.eye(axes) * (time_s[node] - step.time_s)[:, None, None]
-            # G = P Fᵀ (P⁻)⁻¹, where P⁻ may have coordinates that are known
-            inverse = np.linalg.pinv(predicted[node], hermitian=True)
-            gain = step.covariance @ transition.swapaxes(1, 2) @ inverse
-            gain *= ((step.track == track[node]) & (step.track >= 0))[:, None, None]
-            # x ← x + G (xˢ − F x), and P ← P − G (P⁻ − Pˢ) Gᵀ
+            elapsed_s = np.tile((time_s[node] - step.time_s)[:, None], layout.walks)
+            transition = layout.transition(elapsed_s)
             ahead = mean[node] - np.einsum("nij,nj->ni", transition, step.mean)
+            # G = P Fᵀ (P⁻)⁻¹, and the fall in variance is P⁻ − Pˢ
+            before, fall = predicted[node], predicted[node] - covariance[node]
+            restarted = step.track != track[node]
+            if restarted.any():
+                # A new track owes nothing to the last, so its start is a measurement for that one.
+                root = layout.noise_root(elapsed_s, step.density)
+                both = transition @ step.covariance @ transition.swapaxes(1, 2) + covariance[node]
+                before[restarted] = fall[restarted] = (both + root @ root.swapaxes(1, 2))[restarted]
+            inverse = np.linalg.pinv(before, hermitian=True)  # some coordinates may be known
+            jumped = restarted & (quadratic(inverse, ahead) > TUNING.outlying_sigmas**2)
+            gain = step.covariance @ transition.swapaxes(1, 2) @ inverse
+            gain *= ((step.track >= 0) & (track[node] >= 0) & ~jumped)[:, None, None]
+            # x ← x + G (xˢ − F x), and P ← P − G (P⁻ − Pˢ) Gᵀ
             correction = np.einsum("nij,nj->ni", gain, ahead)
-            fall = gain @ (predicted[node] - covariance[node]) @ gain.swapaxes(1, 2)
-            track[node], time_s[node], predicted[node] = step.track, step.time_s, step.predicted
-            mean[node], covariance[node] = step.mean + correction, step.covariance - fall
-            yield self._corrected(step, correction, covariance[node])
+            smoothed = step.covariance - gain @ fall @ gain.swapaxes(1, 2)
+            yield self._corrected(step, correction, smoothed)
+            at = np.flatnonzero(step.track >= 0)
+            node = node[at]
+            track[node], time_s[node], predicted[node] = step.track[at], step.time_s, step.predicted[at]
+            mean[node], covariance[node] = (step.mean + correction)[at], smoothed[at]
 
     def _corrected(self, step: _Step, correction: Floats, covariance: Floats) -> Rows:
         records, position = step.rows.records.copy(), slice(self._axes)
