@@ -47,10 +47,11 @@ class Tracker:
         self.now_s = 0.0  # since the start
         self.restart(np.arange(len(nodes)))
 
-    def grown(self, nodes: Nodes, settings: Settings) -> "Tracker":
-        """A larger batch, whose first nodes are these."""
+    def grown(self, nodes: Nodes, settings: Settings, remember: bool) -> "Tracker":
+        """A larger batch, whose first nodes are these. They `remember` all, or start anew."""
         larger = Tracker(nodes, settings, self.layout.clocked, self._speed, self.beliefs.samples)
-        _carry_over(self, larger)
+        if remember:
+            _carry_over(self, larger)
         larger.now_s, larger._random = self.now_s, self._random
         return larger
 

@@ -100,9 +100,9 @@ class RecordedBatch:
         members, highest = self.members, np.maximum(rows.sender, rows.receiver)
         known, count = len(members.ids), min(int(highest.max()) + 1, MAX_TRACKED_NODES)
         if count > known:
-            members.add(list(islice(self._ids, known, count)))
-            self.tracker = self.tracker.grown(members.nodes, members.settings())
-            self.calibration.join(self.tracker, np.arange(known, count))
+            sound = members.add(list(islice(self._ids, known, count)))
+            self.tracker = self.tracker.grown(members.nodes, members.settings(), sound)
+            self.calibration.join(self.tracker, np.arange(known * sound, count))
             self._sensitivity.grow(count)
             self._heard_s = np.append(self._heard_s, [self.tracker.now_s] * (count - known))
             self._lost = np.append(self._lost, [False] * (count - known))

@@ -35,26 +35,38 @@ class Members:
         self.unheard = dict(self._listed)
         self.middle_m: list[float] = self.origin_m.tolist()  # of the anchors that were heard
 
-    def add(self, ids: list[str]) -> None:
-        survey, nodes = self.survey, self.nodes
-        position_m = np.full((len(ids), self.dimensions), np.nan)
-        sigma_m, master = np.zeros(position_m.shape), np.zeros(len(ids), bool)
-        for at, id_ in enumerate(ids):
-            rank = self._rank(id_)
-            if survey and rank is not None:
+    def add(self, ids: list[str]) -> bool:
+        """Returns False if they show that an earlier id was mistaken for a listed one."""
+        self.ids += ids
+        survey, count, before = self.survey, len(self.ids), self.ranks
+        listed = self.listed_as(Notes())
+        heard = set(listed.values())
+        self.unheard = {id_: at for id_, at in self._listed.items() if id_ not in heard}
+        unlisted = len(self._listed)
+        self.ranks = [self._listed.get(listed[it], unlisted + at) for at, it in enumerate(self.ids)]
+        position_m = np.full((count, self.dimensions), np.nan)
+        sigma_m, master = np.zeros(position_m.shape), np.zeros(count, bool)
+        for at, (id_, rank) in enumerate(zip(self.ids, self.ranks, strict=True)):
+            if survey and rank < unlisted:
                 position_m[at], sigma_m[at] = survey.position_m[rank], survey.sigma_m[rank]
                 master[at] = survey.master[rank]
             elif id_ in self._reported:
                 position_m[at] = self._reported[id_][: self.dimensions]
-            self.ranks.append(len(self._listed) + len(self.ranks) if rank is None else rank)
-        self.ids += ids
-        self.nodes = Nodes(
-            np.arange(len(self.ids)),
-            np.concatenate([nodes.position_m, position_m - self.origin_m]),
-            np.concatenate([nodes.master, master]),
-            np.concatenate([nodes.survey_sigma_m, sigma_m]),
-        )
+        position_m -= self.origin_m
+        kept = self.ranks[: len(before)] == before
+        if kept:
+            position_m[: len(before)] = self.nodes.position_m  # a device may report a new place
+        self.nodes = Nodes(np.arange(count), position_m, master, sigma_m)
         self.middle_m = (self.origin_m + self.settings().prior_mean_m).tolist()
+        return kept
+
+    def listed_as(self, notes: Notes) -> dict[str, str]:
+        """Each id in the spelling of the nodes file. Where case tells nodes apart, it counts."""
+        listed = {id_: id_ for id_ in self.ids}
+        if self.survey and len({id_.casefold() for id_ in self.ids}) == len(self.ids):
+            spelling = match_ids(self._listed, self.ids, self.survey.name, notes)
+            listed |= {measured: id_ for id_, measured in spelling.items()}
+        return listed
 
     def settings(self) -> Settings:
         """An agent that has not been found is taken to be near the anchors."""
@@ -94,10 +106,3 @@ class Members:
                     "chooses another"
                 )
         return best
-
-    def _rank(self, id_: str) -> int | None:
-        if self.survey and id_ not in self._listed:
-            id_ = next(iter(match_ids(self.unheard, [id_], self.survey.name, self._notes)), id_)
-        # A misspelling that came first has had this row too, but cannot take it away.
-        self.unheard.pop(id_, None)
-        return self._listed.get(id_)

@@ -86,6 +86,7 @@ def warn_of_nodes(batch: RecordedBatch, notes: Notes) -> None:
         anchor = ~np.isnan(survey.position_m[:, 0])
         if silent := [id_ for id_, rank in members.unheard.items() if anchor[rank]]:
             notes.warn(f"{survey.name}: anchors that are in no measurement: {named(silent)}")
+    members.listed_as(notes)
     warn_of_twins(members.ids, notes)
     if stepped := _ids(batch, tracker.clocks.steps > 0):
         notes.warn(f"clocks stepped or restarted, and were locked again: {named(stepped)}")

@@ -214,5 +214,14 @@ def test_an_endless_iterator_takes_bounded_memory(world, monkeypatch):
 def test_a_misspelt_first_row_does_not_take_an_anchors_place(world):
     rows = world.measure("ranges", 1)
     result = syncloc.track([rows[0] | {"to": rows[0]["to"].lower()}, *rows], world.nodes)
-    assert {node.id for node in result.nodes if node.role == "agent"} == {"tag"}
+    assert {node.id for node in result.nodes if node.role == "agent"} == {"a", "tag"}
     assert any("different nodes: a, A" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("anchor_from_s", [0, 1])
+def test_an_agent_is_not_taken_for_the_anchor_of_its_name(make_world, anchor_from_s):
+    world = make_world(agents={"a": lambda t: (3.5, 2)})
+    rows = world.measure("ranges", 3, heard=lambda t, _, to: to != "A" or t >= anchor_from_s)
+    result = syncloc.track(rows, world.nodes)
+    assert world.errors_m(result, "a").max() < 0.15
+    assert not any("read A as" in warning for warning in result.warnings)
