@@ -85,7 +85,9 @@ def _recordings(targets: Targets) -> None:
         speed = result.duration_s / (time.process_time() - start_s)
         assert result.score and result.score.horizontal_rmse_m
         rmse_m[label], coverage = result.score.horizontal_rmse_m, result.score.coverage_95 or 0
-        targets.note(label, f"{rmse_m[label]:.3f} m; {coverage:.0%} inside; {speed:.0f} × real time")
+        targets.note(
+            label, f"{rmse_m[label]:.3f} m; {coverage:.0%} inside; {speed:.0f} × real time"
+        )
         targets.at_most("  CPU time, over the duration", 1 / speed, 1 / 20)
         if most_m:
             targets.at_most("  horizontal RMSE (m)", rmse_m[label], most_m)

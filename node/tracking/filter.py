@@ -46,6 +46,13 @@ class Update:
         """Over each node's equations."""
         return np.add.reduceat(values, self.first, dtype=float)
 
+    def moved(self, beliefs: Beliefs) -> Beliefs:
+        """A copy with the corrections. It keeps the covariances, or ranges would count twice."""
+        moved = replace(beliefs, mean=beliefs.mean.copy(), errors=beliefs.errors.copy())
+        moved.mean[self.rows] += self.correction
+        moved.errors[self.rows] += self.error_corrections
+        return moved
+
     def apply(self, beliefs: Beliefs) -> None:
         beliefs.mean[self.rows] += self.correction
         beliefs.errors[self.rows] += self.error_corrections
@@ -78,11 +85,13 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
     first, owner = np.flatnonzero(starts), np.cumsum(starts) - 1
     rows, size = node[first], jacobian.shape[1]
     prior = beliefs.covariance[rows]
-    # Neighbours' errors are mostly one and the same, so they must not average out.
+    # Neighbours' errors are mostly one and the same, so they must not average out. With no anchor
+    # or master in reach they may be so wholly, which is covariance intersection.
     alike = 2 * owner + equations.spatial
     uncertain = np.bincount(alike, equations.peer_variance_m2 > 0)[alike]
+    shared = np.where(np.bincount(alike)[alike] > uncertain, TUNING.shared, 1)
     link_m2 = noise.variance_m2 + equations.curvature_m2
-    variance_m2 = link_m2 + equations.peer_variance_m2 * np.maximum(TUNING.shared * uncertain, 1)
+    variance_m2 = link_m2 + equations.peer_variance_m2 * np.maximum(shared * uncertain, 1)
     errors_m = np.einsum("eks,es->ek", beliefs.errors.take(node, 0), jacobian)
     errors_m += equations.peer_errors_m
     # What the simulation shows beyond the covariances is no sign of an outlier.

@@ -125,10 +125,7 @@ class Tracker:
         ranges, packets = ranged & placed & learns & (peer_modes == 1), packets & (ranged | placed)
         result = None
         if ranges.any() or packets.any():
-            equations = linearise(
-                layout, beliefs, peers, observations, ranges, packets, self._speed
-            )
-            result = equations, self._correct(observations, equations)
+            result = self._correct(observations, peers, ranges, packets)
         if self._settings.area_m:
             filter.confine(beliefs, self._settings.area_m)
         self.tracks.finish_step(beliefs)
@@ -177,17 +174,30 @@ class Tracker:
             axis = np.where(one_way, layout.offset, layout.delay)
             self.beliefs.mean[rows, axis] += places.mean[started, 0, -1]
 
-    def _correct(self, observations: Records, equations: Equations) -> filter.Update:
-        beliefs = self.beliefs
+    def _correct(
+        self, observations: Records, peers: Beliefs, ranges: Bools, packets: Bools
+    ) -> tuple[Equations, filter.Update]:
+        beliefs, layout = self.beliefs, self.layout
+        chosen = observations, ranges, packets, self._speed
+        equations = linearise(layout, beliefs, peers, *chosen)
         noise = self.noise.of_equations(observations, equations, self.now_s)
         update = filter.update(beliefs, equations, noise)
+        # Agents of one batch need not wait for a broadcast to learn each other's corrections.
+        moving = ~self.nodes.anchor
+        if (
+            peers.mean is beliefs.mean
+            and (moving[observations["node"]] & moving[observations["peer"]]).any()
+        ):
+            for _ in range(TUNING.passes - 1):
+                equations = linearise(layout, beliefs, update.moved(peers), *chosen)
+                update = filter.update(beliefs, equations, noise)
         update.apply(beliefs)
         self.noise.learn(observations, equations, noise, update)
         self.motion.learn(beliefs, update, self._random)
         self.tracks.learn(equations, update)
         if self.layout.clocked:
             self.clocks.learn(beliefs, equations, update)
-        return update
+        return equations, update
 
 
 def _carry_over(old: object, new: object) -> None:

@@ -8,8 +8,9 @@ class Tuning:
     # The filter
     samples: int = 8  # simulated errors that each node carries
     allowance: float = 1.0  # on their covariance, since so few have the tails of Student's t
-    own_share: float = 0.1  # of the filter's own covariance, which is added to that
-    shared: float = 0.3  # a neighbour's variance counts this many times for each moving neighbour
+    own_share: float = 0.05  # of the filter's own covariance, which is added to that
+    shared: float = 0.35  # a neighbour's variance counts this many times for each moving neighbour
+    passes: int = 3  # of an update, where agents of one batch range to each other
     reweightings: int = 2
     outlying_sigmas: float = 6.0  # from here on a measurement counts as set aside
 
@@ -28,9 +29,9 @@ class Tuning:
     motion_densities: tuple[float, float] = (0.02, 1000.0)  # the least and the most
     climbing: float = 0.2  # the vertical density, as a share of that
     start_m_per_s: float = 2.0  # the sigma of a new track's velocity
-    lag_fade: float = 0.8  # for each step, of the sum of corrections that shows a lag
+    lag_fade: float = 0.7  # for each step, of the sum of corrections that shows a lag
     learning_rate: float = 0.015  # of a density's logarithm
-    lag_target: float = 0.8  # of the simulated lag: real accelerations last, unlike the model's
+    lag_target: float = 0.7  # of the simulated lag: real accelerations last, unlike the model's
     moving: float = 3.0  # a velocity's squared Mahalanobis length from which it is significant
     still_s: float = 2.0  # without a significant speed, after which a node stands still
     creeping_m_per_s: float = 0.04  # a speed that must have had time to show in the position

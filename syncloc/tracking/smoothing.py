@@ -89,7 +89,11 @@ class Smoother:
             yield self._corrected(step, correction, smoothed)
             at = np.flatnonzero(step.track >= 0)
             node = node[at]
-            track[node], time_s[node], predicted[node] = step.track[at], step.time_s, step.predicted[at]
+            track[node], time_s[node], predicted[node] = (
+                step.track[at],
+                step.time_s,
+                step.predicted[at],
+            )
             mean[node], covariance[node] = (step.mean + correction)[at], smoothed[at]
 
     def _corrected(self, step: _Step, correction: Floats, covariance: Floats) -> Rows:
