@@ -24,8 +24,11 @@ class Detours(LinkTable):
         long_m = np.maximum(self.rows["mean_m"][self._at], 0) * equations.spatial
         return np.asarray(TUNING.detour * share * long_m**2)
 
-    def learn(self, equations: Equations, update: Update) -> None:
+    def learn(self, equations: Equations, update: Update) -> Floats:
+        """Returns the innovations without their lasting part."""
         spatial, mean_m = equations.spatial, self.rows["mean_m"]
         at, limit_m = self._at[spatial], CLIP * np.sqrt(update.innovation_variance_m2[spatial])
-        change_m = (update.innovation_m[spatial] - mean_m[at]).clip(-limit_m, limit_m)
-        mean_m[at] += change_m / TUNING.detour_memory
+        fresh_m = update.innovation_m - mean_m[self._at] * spatial
+        mean_m[at] += fresh_m[spatial].clip(-limit_m, limit_m) / TUNING.detour_memory
+        # The mean has some noise of its own.
+        return np.asarray(fresh_m * np.sqrt(1 - spatial / (2 * TUNING.detour_memory)))

@@ -65,9 +65,9 @@ class Noise:
         self, observations: Records, equations: Equations, noise: LinkNoise, update: Update
     ) -> None:
         rows, spatial, innovation_m = update.rows, equations.spatial, update.innovation_m
-        outlier = update.outlier
+        outlier, fresh_m = update.outlier, innovation_m
         if self._detours:
-            self._detours.learn(equations, update)
+            fresh_m = self._detours.learn(equations, update)
             clear_m = np.sqrt(update.innovation_variance_m2 - noise.detour_m2)
             outlier = weights(innovation_m / clear_m, noise.outlier_share)[1]
         # The share is that of blocked paths, which a short range is no sign of.
@@ -78,8 +78,9 @@ class Noise:
         if not unstated.any():
             return
         # The scale is that of `LinkErrors`: Σ z²/(1 + z²) = its Gaussian mean, over the inliers.
-        square = innovation_m**2 / update.innovation_variance_m2
-        vote = unstated * (noise.variance_m2 - noise.detour_m2) / update.innovation_variance_m2
+        lasting_m2 = noise.detour_m2 + self.shared_m2 * spatial
+        fresh_m2 = update.innovation_variance_m2 - lasting_m2
+        square, vote = fresh_m**2 / fresh_m2, unstated * (noise.variance_m2 - lasting_m2) / fresh_m2
         vote *= 1 - (1 - OUTLIER_VOTE) * outlier
         kind, size = 2 * equations.node + spatial, self._votes.size
 
