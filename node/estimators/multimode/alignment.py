@@ -11,7 +11,8 @@ from node.estimators.multimode.tuning import TUNING
 from node.settings import Settings
 from protocol.arrays import Bools, Floats, Ints, Records
 
-ANCHOR_RANK, AGENT_RANK = 1, 3  # of control points; the lowest are kept
+# An anchor's rank is its number of modes in the map. Control points of the lowest ranks are kept.
+AGENT_RANK = 3
 
 
 def keep_best(tables: Mail, owner: Ints, entries: Records, own_m: Floats) -> None:
@@ -41,11 +42,12 @@ def align(
     """
     valid = np.arange(TUNING.control_points) < tables.count[:, None]  # (n, C)
     # Enough anchors overrule the agents, whose places may be what is wrong.
-    anchors = valid & (tables["rank"] == ANCHOR_RANK)
+    anchors = valid & (tables["rank"] < AGENT_RANK)
     valid = np.where(anchors.sum(axis=1, keepdims=True) > axes, anchors, valid)
-    source_m = tables["in_map_m"][:, :, 0, :axes] - own.mean[0, :axes].T[:, None]
-    target_m, stated_m2 = tables["position_m"][..., :axes], tables["sigma_m"] ** 2 + 1e-12
     drift2 = (TUNING.drift * sigma_m / link_m)[:, None] ** 2
+    in_map_m, stated_m2 = _likelier_modes(tables, valid, drift2, axes)
+    source_m = in_map_m - own.mean[0, :axes].T[:, None]
+    target_m = tables["position_m"][..., :axes]
     weight = valid / (stated_m2 + drift2 * (source_m**2).sum(axis=-1))
     total = weight.sum(axis=1, keepdims=True)
     source_middle_m = np.einsum("nc,ncd->nd", weight / total, source_m)
@@ -76,3 +78,23 @@ def align(
     # Neighbours share nearly all of this error, so against them the node stays as sure as it was.
     among = own.covariance + identity(settings.dimensions, 3) * (TUNING.drift * sigma_m) ** 2
     return Modes(mean, among, 1 + both), np.sqrt(variance_m2), sound
+
+
+def _likelier_modes(tables: Mail, valid: Bools, drift2: Floats, axes: int) -> tuple[Floats, Floats]:
+    """The (n, C, axes) places of the control points in the map, and their (n, C) variances.
+
+    An anchor in a corner has few links, so the map may have two places for it. Its surveyed
+    distances to the other control points choose one, and the chance of the other widens it.
+    """
+    modes_m, surveyed_m = tables["in_map_m"][..., :axes], tables["position_m"][..., :axes]
+    stated_m2 = tables["sigma_m"] ** 2 + 1e-12
+    # Between control points i and j, in their modes a and b: (n, i, a, j, b)
+    in_map_m = np.linalg.norm(modes_m[:, :, :, None, None] - modes_m[:, None, None], axis=-1)
+    distance_m = np.linalg.norm(surveyed_m[:, :, None] - surveyed_m[:, None], axis=-1)
+    misfit_m2 = ((in_map_m - distance_m[:, :, None, :, None]) ** 2).min(axis=-1)
+    variance_m2 = stated_m2[:, :, None] + stated_m2[:, None] + drift2[..., None] * distance_m**2
+    first, second = np.einsum("niaj,nij->ani", misfit_m2, valid[:, None] / variance_m2) / 2
+    place_m = np.where((first <= second)[..., None], modes_m[:, :, 0], modes_m[:, :, 1])
+    odds = np.exp(-abs(first - second))
+    apart_m2 = ((modes_m[:, :, 0] - modes_m[:, :, 1]) ** 2).sum(axis=-1)
+    return place_m, stated_m2 + odds / (1 + odds) * apart_m2

@@ -12,7 +12,7 @@ import numpy as np
 from node.estimators.base import Mail
 from node.estimators.multimode import messages
 from node.estimators.multimode.algebra import identity
-from node.estimators.multimode.alignment import AGENT_RANK, ANCHOR_RANK, align, keep_best
+from node.estimators.multimode.alignment import AGENT_RANK, align, keep_best
 from node.estimators.multimode.broadcast import Broadcaster
 from node.estimators.multimode.locator import Locator
 from node.estimators.multimode.modes import VAGUE_M, Modes
@@ -149,7 +149,8 @@ class LocalMaps:
         due = placed & (self.updated | (links.total(inbox.fresh) > 0))
         heard = np.flatnonzero(due[links.node] & (inbox.first("map") == self.id[links.node]))
         link, relayed = messages.entries_of(inbox.select(heard))
-        rows = np.flatnonzero(self.locator.located & anchored.located & ~self._aligned)
+        mapped = np.where(self._nodes.anchor, self.locator.bounded, self.locator.located)
+        rows = np.flatnonzero(mapped & anchored.located & ~self._aligned)
         own = np.zeros(len(rows), relayed.dtype)
         own["map"], own["number"] = self.id[rows], self._nodes.number[rows]
         own["position_m"] = anchored.belief.mean[0, :axes, rows]
@@ -157,7 +158,7 @@ class LocalMaps:
         variance_m2 = anchored.belief.width_m2(axes) + in_map.width_m2(axes)
         variance_m2 += np.einsum("ii...->...", anchored.inherited[:axes, :axes])
         own["sigma_m"] = np.sqrt(variance_m2[rows]).clip(max=VAGUE_M)
-        own["rank"] = np.where(self._nodes.anchor[rows], ANCHOR_RANK, AGENT_RANK)
+        own["rank"] = np.where(self._nodes.anchor[rows], in_map.count[rows], AGENT_RANK)
         before, owner = table.select(np.arange(links.nodes)), np.r_[rows, links.node[heard[link]]]
         if len(owner):
             keep_best(table, owner, np.concatenate([own, relayed]), in_map.mean[0])
@@ -166,8 +167,8 @@ class LocalMaps:
     def _align(self, changed: Bools, link_m: Floats, sigma_m: Floats) -> Bools:
         table, anchored = self.outbox["control points"], self._anchored
         valid = np.arange(TUNING.control_points) < table.count[:, None]
-        surveyed = valid & (table.records["rank"] == ANCHOR_RANK)
-        anchors = ((table.records["number"] + np.int64(1)) * surveyed).sum(axis=1)  # a checksum
+        number, rank = table.records["number"] + np.int64(1), table.records["rank"]
+        anchors = (number * rank * (valid & (rank < AGENT_RANK))).sum(axis=1)  # a checksum
         revised, aligned = anchors != self._anchors, np.zeros(len(changed), bool)
         due = self.locator.located & ~self._nodes.anchor & (revised | (changed & ~anchored.located))
         self._anchors[due] = anchors[due]
