@@ -23,6 +23,7 @@ class Linearised:
     peer_variance_m2: Floats  # what the neighbour's covariance adds to the link's variance
     distance_m: Floats
     jacobian: Floats  # (P, L, K, n)
+    peer_mode: Floats  # 0 or 1: the neighbour's mode that it refers to
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ def _against(problem: Problem, state: Floats, mode: int) -> Linearised:
         shared_m2 = (covariance[-1, :axes] * jacobian).sum(axis=0)
         variance_m2 += peer_gain * (peer_gain * covariance[-1, -1] - 2 * shared_m2)
         jacobian = np.concatenate([jacobian, np.broadcast_to(gain, jacobian[:1].shape)])
-    return Linearised(residual_m, abs(variance_m2), distance_m, jacobian)
+    peer_mode = np.broadcast_to(single(np.array(mode)), distance_m.shape)
+    return Linearised(residual_m, abs(variance_m2), distance_m, jacobian, peer_mode)
 
 
 def cost(problem: Problem, state: Floats, residual_m: Floats, variance_m2: Floats) -> Floats:

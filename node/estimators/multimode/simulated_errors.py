@@ -48,6 +48,10 @@ class Simulation:
         self._predicted -= np.einsum("pln,spln->sln", self._jacobian[:axes], peer[:, :axes])
         if problem.biased:
             self._predicted += problem.gains[1, :, 0] * peer[:, -1]
+        if len(problem.peer_m) > 1:
+            # A neighbour's errors are those of its first mode. In the geometry of its second, they
+            # would come back to it larger, and grow without bound.
+            self._predicted *= 1 - at.peer_mode[:, 0]
 
     @property
     def predicted_variance_m2(self) -> Floats:
