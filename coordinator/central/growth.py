@@ -14,14 +14,14 @@ from coordinator.central.place_prior import PlacePrior
 from protocol.arrays import Bools, Floats, Ints
 
 MARGIN = 2 * PLAUSIBLE  # over any other mode; doubled, since placed neighbours have errors too
-MAX_DILUTION = 4.0  # of precision, for a node to be placed beyond doubt
+MAX_DILUTION = 4.0  # of precision, for a node to be placed without a guess
 DISTINCT_SIGMAS = 5.0  # two modes that are nearer than this are one
 ALIGNING_SIGMAS = 10.0  # anchors this far from one line or plane tell a map from its mirror image
 ROUGHLY = 0.3  # the gain for each unknown at which a descent stops
 
 
 class Growth:
-    """Place the nodes that placed neighbours fix beyond doubt, adjust all, and repeat.
+    """Place the nodes that placed neighbours fix uniquely, adjust all, and repeat.
 
     Where no node is so fixed, one is guessed. If the anchors fix nobody, the map begins at any
     agent, in a frame of its own, and is moved into place once it has reached enough anchors.
@@ -81,7 +81,7 @@ class Growth:
         return search(self._ranges, state, self._free, used)
 
     def _assess(self, modes: Modes) -> tuple[Bools, Floats]:
-        """Which nodes are fixed beyond doubt, and a score for how nearly."""
+        """Which nodes are fixed uniquely, and a score for how nearly."""
         rows, best = np.arange(len(modes.node)), modes.cost.argmin(axis=1)
         apart_m = np.linalg.norm(modes.place_m - modes.best_m[:, None], axis=2)
         rivals = np.where(apart_m > DISTINCT_SIGMAS * self._sigma_m, modes.cost, np.inf)

@@ -102,17 +102,17 @@ def _fit_packets(packets: Packets, settings: Settings) -> LinkFit:
     noise = Noise(settings.sigma_m / LIGHT_M_PER_S if settings.sigma_m else guess_s, known)
     lines = Lines(packets, settings.skew_sigma > 0)
     fit = _from_lines(lines, noise, settings.skew_sigma)
-    doubtful = packets.count >= WINDOW
+    suspect = packets.count >= WINDOW
     if settings.queued:
         fit = _with_asymmetry(fit, fit.range_m / LIGHT_M_PER_S)
     elif known:
         stray = np.abs(lines.residual_s) > (GATE_SIGMAS - 1) * noise.sigma_s
-        doubtful &= total(packets.links, packets.link, stray) > 0
-    if not doubtful.any():
+        suspect &= total(packets.links, packets.link, stray) > 0
+    if not suspect.any():
         return fit
-    ordered = in_order(packets[doubtful[packets.link]])
+    ordered = in_order(packets[suspect[packets.link]])
     careful = (_fit_queued if settings.queued else _fit_any)(ordered, noise, settings.skew_sigma)
-    return _either(doubtful, careful, fit)
+    return _either(suspect, careful, fit)
 
 
 def _either(chosen: Bools, fit: LinkFit, otherwise: LinkFit) -> LinkFit:
@@ -134,7 +134,7 @@ def _fit_any(packets: Packets, noise: Noise, skew_sigma: float) -> LinkFit:
 
 
 def _fit_queued(packets: Packets, noise: Noise, skew_sigma: float) -> LinkFit:
-    """The jitter of a host's stamps blurs the floors, so the quickest packets are averaged."""
+    """The jitter of a host's stamps spreads the floors, so the quickest packets are averaged."""
     floors = fit_floors(packets, skew_sigma > 0, noise)
     lines = Lines(floors.quickest(), skew_sigma > 0)
     fit = _from_lines(lines, noise, skew_sigma)

@@ -66,11 +66,11 @@ class Lines:
         both_s2 = self.offset_variance_s2 + other.offset_variance_s2
         own, others = other.offset_variance_s2 / both_s2, self.offset_variance_s2 / both_s2
         precision = 1 / self.slope_variance + 1 / other.slope_variance + apart_s**2 / both_s2
-        pull = self.slope / self.slope_variance + other.slope / other.slope_variance
+        information = self.slope / self.slope_variance + other.slope / other.slope_variance
         return Lines(
             own * self.at_s + others * other.at_s,
             own * self.offset_s + others * other.offset_s,
-            (pull + apart_s * rise_s / both_s2) / precision,
+            (information + apart_s * rise_s / both_s2) / precision,
             own * self.offset_variance_s2,
             1 / precision,
         )

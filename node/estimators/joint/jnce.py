@@ -61,13 +61,15 @@ def factor_messages(own: Gaussians, anchor_m: Floats, along: Floats, packets: Pa
     offset_m, offset_m2 = sign * own.mean[:, -1:], own.variance[:, -1:]
     # What each axis says of b, in the information form. Their sum is Paper (34).
     weight = along / (noise_m2 + own.variance[:, :-1])
-    precision, pull = weight * along, weight * (z_m * along - (own.mean[:, :-1] - anchor_m))
-    all_precision, all_pull = precision.sum(1, keepdims=True), pull.sum(1, keepdims=True)
+    precision, information = weight * along, weight * (z_m * along - (own.mean[:, :-1] - anchor_m))
+    all_precision = precision.sum(1, keepdims=True)
+    all_information = information.sum(1, keepdims=True)
     # The message to an axis takes b from its cavity and the other axes.
     shrink = 1 / (1 + offset_m2 * (all_precision - precision))
-    b_m, b_m2 = shrink * (offset_m + offset_m2 * (all_pull - pull)), shrink * offset_m2
+    b_m = shrink * (offset_m + offset_m2 * (all_information - information))
+    b_m2 = shrink * offset_m2
     to_offset_m2 = 1 / np.maximum(all_precision, 1e-30)  # no direction says nothing of b
     return Gaussians(
-        np.hstack([anchor_m + (z_m - b_m) * along, sign * all_pull * to_offset_m2]),
+        np.hstack([anchor_m + (z_m - b_m) * along, sign * all_information * to_offset_m2]),
         np.hstack([noise_m2 + along**2 * b_m2, to_offset_m2]),
     )

@@ -89,7 +89,7 @@ class Multimode(Estimator):
         self._pending, finer = self._noise.update(
             links, heard["noise"], locator, maps.locator, changed | maps.updated
         )
-        locator.doubt(self._pending)
+        locator.renew_search(self._pending)
 
         self._broadcaster.restart(aligned | finer)
         hops = links.most(heard["errors"].first("hops") * heard["errors"].fresh).astype(np.int64)
@@ -180,11 +180,11 @@ class Multimode(Estimator):
         status[~locator.bounded | (locator.outliers > 0.5)] = Status.UNLOCATED
         status[self.nodes.anchor] = Status.LOCATED
         rows = locator.prior.free[:axes].any(axis=0) & (belief.count > 0)
-        torn = rows & (status == Status.AMBIGUOUS)
+        ambiguous = rows & (status == Status.AMBIGUOUS)
         estimates["status"][rows] = status[rows]
         estimates["position_m"][rows] = mean[0, :axes, rows]
         estimates["covariance_m2"][rows] = covariance[:axes, :axes].T[rows]
-        estimates["alternative_m"][torn] = mean[1, :axes, torn]
+        estimates["alternative_m"][ambiguous] = mean[1, :axes, ambiguous]
         known = (belief.count > 0) & (covariance[-1, -1] < VAGUE_M**2)
         if settings.one_way:
             apart_m = (mean[1, -1] - mean[0, -1]) * (belief.count > 1)

@@ -88,7 +88,7 @@ class LocalMaps:
         news = joined | due | self._broadcaster.refining | (links.total(heard.fresh) > 0)
         self.relaxed = locator.relax(self.id > 0)
         self.updated = (news | self.relaxed) & (self.id > 0)
-        locator.doubt(due)
+        locator.renew_search(due)
         locator.update(in_map, None, self.updated)
         grown = joined | (locator.belief.count * locator.placed != before)
         grown |= self._pass_control_points(links, inbox["control points"])

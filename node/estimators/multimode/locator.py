@@ -1,4 +1,4 @@
-"""Each node's belief about its own state: a search when in doubt, and one step in every round."""
+"""Each node's belief about its own state: searches until it is sure, and a step in every round."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -31,7 +31,7 @@ class Locator:
         self.residuals = LinkErrors.unknown(count)  # what each node's own links show
         self.errors = np.zeros(prior.errors.shape)
         self.inherited = np.zeros((size, size, count))  # the covariance that neighbours cause
-        self.posterior_mean = np.full((size, count), np.nan)  # where a belief is lopsided
+        self.posterior_mean = np.full((size, count), np.nan)  # where a belief is skewed
         self.shared_variance = np.zeros(count)  # see `Simulation.shared_variance`
         # Where the next step starts: the best mode, then its errors. Momentum moves it ahead.
         self.start = np.zeros((1 + len(self.errors), size, count))
@@ -58,9 +58,9 @@ class Locator:
         self._sure[rows] = self._crowded[rows] = False
         self.residuals.freedom[rows], self._curvature[rows] = 0, TUNING.curvature
         self.posterior_mean[:, rows] = np.nan
-        self.doubt(rows)
+        self.renew_search(rows)
 
-    def doubt(self, rows: Ints | Bools) -> None:
+    def renew_search(self, rows: Ints | Bools) -> None:
         """These nodes search again, unless they are sure."""
         self._updates[rows] = 0
 
@@ -88,13 +88,13 @@ class Locator:
         known = due & self.placed & (self.searches > 0) & (self.outliers == 0)
         self._each(problems, problems.of(known, 2), partial(self._search, afresh=False))
         self._each(problems, problems.of(due & ~self._sure, TUNING.finalists), self._search)
-        torn = self.belief.count > 1
-        for group, modes in ((chosen & ~torn, 1), (chosen & torn, 2)):
+        ambiguous = self.belief.count > 1
+        for group, modes in ((chosen & ~ambiguous, 1), (chosen & ambiguous, 2)):
             work = partial(self._step, modes=modes, samples=samples)
             self._each(problems, problems.of(group), work)
             if self._settings.one_way:
                 self.posterior_mean[:, group] = np.nan
-                chunks = problems.of(group & (self._wide | torn), modes * GRID.shape[1])
+                chunks = problems.of(group & (self._wide | ambiguous), modes * GRID.shape[1])
                 self._each(problems, chunks, partial(self._integrate, modes=modes))
 
     def _each(
@@ -176,7 +176,7 @@ class Locator:
         self._wide[rows] = width_m2 > (2 * TUNING.mode_share * link_m) ** 2
         self.outliers[rows] = outliers = problem.mean(last.outlier > 0.5)[0]
         self._sure[rows] &= placed & (
-            outliers - problem.outlier_share[0, 0] <= TUNING.doubtful_outliers
+            outliers - problem.outlier_share[0, 0] <= TUNING.excess_outliers
         )
 
     def _learn(

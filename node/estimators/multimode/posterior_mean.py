@@ -1,4 +1,4 @@
-"""The mean of a lopsided belief, for the report only.
+"""The mean of a skewed belief, for the report only.
 
 With one-way packets, a node at the edge can trade distance for clock offset along a valley that
 flattens outwards. Its best guess is then the valley's centre of mass, not its deepest point.

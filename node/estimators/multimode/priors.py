@@ -12,7 +12,7 @@ from protocol.arrays import Floats, Ints
 
 
 def cold_prior(nodes: Nodes, settings: Settings, draws: Floats) -> Prior:
-    """The survey, and a weak pull to the middle for other coordinates. `draws` are (S, P, N)."""
+    """The survey; other coordinates are vaguely in the middle. `draws` are (S, P, N)."""
     axes, (_, size, count) = settings.dimensions, draws.shape
     sigma_m = np.zeros((size, count))
     sigma_m[:axes] = np.where(nodes.known, nodes.survey_sigma_m, 10 * settings.prior_sigma_m).T

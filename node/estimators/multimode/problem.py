@@ -93,11 +93,11 @@ class Problems:
         self._links, self._prior, self._axes = links, prior, dimensions
         self._covariance = single(links.peers.covariance)
         used = np.flatnonzero(chosen[links.node] & (links.peer_modes > 0))
-        node, torn = links.node[used], links.peer_modes[used] > 1
+        node, ambiguous = links.node[used], links.peer_modes[used] > 1
         # A node with plenty of located neighbours has no need of the ambiguous ones.
-        located = np.bincount(node[~torn], minlength=len(chosen))
-        self._needy = located < 2 * TUNING.spare_links + dimensions
-        self._used = used[~torn | self._needy.take(node)]
+        located = np.bincount(node[~ambiguous], minlength=len(chosen))
+        self._few_located = located < 2 * TUNING.spare_links + dimensions
+        self._used = used[~ambiguous | self._few_located.take(node)]
         self._node = links.node.take(self._used)
         self._degree = np.bincount(self._node, minlength=len(chosen))
 
@@ -111,7 +111,7 @@ class Problems:
             used = self._best_first(used, (degree > MAX_LINKS) | (candidates > 1))
         first, degree = np.cumsum(degree) - degree, np.minimum(degree, MAX_LINKS)
         rows = np.flatnonzero(degree)
-        rows = rows[np.lexsort((-degree[rows], self._needy[rows]))]
+        rows = rows[np.lexsort((-degree[rows], self._few_located[rows]))]
         while len(rows):
             chunk, rows = np.split(rows, [CHUNK_LINKS // (degree[rows[0]] * candidates) + 1])
             # numpy adds in another order along a last axis of length 1, which would change bits.

@@ -18,7 +18,7 @@ class Tuning:
     curvature: float = 0.25  # in sigmas: how far a range may bend across a mode that is sent,
     most_curvature: float = 2.0  # and how far once a stuck node has waited for a narrower one
     spare_links: int = 3  # beyond its unknowns, from which a node is well connected
-    doubtful_outliers: float = 0.25  # this much more than the usual share renews its search
+    excess_outliers: float = 0.25  # this much more than the usual share renews its search
 
     # Refinement
     samples: int = 8  # simulated errors that each node carries

@@ -32,14 +32,15 @@ class Beliefs:
         prior, node, self.used = self.prior, links.node, used
         # Means count from the prior's, and messages about a known value have no weight.
         precision = (used[:, None] & self._free[node]) / messages.variance
-        pull = precision * (messages.mean - prior.mean[node])
-        all_precision, all_pull = links.total(precision), links.total(pull)
+        information = precision * (messages.mean - prior.mean[node])
+        all_precision, all_information = links.total(precision), links.total(information)
         # Paper (20) and (21)
         variance = self._free / (self._precision + all_precision)
-        self.belief = Gaussians(prior.mean + variance * all_pull, variance)
+        self.belief = Gaussians(prior.mean + variance * all_information, variance)
         # Paper (26) and (27), in the information form, where nothing cancels to a zero divisor
         variance = self._free[node] / (self._precision[node] + (all_precision[node] - precision))
-        self.cavity = Gaussians(prior.mean[node] + variance * (all_pull[node] - pull), variance)
+        of_others = all_information[node] - information
+        self.cavity = Gaussians(prior.mean[node] + variance * of_others, variance)
 
     def report(self, estimates: Records, links: Links) -> Records:
         """Fill in the positions. It takes one more link than there are unknowns to be located."""

@@ -93,7 +93,7 @@ class CoopMl(CoopLs):
     summary = "Gradient descent on the ranging model's likelihood, from the start of coop-ls"
 
     def misses(self, own_m: Floats, peer_m: Floats) -> tuple[Floats, Floats]:
-        """The slope of a link's log likelihood, (37), is the weight times the miss."""
+        """The derivative of a link's log likelihood, (37), is the weight times the miss."""
         rings = rings_of(self.links)
         miss_m = rings.radius_m - np.linalg.norm(own_m - peer_m, axis=1, keepdims=True)
         prior = rings.weight * rings.allowed(rings.blocked, own_m[:, None], peer_m[:, None])

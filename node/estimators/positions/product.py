@@ -49,7 +49,7 @@ class Messages:
         share = np.full(len(leads), 1 / len(leads))
         return Kernels(share, mean_m[leads, :axes], variance_m2 * np.eye(axes))
 
-    def log_product(self, points_m: Floats, blur_m2: float) -> Floats:
+    def log_product(self, points_m: Floats, bandwidth_m2: float) -> Floats:
         """Up to a constant. The integral over each kernel is expanded in the kernel's size."""
         centre_m = points_m[0]  # keeps the powers small enough for float32
         powers = powers_of(points_m - centre_m).astype(np.float32)
@@ -61,7 +61,7 @@ class Messages:
         trace_m2 = np.einsum("kii->k", self._covariance_m2)[:, None].astype(np.float32)
         # The rest of it, across the link, adds to the squared distance, and bends the ring.
         bend_m2 = trace_m2**2 / (8 * (self._radius_m**2 + trace_m2 + self._noise_m2))
-        noise_m2, total = self._noise_m2 + bend_m2 + blur_m2, np.zeros(len(points_m))
+        noise_m2, total = self._noise_m2 + bend_m2 + bandwidth_m2, np.zeros(len(points_m))
         for starts, terms in self._blocks(len(points_m)):
             square_m2 = abs(plain[terms] @ powers) + 1e-6
             along_m2 = np.minimum(abs(shaped[terms] @ powers) / square_m2, trace_m2[terms])
@@ -91,10 +91,10 @@ class Prior:
     settings: Settings
     predicted: Kernels | None = None
 
-    def log_density(self, points_m: Floats, blur_m2: float) -> Floats:
+    def log_density(self, points_m: Floats, bandwidth_m2: float) -> Floats:
         settings, area_m = self.settings, self.settings.area_m
         if self.predicted:
-            density = self.predicted.widened(blur_m2).log_density(points_m)
+            density = self.predicted.widened(bandwidth_m2).log_density(points_m)
         else:
             apart_m = points_m - settings.prior_mean_m[: points_m.shape[1]]
             gaussian_m = apart_m[:, 2:] if area_m else apart_m
@@ -102,7 +102,7 @@ class Prior:
         if area_m:
             # A soft edge, so that samples that all fall outside still lead the next pass inwards.
             outside_m = points_m[:, :2] - np.clip(points_m[:, :2], area_m[:2], area_m[2:])
-            density = density - 0.5 * (outside_m**2).sum(axis=1) / blur_m2
+            density = density - 0.5 * (outside_m**2).sum(axis=1) / bandwidth_m2
         return density
 
 
@@ -112,7 +112,7 @@ def multiply(
     """Weighted samples of the prior times the messages. `known_m` is NaN on the unknown axes.
 
     A belief may be a thousand times narrower than the rings that it lies on, so each pass draws
-    around the last one's samples. Blurring by the samples' spacing lets no mode slip between them.
+    around the last one's samples. A kernel as wide as their spacing lets no mode slip between them.
     """
     axes = int(np.isnan(known_m).sum())
     points_m = np.tile(known_m, (samples, 1))
@@ -121,8 +121,9 @@ def multiply(
         free_m = points_m[:, :axes] = proposal.sample(samples, random)
         log_proposal = proposal.log_density(free_m)
         spacing_m2 = float(np.exp(-2 / axes * (log_proposal.mean() + np.log(samples))))
-        blur_m2 = spacing_m2 / 4
-        log_weight = prior.log_density(free_m, blur_m2) + messages.log_product(points_m, blur_m2)
+        bandwidth_m2 = spacing_m2 / 4
+        log_weight = prior.log_density(free_m, bandwidth_m2)
+        log_weight = log_weight + messages.log_product(points_m, bandwidth_m2)
         log_weight -= log_proposal
         weight = np.exp(np.maximum(log_weight - log_weight.max(), -200))
         weight /= weight.sum()
@@ -130,7 +131,8 @@ def multiply(
             break
         # The square root keeps weak modes alive until they have been looked at closely.
         kept_m = free_m[resample(np.sqrt(weight), samples // 2, random)]
-        proposal = cluster(kept_m, 3 * (messages.sigma_m**2 + spacing_m2) ** 0.5).widened(blur_m2)
+        radius_m = 3 * (messages.sigma_m**2 + spacing_m2) ** 0.5
+        proposal = cluster(kept_m, radius_m).widened(bandwidth_m2)
     return points_m, weight
 
 

@@ -53,13 +53,13 @@ def test_a_message_over_a_link_is_the_marginal_of_the_joint(seed):
     at, offset, rate = link.at_s[0], link.offset_s[0], link.slope[0]
     rows = np.array([[1, at, -1, offset - at], [0, 1, 0, rate - 1]])
     weight = np.diag(1 / np.r_[link.offset_variance_s2, link.slope_variance])
-    information, pull = rows.T @ weight @ rows, rows.T @ weight @ [offset, rate]
+    information, vector = rows.T @ weight @ rows, rows.T @ weight @ [offset, rate]
     mean, covariance = moments(peer, 0)
     information[2:, 2:] += np.linalg.inv(covariance)
-    pull[2:] += np.linalg.solve(covariance, mean)
+    vector[2:] += np.linalg.solve(covariance, mean)
     joint = np.linalg.inv(information)
     mean, covariance = moments(link.plus(peer), 0)
-    np.testing.assert_allclose(mean, (joint @ pull)[:2], atol=1e-8)
+    np.testing.assert_allclose(mean, (joint @ vector)[:2], atol=1e-8)
     np.testing.assert_allclose(covariance, joint[:2, :2], atol=1e-8)
 
 

@@ -23,12 +23,14 @@ def dense_message(own, peer, along, packets, axis):
     """Marginalise ‖Δ − (z − b) u‖² / σ² over both nodes' other variables, by a dense inverse."""
     z_m, noise_m2, sign = (column.item() for column in packets)
     half = np.c_[np.eye(along.size), sign * along.T]
-    slope = np.c_[half, -half]
+    jacobian = np.c_[half, -half]
     precision = 1 / np.r_[own.variance[0], peer.variance[0]]
     precision[axis] = 0
-    covariance = np.linalg.inv(slope.T @ slope / noise_m2 + np.diag(precision))
-    pull = slope.T @ along[0] * z_m / noise_m2 + precision * np.r_[own.mean[0], peer.mean[0]]
-    return (covariance @ pull)[axis], covariance[axis, axis]
+    covariance = np.linalg.inv(jacobian.T @ jacobian / noise_m2 + np.diag(precision))
+    information = (
+        jacobian.T @ along[0] * z_m / noise_m2 + precision * np.r_[own.mean[0], peer.mean[0]]
+    )
+    return (covariance @ information)[axis], covariance[axis, axis]
 
 
 @cases

@@ -82,8 +82,8 @@ def test_coop_ml_climbs_the_slope_of_the_mixture_likelihood():
         return np.log(total)
 
     d = np.linalg.norm(true_m[links.node] - true_m[links.peer], axis=1)
-    slope = (log_likelihood(d + 1e-6) - log_likelihood(d - 1e-6)) / 2e-6
-    assert np.linalg.norm(weight * miss_m - slope) < 0.05 * np.linalg.norm(slope)
+    derivative = (log_likelihood(d + 1e-6) - log_likelihood(d - 1e-6)) / 2e-6
+    assert np.linalg.norm(weight * miss_m - derivative) < 0.05 * np.linalg.norm(derivative)
 
 
 @pytest.mark.parametrize("algorithm", ["clbp", "spawn", "noncoop-mmse", "coop-ls", "coop-ml"])
