@@ -20,6 +20,6 @@ def distance_and_direction(apart_m: Floats) -> tuple[Floats, Floats]:
 
 def distance_variance_m2(covariance_m2: Floats, distance_m: Floats, direction: Floats) -> Floats:
     """What one end's (D, D, ...) covariance adds: along the link, and to second order across."""
-    along_m2 = (np.einsum("ij...,j...->i...", covariance_m2, direction) * direction).sum(axis=0)
+    along_m2 = np.einsum("ij...,i...,j...->...", covariance_m2, direction, direction)
     across_m2 = abs(np.einsum("ii...->...", covariance_m2) - along_m2)
     return np.asarray(along_m2 + across_m2**2 / (2 * (distance_m**2 + across_m2)))

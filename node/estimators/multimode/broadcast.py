@@ -6,7 +6,6 @@ from node.estimators.multimode.algebra import precision, square
 from node.estimators.multimode.locator import Locator
 from node.estimators.multimode.modes import Modes
 from node.estimators.multimode.tuning import TUNING
-from node.model.link_errors import OUTLIER_SHARE
 from protocol.arrays import Bools, Floats, Ints
 
 
@@ -35,7 +34,7 @@ class Broadcaster:
         locator = self._locator
         # The error that neighbours share is what local steps remove slowly.
         rounds = TUNING.least_rounds + TUNING.rounds_per_shared * locator.shared_variance**2
-        rounds += TUNING.rounds_per_outliers * np.maximum(outlier_share - 2 * OUTLIER_SHARE, 0)
+        rounds += TUNING.rounds_per_outliers * outlier_share**2
         # An error that the model does not expect, such as a faulty antenna's, shows only as drift.
         rounds = np.maximum(rounds, 2 * self.age * self._drifting)
         left = np.minimum(rounds, TUNING.most_rounds) - self.age

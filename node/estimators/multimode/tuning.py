@@ -30,7 +30,7 @@ class Tuning:
     drift_sigmas: float = 4.0  # a node goes on while it is this far from the mean of its path
     most_rounds: int = 230
     rounds_per_shared: float = 40.0  # times (the variance that neighbours share ÷ a link's)²
-    rounds_per_outliers: float = 150.0  # times the share of outliers, beyond twice the least
+    rounds_per_outliers: float = 500.0  # times (the share of outliers)²
     news_ratio: float = 2.0  # a sigma or the links' variance that changes by this factor is news
     late_reshapes: int = 3  # messages about a belief's shape alone, once refinement has ended
     pooling: float = 0.7  # the weight of the neighbours' residuals, for each hop
