@@ -4,9 +4,9 @@ import numpy as np
 
 from node.estimators.base import Mail
 from node.estimators.multimode.algebra import identity
+from node.estimators.multimode.area import outside_m2
 from node.estimators.multimode.messages import entries_of, places_in
 from node.estimators.multimode.modes import Modes
-from node.estimators.multimode.search import outside_m2
 from node.estimators.multimode.tuning import TUNING
 from node.settings import Settings
 from protocol.arrays import Bools, Floats, Ints, Records

@@ -18,7 +18,7 @@ from node.estimators.multimode.locator import Locator
 from node.estimators.multimode.modes import VAGUE_M, Modes
 from node.estimators.multimode.priors import cold_prior
 from node.estimators.multimode.problem import Measurements
-from node.estimators.multimode.seeding import Seeding
+from node.estimators.multimode.seeding import Seeding, is_level
 from node.estimators.multimode.simulated_errors import signs
 from node.estimators.multimode.tuning import TUNING
 from node.estimators.neighbour_table import NeighbourTable
@@ -44,7 +44,10 @@ class LocalMaps:
         self.locator = Locator(cold_prior(unknown, in_map, np.zeros((0, axes, count))), in_map)
         self._cold = self.locator.prior.modes.take(np.arange(count))
         self._broadcaster = Broadcaster(self.locator, axes)
-        self.id, self._quiet, self._aligned_rounds, self._anchors = np.zeros((4, count), np.int64)
+        self.id = np.zeros(count, np.int64)  # of each node's map; 0 for none
+        self._quiet = np.zeros(count, np.int64)  # rounds without news of it
+        self._anchors = np.zeros(count, np.int64)  # a checksum of those it was last aligned on
+        self._aligned_rounds = np.zeros(count, np.int64)
         self.updated, self.relaxed, self.sending, self._aligned = np.zeros((4, count), bool)
 
     @property
@@ -56,28 +59,22 @@ class LocalMaps:
         self, links: Links, inbox: Mapping[str, NeighbourTable], ranges: Measurements, due: Bools
     ) -> Bools:
         """Returns the nodes that a map has given a new prior. `due` ones have a new noise level."""
-        locator, seeding, none = self.locator, self.seeding, np.zeros(links.nodes, bool)
-        self.updated, self.sending = none, none.copy()
+        locator, seeding = self.locator, self.seeding
+        self.updated, self.sending = np.zeros((2, links.nodes), bool)
         self._release_priors()
         ranged = np.isfinite(links.fit.range_variance_m2)
-        degree, support = (
-            links.total(it).astype(np.int64) for it in (ranged, ranges.peer_modes == 1)
-        )
-        seeding.ask(degree, support, self._anchored.located, locator.located)
-        member = seeding.stuck | (self.id > 0)
-        if inbox["map"].messages.count.any():  # a map that comes by may settle a dispute
-            member |= self._anchored.outliers > 0
-        if inbox["request"].messages.count.any():
-            member |= links.total(inbox["request"].first("priority")) > 0
+        support = links.total(ranges.peer_modes == 1)
+        seeding.ask(links.total(ranged), support, self._anchored.located, locator.located)
+        member = self._members(links, inbox)
         if not member.any():
-            return none
+            return member
         delay_m = 2 * self._anchored.prior.modes.mean[0, -1] * self._settings.calibrate
         length_m = np.where(ranged, links.fit.range_m - delay_m[links.node], np.nan)
         link_m = links.mean(abs(length_m), ranged) + 1e-3
         sigma_m = np.sqrt(links.mean(ranges.variance_m2, ranged)) + 1e-6
         seeding.list_ranges(links, length_m)
 
-        heard, before = inbox["map"], locator.belief.count * locator.placed
+        heard, modes_before = inbox["map"], locator.belief.count * locator.placed
         heard_id = heard.first("map").astype(np.int64) * (ranged & member[links.node])
         joined = self._join(links, heard_id, inbox["simplex"], sigma_m)
         variance_m2 = np.where(heard_id == self.id[links.node], ranges.variance_m2, np.inf)
@@ -90,7 +87,7 @@ class LocalMaps:
         self.updated = (news | self.relaxed) & (self.id > 0)
         locator.renew_search(due)
         locator.update(in_map, None, self.updated)
-        grown = joined | (locator.belief.count * locator.placed != before)
+        grown = joined | (locator.belief.count * locator.placed != modes_before)
         grown |= self._pass_control_points(links, inbox["control points"])
         self._quiet = np.where(grown, 0, self._quiet + 1)
 
@@ -99,14 +96,27 @@ class LocalMaps:
         seeds = seeding.seed(links, inbox, length_m, sigma_m, newest, free & ~locator.located)
         self._enter(seeds, self.outbox["simplex"].records[seeds, 0], sigma_m)
         self.updated[seeds] = True
+        self._post()
+        return self._align(grown | self.sending, link_m, sigma_m)
+
+    def _members(self, links: Links, inbox: Mapping[str, NeighbourTable]) -> Bools:
+        """The nodes that may join a map: those that are stuck, and their neighbours."""
+        member = self.seeding.stuck | (self.id > 0)
+        if inbox["map"].messages.count.any():  # a map that comes by may settle a dispute
+            member |= self._anchored.outliers > 0
+        if inbox["request"].messages["priority"].any():
+            member |= links.total(inbox["request"].first("priority")) > 0
+        return member
+
+    def _post(self) -> None:
         rows = self._broadcaster.update(self.updated)
         modes = self._broadcaster.sent.take(rows)
         fields = messages.mode_fields(modes, self._axes) | {"map": self.id[rows, None]}
         self.outbox["map"].put(rows, self._mail("map", modes.count.clip(1), **fields))
         self.sending[rows] = True
-        return self._align(grown | self.sending, link_m, sigma_m)
 
     def _join(self, links: Links, heard_id: Ints, simplices: Mail, sigma_m: Floats) -> Bools:
+        """Returns the nodes that have joined a higher map, as members or as its corners."""
         before, higher = self.id.copy(), heard_id > self.id[links.node]
         keys, count = np.unique((links.node << 32)[higher] + heard_id[higher], return_counts=True)
         np.maximum.at(self.id, keys[count > 1] >> 32, keys[count > 1] % 2**32)
@@ -125,7 +135,7 @@ class LocalMaps:
         prior.modes.put(rows, self._cold.take(rows))
         prior.free[:, rows] = True
         if self._axes == 3:
-            level = rows[self.seeding.level[rows] & (self.id[rows] % 2 == 1)]
+            level = rows[self.seeding.level[rows] & is_level(self.id[rows])]
             prior.modes.mean[:, 2, level] = self.seeding.height_m[level]
             prior.modes.covariance[:, 2, 2, level], prior.free[2, level] = 0, False
         self.locator.restart(rows, False)
@@ -165,15 +175,17 @@ class LocalMaps:
         return table.differs(before)
 
     def _align(self, changed: Bools, link_m: Floats, sigma_m: Floats) -> Bools:
+        """Returns the nodes whose place among the anchors now comes from their map."""
         table, anchored = self.outbox["control points"], self._anchored
         valid = np.arange(TUNING.control_points) < table.count[:, None]
         number, rank = table.records["number"] + np.int64(1), table.records["rank"]
-        anchors = (number * rank * (valid & (rank < AGENT_RANK))).sum(axis=1)  # a checksum
+        anchors = (number * rank * (valid & (rank < AGENT_RANK))).sum(axis=1)
         revised, aligned = anchors != self._anchors, np.zeros(len(changed), bool)
         due = self.locator.located & ~self._nodes.anchor & (revised | (changed & ~anchored.located))
         self._anchors[due] = anchors[due]
+        turning_axes = np.where(is_level(self.id), 2, 3)
         for axes in range(2, self._axes + 1):
-            rows = np.flatnonzero(due & (table.count >= axes) & (3 - self.id % 2 == axes))
+            rows = np.flatnonzero(due & (table.count >= axes) & (turning_axes == axes))
             if not len(rows):
                 continue
             own, belief = self.locator.belief.take(rows), anchored.belief.take(rows)

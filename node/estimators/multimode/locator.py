@@ -39,7 +39,9 @@ class Locator:
         self.searches = np.zeros(count, np.int64)
         self._curvature = np.zeros(count)  # that a mode may have
         self._spread = np.zeros(self.belief.covariance.shape)
-        self._sure, self._crowded, self._wide = np.zeros((3, count), bool)
+        self._sure = np.zeros(count, bool)  # no further search is needed
+        self._crowded = np.zeros(count, bool)  # a third place is plausible
+        self._wide = np.zeros(count, bool)  # enough for its mean to differ from its peak
         self._evidence, self._updates = np.zeros((2, count), np.int64)
         self.restart(np.arange(count), False)
 
@@ -75,14 +77,7 @@ class Locator:
         self.jumped[:] = False
         if not chosen.any():
             return
-        # Searches back off: one when a neighbour's number of modes changes, then after 1, 2, 4, …
-        counted = np.array([0, 1, 1024.0]).take(links.peer_modes)
-        evidence = np.bincount(links.node, counted, len(chosen))
-        self._updates[evidence != self._evidence] = 0
-        self._evidence = evidence.astype(np.int64)
-        due = chosen & ~self._sure & ((self._updates & (self._updates - 1)) == 0)
-        due &= self.prior.free.any(axis=0) & (self.placed | (evidence > 1))  # one link is a ring
-        self._updates += chosen
+        due = self._due_to_search(links, chosen)
         problems = Problems(links, self.prior, chosen, self._axes)
         # New neighbours usually just choose among a node's modes, which is quicker to find out.
         known = due & self.placed & (self.searches > 0) & (self.outliers == 0)
@@ -96,6 +91,17 @@ class Locator:
                 self.posterior_mean[:, group] = np.nan
                 chunks = problems.of(group & (self._wide | ambiguous), modes * GRID.shape[1])
                 self._each(problems, chunks, partial(self._integrate, modes=modes))
+
+    def _due_to_search(self, links: Measurements, chosen: Bools) -> Bools:
+        """When a neighbour's number of modes changes, and then after 1, 2, 4, … updates."""
+        counted = np.array([0, 1, 1024.0]).take(links.peer_modes)  # both counts in one number
+        evidence = np.bincount(links.node, counted, len(chosen))
+        self._updates[evidence != self._evidence] = 0
+        self._evidence = evidence.astype(np.int64)
+        power_of_two = (self._updates & (self._updates - 1)) == 0
+        self._updates += chosen
+        able = self.prior.free.any(axis=0) & (self.placed | (evidence > 1))  # one link is a ring
+        return np.asarray(chosen & ~self._sure & power_of_two & able)
 
     def _each(
         self,
@@ -153,14 +159,14 @@ class Locator:
         own = own + self._spread.take(rows, -1)
         mean = np.broadcast_to(last.state.transpose(1, 0, 2), own[:, 0].shape)
         self.belief.put(rows, belief := Modes(mean, own, np.full(len(rows), modes)))
-        self._judge(rows, problem, at, last, belief.width_m2(self._axes))
+        self._classify(rows, problem, at, last, belief.width_m2(self._axes))
         self._learn(rows, problem, at, last, last.state - state, noise_m2 / variance_m2)
 
     def _integrate(self, rows: Ints, problem: Problem, modes: int) -> None:
         peak, spread = self.belief.mean[:modes, :, rows], self.belief.covariance[:modes, ..., rows]
         self.posterior_mean[:, rows] = posterior_mean(problem, peak, spread, self._settings)
 
-    def _judge(
+    def _classify(
         self, rows: Ints, problem: Problem, at: Linearised, last: Step, width_m2: Floats
     ) -> None:
         sigma_m = np.sqrt(problem.mean(problem.variance_m2)[0])
@@ -175,9 +181,8 @@ class Locator:
         self.bounded[rows], self.placed[rows] = bounded, placed
         self._wide[rows] = width_m2 > (2 * TUNING.mode_share * link_m) ** 2
         self.outliers[rows] = outliers = problem.mean(last.outlier > 0.5)[0]
-        self._sure[rows] &= placed & (
-            outliers - problem.outlier_share[0, 0] <= TUNING.excess_outliers
-        )
+        excess = outliers - problem.outlier_share[0, 0]
+        self._sure[rows] &= placed & (excess <= TUNING.excess_outliers)
 
     def _learn(
         self, rows: Ints, problem: Problem, at: Linearised, last: Step, move: Floats, share: Floats

@@ -6,9 +6,10 @@ flattens outwards. Its best guess is then the valley's centre of mass, not its d
 
 import numpy as np
 
+from node.estimators.multimode.area import out_of_bounds_m2, silence_cost
+from node.estimators.multimode.candidates import with_fitted_bias
 from node.estimators.multimode.problem import Problem
 from node.estimators.multimode.refine import cost, linearise
-from node.estimators.multimode.search import out_of_bounds_m2, silence_cost, with_fitted_bias
 from node.settings import Settings
 from protocol.arrays import Floats
 

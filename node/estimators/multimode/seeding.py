@@ -16,6 +16,10 @@ from protocol.arrays import Bools, Floats, Ints
 GENERATION = 1 << 17
 
 
+def is_level(map_id: Ints) -> Bools:
+    return np.asarray(map_id % 2 == 1)
+
+
 class Seeding:
     def __init__(self, nodes: Nodes, outbox: dict[str, Mail], mail: Callable[..., Mail]) -> None:
         count, axes = nodes.position_m.shape
@@ -24,9 +28,10 @@ class Seeding:
         self.height_m = np.nan_to_num(nodes.position_m[:, -1]) * (axes == 3)
         self.tried = np.zeros(count, bool)  # it has seeded a map, or been located in one
         self.stuck, self.waiting = np.zeros((2, count), bool)
-        self._support, self._waited, self._priority = np.zeros((3, count), np.int64)
+        self._support = np.zeros(count)  # located neighbours
+        self._waited, self._priority = np.zeros((2, count), np.int64)
 
-    def ask(self, degree: Ints, support: Ints, located: Bools, mapped: Bools) -> None:
+    def ask(self, degree: Floats, support: Floats, located: Bools, mapped: Bools) -> None:
         """A node is stuck if no more of its neighbours get located, and a map could place it."""
         progress, self._support = support != self._support, support
         self._waited = np.where(progress, 0, self._waited + 1)
@@ -35,7 +40,7 @@ class Seeding:
         able = ~located & (degree > unknowns) & (degree - support >= unknowns)
         was_stuck, self.waiting = self.stuck, able & ~self.tried
         self.stuck = able & (was_stuck | (self._waited >= TUNING.patience_rounds))
-        self._priority = np.where(self.tried, 1, np.minimum(degree, 255)) * self.stuck
+        self._priority = np.where(self.tried, 1, degree.clip(max=255).astype(int)) * self.stuck
         if len(rows := np.flatnonzero(self.stuck | was_stuck)):
             fields = {"priority": self._priority, "level": self.level, "height_m": self.height_m}
             fields = {name: values[rows] for name, values in fields.items()}
