@@ -24,6 +24,7 @@ from protocol.records import by_link, is_stamped
 NO_ANCHORS = "there are no anchors: positions need nodes with x and y"
 FEW_ROWS = 5  # too few to tell a link's noise from
 MAX_ANTENNA_DELAY_M = 5e3  # 17 µs: more than a Wi-Fi radio's turnaround
+STIFF_SIGMAS = 7.0  # in a link's sigmas: no node of a compact relative map is less certain
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,8 @@ def diagnose(network: Network, rows: Records, estimates: Records) -> Diagnosis:
                 network.plan, links.select(np.isfinite(bare_m)), sure, found
             )
             warnings += _contradiction_warnings(miss_m * (links.per_node(poor) == 0), ids)
+        if network.gauge and len(sure.link):
+            warnings += _bending_warnings(estimates, sure.usual_m, ids)
     outliers = int(fit.outliers.sum()) if network.medium is None else 0
     reason = "outlying packets" if is_stamped(rows) else "outlying ranges"
     table = _table(ids, ends, count, range_m, residual_m, poor)
@@ -166,6 +169,20 @@ def _survey_warnings(links: misfit.Residuals, poor: Bools, network: Network) -> 
 def _contradiction_warnings(miss_m: Floats, ids: Sequence[str]) -> list[str]:
     listed = named(f"{ids[k]} (by {miss_m[k]:.1f} m)" for k in _worst_first(miss_m))
     return [f"nodes whose ranges contradict each other: {listed}"] if miss_m.any() else []
+
+
+def _bending_warnings(estimates: Records, link_sigma_m: float, ids: Sequence[str]) -> list[str]:
+    """No survey holds a relative map's far end, and where it can bend it can also fold."""
+    located = np.flatnonzero(estimates["status"] == Status.LOCATED)
+    covariance_m2 = np.nan_to_num(estimates["covariance_m2"][located])
+    sigma_m = np.sqrt(abs(np.linalg.eigvalsh(covariance_m2)[:, -1]))
+    if not np.any(sigma_m > max(STIFF_SIGMAS * link_sigma_m, LEAST_MISFIT_M)):
+        return []
+    return [
+        f"--relative: the ranges hold this map loosely ({ids[located[sigma_m.argmax()]]} has a "
+        f"sigma of {sigma_m.max():.1f} m), so located nodes may be bent or folded out of place "
+        "by more than their sigmas; survey anchors at its far ends"
+    ]
 
 
 def _fit_warnings(links: misfit.Residuals, poor: Bools, count: Ints, network: Network) -> list[str]:

@@ -141,6 +141,13 @@ def test_nodes_on_a_line_get_a_warning():
     assert "the nodes lie on one line" in solve(line).warnings[0]
 
 
+def test_a_long_narrow_map_says_that_it_may_bend():
+    places = {f"n{k}": (5 * k, 4 * (k % 2)) for k in range(24)}
+    rows = [row for row in ranges_between(places, sigma_m=0.1) if row["range"] < 18]
+    result = syncloc.solve(rows, relative=True, algorithm="central")
+    assert any("hold this map loosely" in warning for warning in result.warnings)
+
+
 def test_a_common_delay_of_150_m_is_taken_off():
     rows = [row | {"range": row["range"] + 150} for row in ranges_between(ROOM, sigma_m=0.01)]
     ids, place_m, _ = gauge_of(rows, calibrate=True)

@@ -44,6 +44,14 @@ def test_a_local_map_works_in_three_dimensions(heights):
     assert len(errors_m) > 45 and max(errors_m) < 1
 
 
+@pytest.mark.slow
+def test_simulated_errors_stay_bounded_next_to_ambiguous_nodes():
+    site = layouts.corridor(np.random.default_rng(204))
+    nodes = syncloc.solve(site.ranges(), relative=True).nodes
+    assert any(node.status == "ambiguous" for node in nodes)
+    assert max(np.trace(it.covariance) for it in nodes if it.status == "located") < 50**2
+
+
 def test_a_survey_error_widens_every_ellipse():
     site = layouts.survey(np.random.default_rng(1))
     widths_m = []

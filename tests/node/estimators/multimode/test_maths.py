@@ -135,3 +135,20 @@ def test_control_points_undo_any_turn_and_reflection(seed, dimensions, enough):
     modes, _, sound = align(table, own, np.array([10.0]), np.array([0.1]), dimensions, settings)
     assert sound and modes.count == 2 - enough
     assert cdist([own_m], modes.mean[..., 0]).min() < 1e-3
+
+
+@given(seeds, st.lists(st.booleans(), min_size=4, max_size=4))
+def test_the_survey_chooses_between_a_control_points_two_places(seed, wrong_first):
+    random, settings = np.random.default_rng(seed), settings_in(2)
+    corners_m = np.array([(0, 0), (100, 0), (100, 100), (0, 100)])
+    images_m = corners_m + 0.3 * (50 - corners_m)
+    both_m = np.stack([corners_m, images_m], axis=1)
+    both_m[wrong_first] = both_m[wrong_first, ::-1]
+    own_m, turn = random.uniform(10, 90, 2), ortho_group.rvs(2, random_state=random)
+    table, own = Mail.empty(messages.layouts(settings)["control points"], 1), Modes.none(2, 1)
+    table.count[:], points = 4, table.records[0, :4]
+    points["position_m"], points["in_map_m"] = corners_m, both_m @ turn
+    points["sigma_m"], own.mean[..., 0] = 0.1, own_m @ turn
+    modes, _, sound = align(table, own, np.array([10.0]), np.array([0.1]), 2, settings)
+    assert sound and modes.count == 1
+    assert modes.mean[0, :, 0] == pytest.approx(own_m, abs=1e-3)
