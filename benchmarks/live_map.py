@@ -21,7 +21,7 @@ CROWD = [
     *("run", "swarm50", "--engine=simulation", "--duration=inf"),
     *("--set=network.size_m=[275,200]", "--set=network.agents=892", "--set=clocks.masters=anchors"),
 ]
-FRAMES_S = 10
+FRAMES_S = 8
 STALLED, PHASE_S = 20, 24
 RENEW_S = 0.4  # each stalled reader is replaced after 8 s, before the server would drop it
 _LOCATED = "view.network.nodes.filter((node) => node.kind === 'located').length"
@@ -56,7 +56,7 @@ def frames(targets: Targets) -> None:
         state = run.state()
         targets.between("nodes", len(state["nodes"]), 1000, 1000)
         targets.note("links", f"{len(state['links']):,}")
-        views = {"all in view": 1.0, "zoomed in 2 times": 2.0, "3 times": 3.0, "5 times": 5.0}
+        views = {"all in view": 1.0, **{f"panning at {zoom}×": zoom for zoom in (2, 3.5, 5, 8)}}
         for name, zoom in views.items():
             page.evaluate(f"view.fit(); view.draw(); view.camera.zoom({zoom})")
             gaps_ms = np.array(page.evaluate(_TIME_FRAMES, [FRAMES_S, zoom > 1]))

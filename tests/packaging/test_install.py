@@ -13,6 +13,14 @@ pytestmark = pytest.mark.wheel
 ROOT = Path(__file__).parents[2]
 ANCHORS = {"A": (0, 0), "B": (10, 0), "C": (0, 10), "D": (10, 10)}
 TAG = (3, 4)
+FETCH_PAGE = """
+import http.client, urllib.parse
+from syncloc.outputs.live.live_map import serving
+with serving("0") as live:
+    connection = http.client.HTTPConnection(urllib.parse.urlsplit(live.url).netloc)
+    connection.request("GET", "/static/main.js")
+    print(len(connection.getresponse().read()))
+"""
 
 
 @pytest.mark.parametrize("kind", ["wheel", "git"])
@@ -50,6 +58,12 @@ def test_an_installed_package_runs_solves_and_reports(kind, tmp_path):
     solved = json.loads(call(syncloc, "solve", "ranges.csv", "--nodes=nodes.csv", "--json"))
     positions = {node["id"]: node["position"] for node in solved["nodes"]}
     assert positions["tag"] == pytest.approx(TAG, abs=0.05)
+
+    page = Path("syncloc", "outputs", "live", "page")
+    installed = {file.name: file.read_bytes() for file in (folder.parent / page).iterdir()}
+    if kind == "wheel":  # a checkout's last commit may have other files
+        assert installed == {file.name: file.read_bytes() for file in (ROOT / page).iterdir()}
+    assert call(python, "-c", FETCH_PAGE).strip() == str(len(installed["main.js"]))
 
     report = tmp_path / "run" / "report.html"
     report.unlink(missing_ok=True)

@@ -5,11 +5,12 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 
 from pydantic_core import to_json
 
 from protocol.errors import RunError
-from syncloc.outputs.live.state import Phase, Sample, Scene, View
+from syncloc.outputs.live.state import MAX_LINKS, Phase, Sample, Scene, View
 
 FORMAT = 1
 HISTORY_SAMPLES, RECENT_SAMPLES = 1200, 20
@@ -80,7 +81,11 @@ class Feed:
                 "samples": list(self._samples)[-RECENT_SAMPLES:],
             }
         began_s = time.thread_time()
-        self._encoded = to_json(head | vars(view()), inf_nan_mode="null")
+        shown = view()
+        if len(shown.links) >= MAX_LINKS:
+            cut = f"the map has only the first {MAX_LINKS:,} links"
+            shown = replace(shown, warnings=[*shown.warnings, cut])
+        self._encoded = to_json(head | vars(shown), inf_nan_mode="null")
         cost_s = time.thread_time() - began_s
         pause_s = max(1 / STATES_PER_S, len(self._encoded) / BYTES_PER_S, cost_s / CPU_SHARE)
         with self._lock:

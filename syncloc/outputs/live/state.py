@@ -6,7 +6,7 @@ from typing import Literal
 
 from coordinator.result import Change, NodeResult, Score, Traffic
 
-MAX_LINKS = 10_000  # in one state
+MAX_LINKS = 20_000  # in one state
 
 Phase = Literal["starting", "running", "ended"]
 

@@ -9,7 +9,8 @@ import { colours, font } from "./theme.js";
 const MAX_LINKS = 1500; // in view; beyond these numbers, only the chosen node has them
 const MAX_LABELS = 80;
 const MAX_LABEL_LENGTH = 24;
-const CROWD = 250; // nodes in view, from which symbols are small and trails are thin
+const CROWD = 200; // nodes in view, from which symbols are small
+const MAX_WIDE_TRAILS = 80; // they take several times as long to draw as thin ones
 const FAR_PX = 1e5; // a canvas is slow over dashes and ellipses that are much larger
 const ELLIPSE_PX = 13; // the half-axis to which a typical ellipse is enlarged
 const SOUND = new Set(["anchor", "located"]);
@@ -90,7 +91,7 @@ export class MapView {
     if (layers.links) this.#drawLinks(context, new Set(nodes), selected);
     this.#drawWalls(context);
     if (layers.ellipses) this.#drawEllipses(context, nodes, size);
-    if (layers.trails) this.#drawTrails(context, nodes, crowded);
+    if (layers.trails) this.#drawTrails(context, nodes, nodes.length > MAX_WIDE_TRAILS);
     if (layers.truth) this.#drawTruth(context, nodes, size);
     this.#drawNodes(context, nodes, size);
     this.#drawLabels(context, nodes);
@@ -164,6 +165,7 @@ export class MapView {
     const links = this.network.links.filter(([first, second]) => seen.has(first) || seen.has(second));
     const lines = (chosen) => links.filter(chosen).map(([first, second]) => [first.place, second.place]);
     const alpha = selected ? 0.14 : 0.3;
+    byId("too-many").hidden = links.length <= MAX_LINKS;
     if (links.length <= MAX_LINKS) {
       const surveyed = ([first, second]) => first.anchor && second.anchor;
       this.#strokeLines(context, lines(surveyed), colours.link, alpha / 2.5);
@@ -186,12 +188,12 @@ export class MapView {
   }
 
   /** In bands that fade with age. */
-  #drawTrails(context, nodes, crowded) {
+  #drawTrails(context, nodes, thin) {
     const { toX, toY } = this.camera;
-    const [bands, stride] = crowded ? [1, 4] : [6, 1];
-    Object.assign(context, { strokeStyle: colours.located, lineWidth: crowded ? 1 : 2.5, lineCap: "butt" });
+    const [bands, stride] = thin ? [1, 3] : [6, 1];
+    Object.assign(context, { strokeStyle: colours.located, lineWidth: thin ? 1 : 2.5, lineCap: "butt" });
     for (let band = 0; band < bands; band++) {
-      context.globalAlpha = (0.7 * (band + 1)) / (bands + crowded);
+      context.globalAlpha = thin ? 0.45 : (0.7 * (band + 1)) / bands;
       context.beginPath();
       for (const { trail, place } of nodes) {
         if (!trail.length) continue;
