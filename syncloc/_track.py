@@ -8,6 +8,7 @@ from coordinator.result import TrackResult, TrackRow
 from syncloc.inputs.recordings.options import check_options
 from syncloc.inputs.streams.opening import opened
 from syncloc.inputs.tables.source import Source
+from syncloc.outputs.live.live_map import LiveMap, serving
 from syncloc.outputs.mqtt import publishing
 from syncloc.tracking.follow import follow
 
@@ -31,6 +32,7 @@ def track(
     baud: int | None = None,
     header: str | None = None,
     publish: str | None = None,
+    live: str | LiveMap | None = None,
     out: str | Path | None = None,
     on_row: Callable[[TrackRow], object] | None = None,
     csv: TextIO | None = None,
@@ -44,6 +46,9 @@ def track(
     they come. With none of those, they are kept in the result's `rows`, which is the only memory
     that grows. Ctrl-C, or a reader that closes its pipe, ends tracking with a result marked
     `partial`.
+
+    `live` is an address, "HOST:PORT", at which to serve the live map. A saved file then plays at
+    its own pace and stays on show until Ctrl-C, and the rows of a live input are not kept.
     """
     options = check_options(
         None,
@@ -61,7 +66,8 @@ def track(
     )
     folder = None if out is None else Path(out)
     with (
+        serving(live) as live_map,
         publishing(publish, "track") as publisher,
         opened(measurements, baud, header, options.columns) as source,
     ):
-        return follow(source, nodes, truth, options, folder, on_row, csv, publisher)
+        return follow(source, nodes, truth, options, folder, on_row, csv, publisher, live_map)

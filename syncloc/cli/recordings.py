@@ -165,6 +165,7 @@ def track(
     baud: Baud = None,
     header: Header = None,
     publish: Publish = None,
+    live: options.Live = None,
     tum: Tum = None,
     out: options.Out = None,
     as_json: options.AsJson = False,
@@ -176,6 +177,7 @@ def track(
     from syncloc.cli.display import show_track_result
     from syncloc.inputs.recordings.options import parse_area
     from syncloc.inputs.tables.header import parse_renames
+    from syncloc.outputs.live.live_map import serving
     from syncloc.tracking.output import tum_line
 
     if tum is not None and as_json:
@@ -185,33 +187,35 @@ def track(
         if row.id == tum and row.position:
             print(tum_line(row), flush=True)
 
-    result = syncloc.track(
-        file,
-        nodes,
-        sigma=sigma,
-        link_sigma=link_sigma,
-        area=parse_area(area),
-        offset_sigma=offset_sigma,
-        skew_sigma=skew_sigma,
-        tick=tick,
-        wrap=wrap,
-        speed=speed,
-        calibrate=calibrate,
-        smooth=smooth,
-        truth=truth,
-        columns=parse_renames(columns or []),
-        baud=baud,
-        header=header,
-        publish=publish,
-        out=out,
-        on_row=None if tum is None and not as_json else on_row,
-        csv=None if as_json or tum is not None else sys.stdout,
-    )
-    try:
-        print(result.to_json() + "\n" if as_json else "", end="", flush=True)
-    except BrokenPipeError:
-        # Python flushes once more as it exits, and would complain again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    show_track_result(result, as_json, out)
+    with serving(live) as live_map:
+        result = syncloc.track(
+            file,
+            nodes,
+            sigma=sigma,
+            link_sigma=link_sigma,
+            area=parse_area(area),
+            offset_sigma=offset_sigma,
+            skew_sigma=skew_sigma,
+            tick=tick,
+            wrap=wrap,
+            speed=speed,
+            calibrate=calibrate,
+            smooth=smooth,
+            truth=truth,
+            columns=parse_renames(columns or []),
+            baud=baud,
+            header=header,
+            publish=publish,
+            live=live_map,
+            out=out,
+            on_row=None if tum is None and not as_json else on_row,
+            csv=None if as_json or tum is not None else sys.stdout,
+        )
+        try:
+            print(result.to_json() + "\n" if as_json else "", end="", flush=True)
+        except BrokenPipeError:
+            # Python flushes once more as it exits, and would complain again.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        show_track_result(result, as_json, out)
     if tum is not None and not result.partial and all(node.id != tum for node in result.nodes):
         raise InputError(f"tum: there is no node {tum!r}")

@@ -88,9 +88,13 @@ class PathScore:
             self._notes.warn(
                 f"truth: not scored, since they are not in the network: {named(unknown)}"
             )
+        if not (score := self.so_far()):
+            self._notes.warn("truth: nothing to score from 2 s after the first measurement")
+        return score
+
+    def so_far(self) -> Score | None:
         count, total_m2, horizontal_m2, outages = self._sums
         if not count:
-            self._notes.warn("truth: nothing to score from 2 s after the first measurement")
             return None
         return Score(
             position_rmse_m=math.sqrt(total_m2 / count),

@@ -1,7 +1,7 @@
 """A recording followed from its first row to its summary."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 from pathlib import Path
 
@@ -23,7 +23,7 @@ from syncloc.tracking.sensitivity import SCALE
 from syncloc.tracking.smoothing import Smoother
 from syncloc.tracking.summary import link_results, node_results, warn_of_nodes
 from syncloc.tracking.thinning import ThinnedTracks
-from syncloc.tracking.windows import windows
+from syncloc.tracking.windows import Window, windows
 
 
 class Session:
@@ -38,7 +38,9 @@ class Session:
     ) -> None:
         self._reader = reader = open_recording(measurements, options, streaming=True)
         self._notes = notes = reader.notes
-        self._options, self.live = options, reader.live
+        self._options = options
+        self.name, self.live = Path(reader.name).stem, reader.live
+        self.on_window: Callable[[Window], None] | None = None  # before the filter takes it
         if options.smooth and reader.live:
             raise InputError(
                 f"smooth: needs a saved file or a whole table, but {reader.name} is live"
@@ -57,7 +59,7 @@ class Session:
         self._batch = RecordedBatch(reader, self.members, options)
         self.layout = self._batch.tracker.layout
         self._start_ps = self._now_ps = int(first.time_ps[0])
-        self._score = (
+        self.score = (
             None if paths is None else PathScore(paths, self._start_ps, options.smooth, notes)
         )
         self._latest: dict[int, Rows] = {}  # the last that each node was in
@@ -79,12 +81,12 @@ class Session:
         nodes = node_results(members, self._last_rows())
         links = link_results(batch, noise_m, notes)
         warn_of_nodes(batch, notes)
-        if self._score:
-            score = self._score.finish(
+        if self.score:
+            score = self.score.finish(
                 self._now_ps if partial else math.inf, members.middle_m, nodes
             )
         return TrackResult(
-            name=Path(self._reader.name).stem,
+            name=self.name,
             algorithm="track",
             engine="simulation",
             seed=self._options.seed,
@@ -108,7 +110,10 @@ class Session:
         )
 
     def _filtered(self) -> Iterator[Rows]:
-        return map(self._batch.step, self._windows)
+        for window in self._windows:
+            if self.on_window:
+                self.on_window(window)
+            yield self._batch.step(window)
 
     def _smoothed(self) -> Iterator[Rows]:
         smoother, batch = Smoother(self.members.dimensions), self._batch
@@ -125,13 +130,13 @@ class Session:
     def _note(self, rows: Rows) -> None:
         step, self._steps, self._now_ps = self._steps, self._steps + 1, rows.time_ps
         self._latest.update(dict.fromkeys(rows.records["node"].tolist(), rows))
-        if not (self._score or self._thinned.wants(step)):
+        if not (self.score or self._thinned.wants(step)):
             return
         for row in rows.objects(self.members.ids):
-            if self._score:
-                self._score.add(row, self.members.middle_m)
+            if self.score:
+                self.score.add(row, self.members.middle_m)
             if row.role == "agent" and row.position and self._thinned.wants(step):
-                true_m = self._score.true_at(row) if self._score else None
+                true_m = self.score.true_at(row) if self.score else None
                 self._thinned.add(row, step, true_m and true_m[: len(row.position)])
 
     def _last_rows(self) -> list[TrackRow]:

@@ -2,6 +2,7 @@
 
 import math
 import signal
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -277,3 +278,32 @@ def test_a_finite_run_stays_on_show_with_its_doubtful_nodes(command, look, tmp_p
     page.get_by_role("button", name="1 ambiguous").click()
     assert "Or at" in facts(page) and page.is_hidden("#actions")
     assert run.interrupt() == 0
+
+
+def test_a_saved_file_plays_and_stays_on_show(command, look):
+    files = f"--nodes={RADIOS / 'cart.csv'}", f"--truth={RADIOS / 'cart-truth.csv'}"
+    run = command("track", RADIOS / "ranges.csv", *files)
+    page = look(run.url)
+    await_kind(page, "cart", "located")
+    run.await_line("stays on show")
+    await_status(page, "Ended")
+    until(lambda: is_blue(colour_of(page, "cart")))
+    titles = page.locator("#charts figure:not([hidden]) span").all_inner_texts()
+    assert titles == ["Position error", "Measurements"] and page.is_hidden("#channel")
+    assert len(run.printed().splitlines()) == 101 and run.interrupt() == 0
+
+
+def test_a_live_radio_shows_an_anchor_that_has_fallen_silent(command, look):
+    run = command("track", "-", f"--nodes={RADIOS / 'cart.csv'}", stdin=subprocess.PIPE)
+    page = look(run.url)
+    await_status(page, "Starting")
+    header, *rows = (RADIOS / "ranges.csv").read_text().splitlines(keepends=True)
+    heard = [row for row in rows if "lamp" not in row or float(row.split(",")[0]) < 2]
+    run.process.stdin.write("".join([header, *heard]).encode())
+    run.process.stdin.flush()
+    await_kind(page, "lamp", "silent")
+    await_status(page, "No new data")
+    assert of_node(page, "cart", "node.kind") == "located"
+    assert "Position uncertainty" in page.inner_text("#charts")
+    run.process.stdin.close()
+    await_status(page, "Ended")
