@@ -46,6 +46,10 @@ class NodeResult(_Record):
     true_position: list[float] | None = None
     clock_error_s: float | None = None
     velocity: list[float] | None = None  # in m/s, in a continuous run
+    # On WGS 84, where the anchors were given so; `height` only for a position with a z
+    lat: float | None = None
+    lon: float | None = None
+    height: float | None = None
 
 
 class Frame(_Record):
@@ -147,6 +151,7 @@ class Result(_Record):
     partial: bool = False  # the run was interrupted
     nodes: list[NodeResult]
     frame: Frame | None = None
+    origin_lat_lon: tuple[float, float] | None = None  # of x (east) and y (north)
     traffic: Traffic
     score: Score | None
     set_aside: dict[str, int] = {}  # rows of a recording, by reason
@@ -230,6 +235,9 @@ class TrackRow:
     alternatives: list[list[float]]
     clock: Clock | None
     antenna_delay_m: float | None
+    lat: float | None = None
+    lon: float | None = None
+    height: float | None = None
 
     @property
     def time(self) -> float:

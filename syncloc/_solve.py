@@ -31,6 +31,7 @@ def solve(
     skew_sigma: float | None = None,
     tick: str | float | None = None,
     wrap: int | None = None,
+    interval: float | None = None,
     speed: float | None = None,
     calibrate: bool = False,
     relative: bool = False,
@@ -44,7 +45,7 @@ def solve(
 
     Each table is a path, a mapping of columns, a sequence of dicts or a DataFrame. The options are
     those of `syncloc solve`, in its units: `sigma`, `link_sigma` and `area` in metres,
-    `offset_sigma` and `tick` in seconds, `skew_sigma` in ppm, and the signal's `speed` in m/s.
+    `offset_sigma`, `tick` and `interval` in seconds, `skew_sigma` in ppm, and `speed` in m/s.
     `columns` maps our names to the tables', and `overrides` sets the algorithm's "options.KEY".
     With `relative` no anchors are needed, and the result's `frame` tells what fixes the axes.
     """
@@ -60,6 +61,7 @@ def solve(
         skew_sigma=skew_sigma,
         tick=tick,
         wrap=wrap,
+        interval=interval,
         speed=speed,
         calibrate=calibrate,
         relative=relative,

@@ -47,6 +47,9 @@ Tick = Annotated[
 Wrap = Annotated[
     int | None, Option(metavar="BITS", help="The width of the counters; 40 with dw1000.")
 ]
+Interval = Annotated[
+    float | None, Option(metavar="SECONDS", help="The time between reports that carry none.")
+]
 Speed = Annotated[
     float | None, Option(metavar="M_PER_S", help="The signal's speed, if it is not that of light.")
 ]
@@ -104,6 +107,7 @@ def solve(
     skew_sigma: SkewSigma = None,
     tick: Tick = None,
     wrap: Wrap = None,
+    interval: Interval = None,
     speed: Speed = None,
     calibrate: Calibrate = False,
     relative: Relative = False,
@@ -134,6 +138,7 @@ def solve(
             skew_sigma=skew_sigma,
             tick=tick,
             wrap=wrap,
+            interval=interval,
             speed=speed,
             calibrate=calibrate,
             relative=relative,
@@ -157,6 +162,7 @@ def track(
     skew_sigma: SkewSigma = None,
     tick: Tick = None,
     wrap: Wrap = None,
+    interval: Interval = None,
     speed: Speed = None,
     calibrate: Calibrate = False,
     smooth: Smooth = False,
@@ -198,6 +204,7 @@ def track(
             skew_sigma=skew_sigma,
             tick=tick,
             wrap=wrap,
+            interval=interval,
             speed=speed,
             calibrate=calibrate,
             smooth=smooth,

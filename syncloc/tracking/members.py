@@ -7,10 +7,10 @@ import numpy as np
 from coordinator.network import centre_of
 from node.settings import Nodes, Settings
 from protocol.instants import PPM
-from syncloc.inputs.recordings.devices import Point
+from syncloc.inputs.recordings.devices.device import Point
 from syncloc.inputs.recordings.options import CRYSTAL_SKEW_PPM, Options
 from syncloc.inputs.recordings.places import Survey
-from syncloc.inputs.recordings.roster import match_ids
+from syncloc.inputs.recordings.spelling import match_ids
 from syncloc.inputs.tables.notes import Notes
 
 LEAST_PRIOR_SIGMA_M = 30.0

@@ -17,7 +17,7 @@ from protocol.arrays import Floats
 from protocol.instants import PS_PER_S
 from syncloc.inputs.recordings.blocks import Block
 from syncloc.inputs.recordings.places import TruePath
-from syncloc.inputs.recordings.roster import match_ids
+from syncloc.inputs.recordings.spelling import match_ids
 from syncloc.inputs.tables.notes import Notes
 from syncloc.tracking.timebase import wrapped
 

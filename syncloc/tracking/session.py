@@ -11,7 +11,7 @@ from coordinator.result import TrackResult, TrackRow, Traffic
 from protocol.errors import InputError
 from protocol.instants import PS_PER_S
 from syncloc.inputs.recordings.options import Options
-from syncloc.inputs.recordings.places import read_nodes, read_truth
+from syncloc.inputs.recordings.places import read_truth
 from syncloc.inputs.recordings.reader import open_recording
 from syncloc.inputs.streams.stream import Stream
 from syncloc.inputs.tables.source import Source
@@ -36,7 +36,7 @@ class Session:
         truth: Source | None,
         options: Options,
     ) -> None:
-        self._reader = reader = open_recording(measurements, options, streaming=True)
+        self._reader = reader = open_recording(measurements, nodes, options, streaming=True)
         self._notes = notes = reader.notes
         self._options = options
         self.name, self.live = Path(reader.name).stem, reader.live
@@ -45,8 +45,8 @@ class Session:
             raise InputError(
                 f"smooth: needs a saved file or a whole table, but {reader.name} is live"
             )
-        survey = None if nodes is None else read_nodes(nodes, notes, options.columns)
-        paths = None if truth is None else read_truth(truth, notes, options.columns)
+        survey = reader.survey
+        paths = None if truth is None else read_truth(truth, notes, options.columns, survey)
         blocks = reader.blocks(timed=True)
         if (first := next(blocks, None)) is None:
             raise reader.nothing_usable()

@@ -10,7 +10,7 @@ from node.links.fit import LEAST_MISFIT_M
 from node.plan import link_ends
 from node.tracking.beliefs import NO_CLOCK
 from protocol.arrays import Bools
-from syncloc.inputs.recordings.roster import warn_of_twins
+from syncloc.inputs.recordings.spelling import warn_of_twins
 from syncloc.inputs.tables.notes import Notes
 from syncloc.tracking.batch import RecordedBatch
 from syncloc.tracking.members import Members

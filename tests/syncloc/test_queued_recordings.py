@@ -24,7 +24,7 @@ def test_the_quickest_exchanges_give_the_offset(tmp_path, capsys, waits_s):
         stamps_s = sent_s + offset_s(sent_s), came_s, came_s + 50e-6, back_s + offset_s(back_s)
         cells = (str(START_S + Decimal(f"{it:.9f}")) for it in stamps_s)
         lines.append(",".join(["client", "server", *cells]))
-    (tmp_path / "exchanges.csv").write_text("\n".join(lines))
+    (tmp_path / "exchanges.csv").write_text("\n".join(lines) + "\n")
     (tmp_path / "nodes.csv").write_text("id,x,y,master\nserver,0,0,1\n")
     result = syncloc.solve(tmp_path / "exchanges.csv", nodes=tmp_path / "nodes.csv")
     client = result.nodes[1]

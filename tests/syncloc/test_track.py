@@ -140,7 +140,7 @@ def test_makerfabs_output_and_an_id_that_looks_like_a_formula(tmp_path):
     (tmp_path / "tcp").write_text(json.dumps({"links": links}) * 5 + '{"links":[]}')
     nodes = {"id": ["1782", "1783", "1784"], "x": [0, 6, 0], "y": [0, 0, 8]}
     rows = syncloc.track(tmp_path / "tcp", nodes).rows
-    assert [row.time for row in rows] == [0, 0.1, 0.2, 0.3, 0.4]
+    assert [row.time for row in rows] == [0, 1, 2, 3, 4]
     assert rows[-1].position == pytest.approx([3, 4], abs=0.02)
     ranges = [{"time": -1.5, "from": "=1,2", "to": "1782", "range": 5}]
     syncloc.track(ranges, nodes, csv=(text := io.StringIO()))

@@ -40,6 +40,7 @@ class Options(Section):
     skew_sigma: Ppm | None = None
     tick: str | Number | None = None
     wrap: StrictInt | None = None
+    interval: Annotated[Number, Field(ge=1e-6, le=1e6)] | None = None
     speed: Annotated[Number, Field(ge=1, le=3e8)] | None = None
     calibrate: StrictBool = False
     relative: StrictBool = False

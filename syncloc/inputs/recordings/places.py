@@ -9,17 +9,22 @@ from coordinator.phrases import metres, named
 from protocol.arrays import Bools, Floats
 from protocol.errors import InputError
 from protocol.frames import MAX_NODES
+from syncloc.inputs.recordings.geodetic import LocalFrame
+from syncloc.inputs.recordings.length_unit import degrees_message
 from syncloc.inputs.tables.cells import Cells
 from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.source import Source, open_table
-from syncloc.inputs.tables.table import Forms
+from syncloc.inputs.tables.table import Form, Schema
+from syncloc.inputs.tables.times import TimeColumn
 
 MAX_COORDINATE_M = 1e8
 MAX_SURVEY_SIGMA_M = 1e4
 EXACT_SIGMA_M = 1e-6  # less than this is read as 0, whose weight cannot overflow
 MAX_TRUTH_ROWS = 10_000_000
-_NODES: Forms = {"nodes": (("id", "x", "y"), ("z", "master", "sigma"))}
-_TRUTH: Forms = {"truth": (("id", "x", "y"), ("z", "time"))}
+LEAST_SPAN_M = 0.02  # anchors that span less, far from the origin, are in degrees
+_AXES = (("x", "y"), ("lat", "lon"))
+_NODES = [Form("nodes", ("id", *it), ("z", "master", "sigma")) for it in _AXES]
+_TRUTH = [Form("truth", ("id", *it), ("z", "time")) for it in _AXES]
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,8 @@ class Survey:
     position_m: Floats  # (N, 2), or (N, 3) with a `z` column; NaN where not given
     master: Bools  # as marked
     sigma_m: Floats  # as `position_m`: of each given coordinate; 0 where exact or not given
+    frame: LocalFrame | None = None  # where latitude and longitude were given
+    unit_stated: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,8 +49,7 @@ class TruePath:
 
 
 def read_nodes(source: Source, notes: Notes, columns: Mapping[str, str] | None = None) -> Survey:
-    table = open_table(source, "nodes", _NODES, columns or {})
-    dimensions = 3 if "z" in table.columns else 2
+    table = open_table(source, "nodes", Schema(_NODES, columns or {}), notes)
     rows: dict[str, tuple[int, Floats, bool, float]] = {}
     for cells in Cells(table, notes):
         ids, position_m, master = cells.ids("id"), _positions(cells), cells.flags("master")
@@ -54,14 +60,20 @@ def read_nodes(source: Source, notes: Notes, columns: Mapping[str, str] | None =
                 continue
             if not id_:
                 cells.fail(at, "id: missing")
-            row = cells.lines[at], position_m[at, :dimensions], master[at], sigma_m[at]
+            row = int(cells.rows.line[at]), position_m[at], master[at], sigma_m[at]
             first = rows.setdefault(id_, row)
             if first[2:] != row[2:] or not np.array_equal(first[1], row[1], equal_nan=True):
                 cells.fail(at, f"{id_!r} is already in {table.noun} {first[0]}, with other values")
             if len(rows) > MAX_NODES:
                 cells.fail(at, f"more nodes than the limit of {MAX_NODES:,}")
-    position_m = np.array([row[1] for row in rows.values()]).reshape(-1, dimensions)
-    if dimensions == 3 and np.isnan(position_m[:, 2]).all():
+    position_m = np.array([row[1] for row in rows.values()]).reshape(-1, 3)
+    frame, anchors = None, position_m[~np.isnan(position_m[:, 0])]
+    if "lat" in table.columns and len(anchors):
+        frame = LocalFrame(*anchors[0, :2].tolist())
+        position_m = frame.to_metres(position_m)
+    elif not table.unit("x") and (titles := _titles_of_degrees(anchors[:, :2])):
+        raise InputError(degrees_message(table.name, titles))
+    if np.isnan(position_m[:, 2]).all():
         position_m = position_m[:, :2]  # an empty column says nothing about heights
     for id_, (line, *_), place_m in zip(rows, rows.values(), position_m, strict=True):
         if np.isnan(place_m[-1]) and not np.isnan(place_m[0]):
@@ -73,33 +85,38 @@ def read_nodes(source: Source, notes: Notes, columns: Mapping[str, str] | None =
         position_m,
         master=np.array([row[2] for row in rows.values()], bool),
         sigma_m=np.where(np.isnan(position_m), 0.0, stated_m[:, None]),
+        frame=frame,
+        unit_stated=bool(frame or table.unit("x")),
     )
     _warn_of_sigmas(survey, stated_m, notes)
     return survey
 
 
 def read_truth(
-    source: Source, notes: Notes, columns: Mapping[str, str] | None = None
+    source: Source,
+    notes: Notes,
+    columns: Mapping[str, str] | None = None,
+    survey: Survey | None = None,
 ) -> dict[str, TruePath]:
     """By id. A row that lacks its position or its time is skipped."""
-    table = open_table(source, "truth", _TRUTH, columns or {})
-    timed, count = "time" in table.columns, 0
+    table = open_table(source, "truth", Schema(_TRUTH, columns or {}), notes)
+    frame = survey.frame if survey and "lat" in table.columns else None
+    if "lat" in table.columns and not frame:
+        raise InputError(f"{table.name}: is in latitude and longitude, but the anchors are not")
+    timed, count, time_column = "time" in table.columns, 0, TimeColumn(notes)
     rows: dict[str, list[tuple[int, list[float]]]] = {}
     for cells in Cells(table, notes):
         ids, position_m = cells.ids("id"), _positions(cells)
-        times = (
-            cells.integers("time", table.columns["time"].picoseconds).tolist()
-            if timed
-            else [0] * len(ids)
-        )
+        position_m = frame.to_metres(position_m) if frame else position_m
+        times_ps, untimed = time_column.read(cells)
         count += len(ids)
         if count > MAX_TRUTH_ROWS:
             raise InputError(f"{table.name}: more rows than the limit of {MAX_TRUTH_ROWS:,}")
         for at in np.flatnonzero(~np.isnan(position_m[:, 0])).tolist():
-            if ids[at] and (time_ps := times[at]) is not None:
+            if ids[at] and not (timed and untimed[at]):
                 path = rows.setdefault(ids[at], [])
                 if timed or not path:
-                    path.append((time_ps, position_m[at].tolist()))
+                    path.append((int(times_ps[at]), position_m[at].tolist()))
                 elif not np.array_equal(path[0][1], position_m[at], equal_nan=True):
                     cells.fail(at, f"a second place for {ids[at]!r}, but there is no column time")
     for path in rows.values():
@@ -139,9 +156,29 @@ def _warn_of_sigmas(survey: Survey, stated_m: Floats, notes: Notes) -> None:
 
 
 def _positions(cells: Cells) -> Floats:
-    position_m = np.column_stack([cells.metres(axis) for axis in "xyz"])
-    for at in np.flatnonzero(np.isnan(position_m[:, 0]) != np.isnan(position_m[:, 1])).tolist():
-        cells.fail(at, "x and y go together, but there is only one")
-    for at in np.flatnonzero((np.abs(position_m) > MAX_COORDINATE_M).any(axis=1)).tolist():
-        cells.fail(at, f"a coordinate is beyond the limit of {MAX_COORDINATE_M:,.0f} m")
-    return position_m
+    """x, y and z, or latitude, longitude and z."""
+    if "lat" in cells:
+        axes, limits, unit = ("lat", "lon"), (90.0, 360.0, MAX_COORDINATE_M), "°"
+        plane = [cells.floats(axis, unit) for axis in axes]
+    else:
+        axes, limits, unit = ("x", "y"), (MAX_COORDINATE_M,) * 3, " m"
+        plane = [cells.metres(axis) for axis in axes]
+    position = np.column_stack([*plane, cells.metres("z")])
+    for at in np.flatnonzero(np.isnan(position[:, 0]) != np.isnan(position[:, 1])).tolist():
+        cells.fail(at, f"{' and '.join(axes)} go together, but there is only one")
+    for at, axis in np.argwhere(np.abs(position) > limits).tolist():
+        limit = f"{limits[axis]:,.0f}{unit if axis < 2 else ' m'}"
+        cells.fail(at, f"a coordinate is beyond the limit of {limit}")
+    return position
+
+
+def _titles_of_degrees(anchors: Floats) -> str:
+    """What the columns x and y should be called, if they cannot be metres."""
+    if len(anchors) < 2 or not 0 < np.ptp(anchors, axis=0).max() < LEAST_SPAN_M:
+        return ""
+    x, y = np.abs(anchors[0])
+    if not 0.5 < max(x, y) <= 360 or min(x, y) > 90:
+        return ""
+    if max(x, y) > 90:
+        return "lon,lat" if x > y else "lat,lon"
+    return "lon,lat (or lat,lon, if x is the latitude)"

@@ -12,22 +12,22 @@ from node.settings import Nodes
 from protocol.arrays import Floats, Records
 from protocol.errors import InputError
 from protocol.frames import CHUNK_BYTES, MAX_FRAGMENTS
-from protocol.instants import PS_PER_S, to_ps
+from protocol.instants import to_ps
 from protocol.records import is_stamped
 from syncloc.inputs.recordings.gauge import Relative, fix_gauge
 from syncloc.inputs.recordings.options import Options
-from syncloc.inputs.recordings.places import read_nodes, read_truth
+from syncloc.inputs.recordings.places import Survey, read_truth
 from syncloc.inputs.recordings.priors import settings_for
-from syncloc.inputs.recordings.reader import Reader, open_recording
-from syncloc.inputs.recordings.roster import Roster, build_roster, match_ids
+from syncloc.inputs.recordings.reader import open_recording
+from syncloc.inputs.recordings.roster import Roster, build_roster
 from syncloc.inputs.recordings.slow_signal import time_scale
+from syncloc.inputs.recordings.spelling import match_ids
 from syncloc.inputs.recordings.whole import place, read_whole
 from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.source import Source
 
 NEAR_CLOCK_S = 1.0  # a clock that is further from the reference gets an origin of its own
 MOVED_M = 1.0  # a node whose true places are further apart is not static
-SHORT_WRAP_S = 1.0
 MAX_ECHO_BYTES = CHUNK_BYTES * MAX_FRAGMENTS * 9 // 10  # a message may share the frame
 
 
@@ -37,9 +37,8 @@ def build_replay(
     kind = load(options.algorithm)  # an unknown name is refused before a long file is read
     if options.relative and not kind.locates:
         raise InputError(f"--relative makes a map, but {options.algorithm} finds no positions")
-    reader = open_recording(measurements, options)
-    notes, scale = reader.notes, time_scale(options)
-    survey = None if nodes is None else read_nodes(nodes, notes, options.columns)
+    reader = open_recording(measurements, nodes, options)
+    notes, survey, scale = reader.notes, reader.survey, time_scale(options)
     whole = read_whole(reader, scale)
     roster = build_roster(survey, list(reader.ids), reader.anchors, notes)
     near_s = max(NEAR_CLOCK_S, 10 * (options.offset_sigma or 0.0))
@@ -49,7 +48,6 @@ def build_replay(
         raise InputError(
             f"{reader.name}: no usable measurements: each clock's stamps lie too far apart"
         )
-    _check_counter(reader)
     gauge, reach_m = None, 0.0
     if options.relative and (relative := _relative(options, roster, rows, notes)):
         roster, gauge, reach_m = relative.roster, relative.gauge, relative.reach_m
@@ -80,7 +78,7 @@ def build_replay(
         travelled_m=np.full((1, len(roster.ids)), np.nan),
         recorded=rows,
     )
-    true_m = None if truth is None else _truth_m(truth, roster, options, notes) - origin_m
+    true_m = None if truth is None else _truth_m(truth, survey, roster, options, notes) - origin_m
     if gauge and true_m is not None:
         _warn_of_alignment(gauge, true_m, roster, notes)
     return Network(
@@ -125,18 +123,10 @@ def _warn_of_alignment(gauge: Gauge, true_m: Floats, roster: Roster, notes: Note
         notes.warn("truth: not scored, since aligning a map needs two nodes or more")
 
 
-def _check_counter(reader: Reader) -> None:
-    tick_ps, period = reader.counter.tick_ps, reader.counter.period
-    if tick_ps and period and tick_ps * period < SHORT_WRAP_S * PS_PER_S and not reader.has_time:
-        reader.notes.warn(
-            f"the counters wrap every {float(tick_ps * period) / 1e9:.3g} ms and there is no "
-            "column time, so a longer pause between rows goes unseen: trust only the ranges and "
-            "skews of double-sided exchanges"
-        )
-
-
-def _truth_m(source: Source, roster: Roster, options: Options, notes: Notes) -> Floats:
-    paths = read_truth(source, notes, options.columns)
+def _truth_m(
+    source: Source, survey: Survey | None, roster: Roster, options: Options, notes: Notes
+) -> Floats:
+    paths = read_truth(source, notes, options.columns, survey)
     spelling = match_ids(paths, roster.ids, "truth", notes)
     paths = {spelling.get(id_, id_): path for id_, path in paths.items()}
     dimensions = len(roster.position_m.T)

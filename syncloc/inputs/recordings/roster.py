@@ -1,7 +1,6 @@
 """All the nodes of a recording: those that were listed, and those that were only measured."""
 
-from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +9,9 @@ from coordinator.phrases import named
 from protocol.arrays import Bools, Floats, Ints
 from protocol.errors import InputError
 from protocol.frames import MAX_NODES
-from syncloc.inputs.recordings.devices import Point
+from syncloc.inputs.recordings.devices.device import Point
 from syncloc.inputs.recordings.places import Survey
+from syncloc.inputs.recordings.spelling import match_ids, warn_of_twins
 from syncloc.inputs.tables.notes import Notes
 
 
@@ -53,31 +53,3 @@ def build_roster(
         master[:] = False
         master[np.argmax(heard * (1 + anchor))] = True
     return Roster(tuple(ids), position_m, master, numbers, sigma_m)
-
-
-def warn_of_twins(measured: list[str], notes: Notes) -> None:
-    spellings = Counter(map(str.casefold, measured))
-    if twins := [id_ for id_ in measured if spellings[id_.casefold()] > 1]:
-        notes.warn(f"ids that differ only in letter case are different nodes: {named(twins)}")
-
-
-def match_ids(
-    listed: Collection[str], measured: Collection[str], name: str, notes: Notes
-) -> dict[str, str]:
-    """Listed ids that a spreadsheet or a typist has changed, and how they were measured."""
-    if set(listed) <= set(measured):
-        return {}
-    alike: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
-    for side, (ids, others) in enumerate(((listed, set(measured)), (measured, set(listed)))):
-        for id_ in ids:
-            if id_ not in others:
-                alike[_loosely(id_)][side].append(id_)
-    spelling = {one[0]: other[0] for one, other in alike.values() if len(one) == len(other) == 1}
-    if spelling:
-        pairs = named(f"{one} as {other}" for one, other in spelling.items())
-        notes.warn(f"{name}: ids differ from the measured ones in case or zeros; read {pairs}")
-    return spelling
-
-
-def _loosely(id_: str) -> str:
-    return id_.casefold().removesuffix(".0").lstrip("0")

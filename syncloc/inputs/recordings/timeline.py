@@ -17,77 +17,86 @@ NEVER = 2**200  # the period of a counter that does not wrap
 
 
 class Timeline:
-    """Follows every node's clock, in counts, against one coarse `now`.
+    """Follows every node's clock, in counts, against one `now`.
 
-    A stamp gets the number of wraps that puts it nearest to where its clock should be by now.
-    So all clocks stay in step, however long one of them is silent.
+    The stamps move `now` on, and the rows' times only tell how many wraps lie between them. Each
+    stamp then gets the wraps that put it nearest to where its clock should be by now. So all clocks
+    stay in step, however long one of them is silent, and even where a time is wrong.
     """
 
-    def __init__(self, counter: TickCounter) -> None:
-        self._counter = counter
+    def __init__(self) -> None:
         self._ahead: dict[int, int] = {}  # each clock minus `now`, when it was last seen
         self._now: int | None = None
+        self._time: int | None = None  # of the last row, in counts
         self._blink, self._blink_ahead = 0, 0  # the latest blink, and its last receiver's clock
+        self.pauses = 0  # between times that differ
+        self.doubtful = 0  # of those, where the stamps are over a quarter of a wrap from the time
 
     def follow(
-        self, ends: Ints, blink: Ints, stamps: Exact, time_ps: Exact | None
+        self, counter: TickCounter, ends: Ints, blink: Ints, stamps: Exact, time_ps: Exact | None
     ) -> tuple[Exact, Exact]:
-        """The rows' stamps, continued, and their times, given or not."""
-        counter = self._counter
-        nows = [None] * len(ends) if time_ps is None else counter.to_counts(time_ps).tolist()
-        rows = zip(*ends.T.tolist(), blink.tolist(), *stamps.T[:2].tolist(), nows, strict=True)
-        firsts = self._follow(rows)
+        """The rows' stamps, continued, and their times, given or not. `ends` is (2, rows)."""
+        passed = np.zeros(len(stamps), np.int64)
+        if time_ps is not None:
+            counts = counter.to_counts(time_ps.astype(object))
+            passed = np.diff(counts, prepend=counts[:1] if self._time is None else self._time)
+            self._time = counts[-1]
+        period = counter.period or NEVER
+        back = period // (BACKWARD_SHARE if time_ps is None else 2)
+        columns = *ends.tolist(), blink.tolist(), *stamps.T[:2].tolist(), passed.tolist()
+        firsts = self._follow(zip(*columns, strict=True), period, back)
         tx, rx, now = compact(np.array(firsts, object)).reshape(-1, 3).T
-        if period := counter.period:
+        if time_ps is not None:
+            paused = np.flatnonzero(passed[1:] != 0) + 1
+            miss = now[paused] - now[paused - 1] - passed[paused]
+            self.pauses += len(paused)
+            self.doubtful += int(np.count_nonzero(abs(miss) > period // 4))
+        if counter.period:
             raw = stamps if period < COMPACT_LIMIT else stamps.astype(object)
-            columns = [tx, rx, *raw.T[2:]]
-            for later, earlier in SAME_CLOCK[: len(columns) - 2]:
-                columns[later] = columns[earlier] + (raw[:, later] - raw[:, earlier]) % period
-            stamps = np.column_stack(columns)
+            whole = [tx, rx, *raw.T[2:]]
+            for later, earlier in SAME_CLOCK[: len(whole) - 2]:
+                whole[later] = whole[earlier] + (raw[:, later] - raw[:, earlier]) % period
+            stamps = np.column_stack(whole)
         return stamps, counter.to_ps(now) if time_ps is None else time_ps
 
-    def _follow(self, packets: Iterable[tuple[Any, ...]]) -> list[int]:
+    def _follow(self, packets: Iterable[tuple[Any, ...]], period: int, back: int) -> list[int]:
         """Each packet's tx, rx and now in turn. This loop sets the pace of reading ticks."""
-        ahead, period, last = self._ahead, self._counter.period or NEVER, self._now
-        half, back = period // 2, period // BACKWARD_SHARE
+        ahead, half, now = self._ahead, period // 2, self._now
         followed: list[int] = []
-        for sender, receiver, blink, tx, rx, now in packets:
+        for sender, receiver, blink, tx, rx, passed in packets:
+            now = (rx if blink else tx) if now is None else now + passed
             if blink:
-                rx, last = self._follow_blink(receiver, blink, rx, now, last)
-                followed += 0, rx, last
+                rx, now = self._follow_blink(receiver, blink, rx, now, period, back)
+                followed += 0, rx, now
                 continue
-            tx_ahead, rx_ahead = ahead.get(sender), ahead.get(receiver)
-            if now is None:
-                now = last = tx if last is None else last
-                if tx_ahead is not None:
-                    now += (tx - tx_ahead - last + back) % period - back
-                if rx_ahead is not None:
-                    passed = (rx - rx_ahead - last + back) % period - back
-                    # Where the clocks disagree, one has stepped: believe the one that moved less.
-                    if tx_ahead is None or 2 * abs(passed) < abs(now - last):
-                        now = last + passed
+            tx_ahead, rx_ahead, step = ahead.get(sender), ahead.get(receiver), 0
+            if tx_ahead is not None:
+                step = (tx - tx_ahead - now + back) % period - back
+            if rx_ahead is not None:
+                rx_step = (rx - rx_ahead - now + back) % period - back
+                # Where the clocks disagree, one has stepped: believe the one that moved less.
+                if tx_ahead is None or 2 * abs(rx_step) < abs(step):
+                    step = rx_step
+            now += step
             if tx_ahead is not None:
                 tx += (now + tx_ahead - tx + half) // period * period
             if rx_ahead is not None:
                 rx += (now + rx_ahead - rx + half) // period * period
-            last, ahead[sender], ahead[receiver] = now, tx - now, rx - now
+            ahead[sender], ahead[receiver] = tx - now, rx - now
             followed += tx, rx, now
-        self._now = last
+        self._now = now
         return followed
 
     def _follow_blink(
-        self, receiver: int, blink: int, rx: int, now: int | None, last: int | None
+        self, receiver: int, blink: int, rx: int, now: int, period: int, back: int
     ) -> tuple[int, int]:
         """Its rx and now. The first receiver tells the time for the others."""
-        period, ahead = self._counter.period or NEVER, self._ahead.get(receiver)
-        if now is None:
-            now = rx if last is None else last
-            if ahead is not None and blink != self._blink:
-                back = period // BACKWARD_SHARE
-                now += (rx - ahead - now + back) % period - back
+        ahead = self._ahead.get(receiver)
         if ahead is None:
             # Synchronised receivers share a counter, so they must share its wraps too.
             ahead = self._blink_ahead if self._blink else rx - now
+        elif blink != self._blink:
+            now += (rx - ahead - now + back) % period - back
         rx += (now + ahead - rx + period // 2) // period * period
         self._blink = blink
         self._blink_ahead = self._ahead[receiver] = rx - now

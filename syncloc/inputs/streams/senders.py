@@ -6,14 +6,13 @@ import io
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import NamedTuple
 
 from protocol.errors import InputError
-from syncloc.inputs.recordings.reader import FORMS
+from syncloc.inputs.recordings.forms import FORMS, Measurements
 from syncloc.inputs.streams.stream import TAG, Stream
-from syncloc.inputs.tables.delimited import header_in
-from syncloc.inputs.tables.header import Column, find_columns
+from syncloc.inputs.tables.header import Column
+from syncloc.inputs.tables.layout import header_in
 from syncloc.inputs.tables.lines import MAX_LINE_CHARACTERS, LineSplitter
 from syncloc.inputs.tables.notes import UNREADABLE
 
@@ -41,7 +40,7 @@ class Senders:
     """A sender is a connection, an address or a topic. One that sends no header has the first."""
 
     def __init__(self, stream: Stream, header: str | None, renames: Mapping[str, str]) -> None:
-        self._stream, self._renames = stream, renames
+        self._stream, self._schema = stream, Measurements(FORMS, renames)
         self._senders: dict[Hashable, _Sender] = {}
         self._first_host: str | None = None
         self._first = None if header is None else self._header_in(header)
@@ -109,11 +108,10 @@ class Senders:
     def _header_in(self, line: str) -> Header | None:
         if _NUMBER_CELL.search(line) or len(line) > MAX_LINE_CHARACTERS:
             return None
-        if not (header := header_in(line, FORMS, self._renames)):
+        if not (found := header_in(line, self._schema.header, self._stream.name)):
             return None
-        form, delimiter, cells = header
-        found, used = find_columns(cells, self._renames), chain(*FORMS[form])
-        return Header(delimiter, len(cells), {it: found[it][0] for it in used if it in found})
+        header, delimiter = found
+        return Header(delimiter, len(header.cells), header.columns)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

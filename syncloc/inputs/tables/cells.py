@@ -1,132 +1,161 @@
-"""A table's text cells as ids, lengths and instants, a whole column at a time where it is plain."""
+"""A table's text cells as ids, lengths and instants: plain ones at once, the rest one by one."""
 
-import math
-import operator
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from protocol.arrays import Floats
+from protocol.arrays import Bools, Floats, Ints
 from protocol.errors import InputError
 from syncloc.inputs.tables import numbers
 from syncloc.inputs.tables.csv_text import unprotect
-from syncloc.inputs.tables.exact import Exact, scaled_column
-from syncloc.inputs.tables.header import LENGTHS, STAMPS
+from syncloc.inputs.tables.dates import Calendar
+from syncloc.inputs.tables.exact import Exact, compact, scaled_decimals
+from syncloc.inputs.tables.header import ANGLES, LENGTHS, METRES, STAMPS
 from syncloc.inputs.tables.lines import is_legacy, tidy
 from syncloc.inputs.tables.notes import Notes
-from syncloc.inputs.tables.table import Grid, Table
+from syncloc.inputs.tables.table import CUT, Rows, Table
+from syncloc.inputs.tables.texts import POWERS
 
 MAX_ID_CHARACTERS = 64
+FLOAT_DIGITS = 15  # a float holds any integer of so many
 _FLAGS = dict.fromkeys(["true", "t", "yes", "y", "1", "x", "on", "wahr", "vrai"], True)
 _FLAGS |= dict.fromkeys(["false", "f", "no", "n", "0", "off", "falsch", "faux"], False)
 _FLAGS |= dict.fromkeys(numbers.MISSING, False)
+_NUMERIC = (*LENGTHS, *ANGLES, *STAMPS, "time")
 Value = TypeVar("Value")
 
 
-class Cells:
-    """The block of a table that is being read. A missing value is "", NaN or None.
+class Labels(NamedTuple):
+    """Columns of ids, as places in one list."""
 
-    A cell that cannot be read is an error, unless the reader is `lenient`: then its row's place
-    joins `unreadable`.
+    names: list[str]  # distinct; the first is "", for a missing id
+    places: Ints  # (columns, rows)
+
+
+class Cells:
+    """The block of a table that is being read.
+
+    A cell that cannot be read is an error, unless the reader is `lenient`, or it `expects_cut` and
+    the row is an unended last line. Then the row joins `unreadable`.
     """
 
-    def __init__(self, table: Table, notes: Notes, lenient: bool = False) -> None:
-        self.table, self._notes, self._lenient = table, notes, lenient
+    def __init__(
+        self, table: Table, notes: Notes, lenient: bool = False, expects_cut: bool = False
+    ) -> None:
+        self.table, self._notes = table, notes
+        self._lenient, self._expects_cut = lenient, expects_cut
+        self.calendar = Calendar()
         self._mark: str | None = None
-        self._text: dict[str, Sequence[str]] = {}
-        self.lines: list[int] = []
-        self.unreadable: set[int] = set()
+        self.rows = Rows(np.arange(0), {})
+        self.unreadable: Bools = np.zeros(0, bool)
 
     def __iter__(self) -> Iterator["Cells"]:
-        table, width = self.table, len(self.table.header)
-        title_at = min(column.place for column in table.columns.values())
-        for lines, rows in table.blocks:
-            self.lines, self.unreadable = lines, set()
-            columns = rows.columns() if isinstance(rows, Grid) else []
-            regular = len(columns) == width and table.header[title_at] not in columns[title_at]
-            if not regular or min(columns[0]) < "$":  # an empty row or a comment, perhaps
-                columns = list(zip(*self._squared(rows), strict=True))
-            if self.lines:
-                self._text = {name: columns[it.place] for name, it in table.columns.items()}
-                self._mark = self._mark or self._find_mark()
-                yield self
+        for rows in self.table.blocks:
+            self.rows, self.unreadable = rows, np.zeros(len(rows.line), bool)
+            for at, cause in rows.broken.items():
+                if cause != CUT or self._expects_cut:
+                    self.fail(at, cause)
+            self._mark = self._mark or self._find_mark()
+            yield self
 
-    def ids(self, name: str) -> list[str]:
-        cells = self._text[name]
-        try:
-            known = {cell: self._id(cell) for cell in set(cells)}
-        except ValueError:
-            return self._each(name, self._id, "")
-        unchanged = all(map(operator.is_, known, known.values()))
-        return list(cells if unchanged else map(known.__getitem__, cells))
+    def __len__(self) -> int:
+        return len(self.rows.line)
 
-    def flags(self, name: str) -> list[bool]:
-        return self._each(name, _flag, False) if name in self._text else [False] * len(self.lines)
-
-    def metres(self, name: str) -> Floats:
-        if name not in self._text:
-            return np.full(len(self.lines), np.nan)
-        cells, column = self._text[name], self.table.columns[name]
-        try:
-            if self._mark == "," or "_" in "".join(cells):
-                raise ValueError
-            values = list(map(float, cells))
-        except ValueError:
-            values = self._each(name, lambda cell: self._length(cell, column.unit or "m"), math.nan)
-        # Dividing makes 8246 mm the very same float as 8.246 m.
-        return np.asarray(np.array(values) / (1 / column.metres))
-
-    def integers(self, name: str, factor: int) -> Exact:
-        """The cells times `factor`, exactly. A factor of 1 is for counters."""
-        cells, unit = self._text[name], self.table.columns[name].unit or "s"
-        if (values := scaled_column(cells, factor, self._mark)) is not None:
-            return values
-        each = self._each(name, lambda cell: self._integer(cell, factor, unit), None)
-        return np.array(each, object)
+    def __contains__(self, name: str) -> bool:
+        return name in self.rows.cells
 
     def fail(self, at: int, cause: str) -> None:
-        if not self._lenient:
-            raise InputError(f"{self.table.where(self.lines[at])}: {cause}")
-        self.unreadable.add(at)
+        if not (self._lenient or (self._expects_cut and self.rows.unended)):
+            raise InputError(f"{self.table.where(self.rows.line[at])}: {cause}")
+        self.unreadable[at] = True
 
-    def _squared(self, rows: Iterable[Sequence[str]]) -> list[Sequence[str]]:
-        """Without empty rows, comments and repeated headers, and all as wide as the header."""
-        header, lines = self.table.header, self.lines
-        width, titles = len(header), [tidy(cell) for cell in header]
-        squared: list[Sequence[str]] = []
-        self.lines = []
-        for line, row in zip(lines, rows, strict=True):
-            first = row[0].lstrip() if row else ""
-            comment = first[:1] == "#" and (len(row) != width or first[1:2] in " #")
-            if comment or first.startswith("```") or not "".join(row).strip():
-                continue
-            if titles[0] in first and [tidy(cell) for cell in row] == titles:
-                continue
-            self.lines.append(line)
-            if "".join(row[width:]).strip():
-                hint = "; is there a decimal comma?" * (self.table.delimiter == ",")
-                self.fail(len(squared), f"{len(row)} cells, but the header has {width}{hint}")
-            squared.append([*row[:width], *[""] * (width - len(row))])
-        return squared
+    def labels(self, *columns: str) -> Labels:
+        places, index = {"": 0}, []
+        for name in columns:
+            cells, place = self.rows.cells[name].grouped()
+            try:
+                ids = list(map(self._id, cells))
+            except ValueError:
+                place = np.arange(len(self))
+                ids = self._each(name, place, self._id, "")
+            index.append(np.array([places.setdefault(it, len(places)) for it in ids], int)[place])
+        return Labels(list(places), np.array(index))
+
+    def ids(self, name: str) -> list[str]:
+        """With "" for a missing one."""
+        if name not in self:
+            return [""] * len(self)
+        names, index = self.labels(name)
+        return list(map(names.__getitem__, index[0].tolist()))
+
+    def flags(self, name: str) -> list[bool]:
+        if name not in self:
+            return [False] * len(self)
+        return self._each(name, np.arange(len(self)), _flag, False)
+
+    def metres(self, name: str) -> Floats:
+        # Dividing makes 8246 mm the very same float as 8.246 m.
+        unit = self.table.unit(name) or "m"
+        return self.floats(name, unit) / (1 / METRES[unit])
+
+    def floats(self, name: str, unit: str) -> Floats:
+        """With NaN for a missing one. A cell may end in its `unit`."""
+        if name not in self:
+            return np.full(len(self), np.nan)
+        texts = self.rows.cells[name]
+        plain, negative, whole, fraction, places = texts.decimals(self._mark or ".")
+        values = (whole * POWERS[places] + fraction) / POWERS[places]
+        np.negative(values, out=values, where=negative)
+        odd = np.flatnonzero(~plain | (texts.end - texts.start > FLOAT_DIGITS))
+        try:
+            if self._mark == "," or texts[odd].holds("_"):
+                raise ValueError
+            values[odd] = [float(it or "nan") for it in texts[odd].strings]
+        except ValueError:
+            mark = self._mark
+            values[odd] = self._each(name, odd, lambda it: numbers.length(it, mark, unit), np.nan)
+        return np.asarray(values)
+
+    def integers(self, name: str, factor: int) -> tuple[Exact, Bools]:
+        """The cells times `factor`, exactly, and which are missing. Counters have a factor of 1."""
+        texts, unit = self.rows.cells[name], self.table.unit(name) or "s"
+        decimals = texts.decimals(self._mark or ".")
+        values, missing = scaled_decimals(decimals, factor), texts.initials == 0
+        odd = np.flatnonzero(~decimals.plain & ~missing)
+        if not len(odd):
+            return values, missing
+
+        def convert(cell: str) -> int | None:
+            if ":" in cell and factor > 1:
+                return self.calendar.picoseconds(cell)
+            return numbers.integer(cell, self._mark, unit, factor)
+
+        self.calendar.look_at(texts[odd].strings)
+        each = self._each(name, odd, convert, None)
+        values = values.astype(object)
+        values[odd], missing[odd] = [it or 0 for it in each], [it is None for it in each]
+        return compact(values), missing
 
     def _find_mark(self) -> str | None:
         """A file without commas in its numbers needs no decision."""
-        columns = [it for name, it in self._text.items() if name in (*LENGTHS, *STAMPS, "time")]
-        if not any("," in "".join(column) for column in columns):
+        columns = [it for name, it in self.rows.cells.items() if name in _NUMERIC]
+        if not any(column.holds(",") for column in columns):
             return None
-        proofs = Counter(filter(None, map(numbers.decimal_mark, chain(*columns))))
+        cells = (cell for column in columns for cell in column.strings)
+        proofs = Counter(filter(None, map(numbers.decimal_mark, cells)))
         if len(proofs) == 1:
             return next(iter(proofs))
         return "," if self.table.delimiter == ";" and not proofs else None
 
-    def _each(self, name: str, convert: Callable[[str], Value], missing: Value) -> list[Value]:
+    def _each(
+        self, name: str, rows: Ints, convert: Callable[[str], Value], missing: Value
+    ) -> list[Value]:
         values = []
-        for at, cell in enumerate(self._text[name]):
+        for at, cell in zip(rows.tolist(), self.rows.cells[name][rows].strings, strict=True):
             try:
                 values.append(convert(cell))
             except ValueError as error:
@@ -140,7 +169,7 @@ class Cells:
         id_ = unicodedata.normalize("NFC", unprotect(tidy(cell)))
         if len(id_) > MAX_ID_CHARACTERS:
             raise ValueError(f"is longer than the limit of {MAX_ID_CHARACTERS} characters")
-        if re.search(r"[\x00-\x1f\x7f-\x9f]", id_):
+        if re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", id_):
             raise ValueError("holds a control character")
         if is_legacy(cell):
             self._notes.warn(
@@ -148,22 +177,6 @@ class Cells:
                 "if they look wrong, save it as UTF-8"
             )
         return id_
-
-    def _length(self, cell: str, unit: str) -> float:
-        text = numbers.plain_number(cell, self._mark, unit)
-        try:
-            return float(text or "nan")
-        except ValueError:
-            raise ValueError("is not a number") from None
-
-    def _integer(self, cell: str, factor: int, unit: str) -> int | None:
-        if ":" in cell and factor > 1:
-            return numbers.clock_ps(cell)
-        text = numbers.plain_number(cell, self._mark, unit)
-        short = re.fullmatch(r"-?\d\.?(\d*)[eE]\+?(\d{1,3})", text)
-        if short and int(short[2]) >= 9 and len(short[1]) < int(short[2]) and "E" in text:
-            raise ValueError("has lost digits in a spreadsheet; export the column as text")
-        return numbers.scaled(text, factor) if text else None
 
 
 def _flag(cell: str) -> bool:

@@ -9,10 +9,24 @@ from syncloc.inputs.tables.lines import tidy
 
 STAMPS = ("tx", "rx", "t1", "t2", "t3", "t4", "t5", "t6")
 LENGTHS = ("x", "y", "z", "range", "difference", "sigma")
-NAMES = ("id", "from", "to", "a", "b", "seq", "master", "time", *LENGTHS, *STAMPS)
+ANGLES = ("lat", "lon")
+IDS = ("id", "from", "to", "a", "b")
+NAMES = (*IDS, "seq", "master", "time", *LENGTHS, *ANGLES, *STAMPS)
+# Tried in this order where a header lacks our own name. Spaces and underscores do not count.
+ALIASES = {
+    "time": "timestamp datetime ts t millis micros elapsed",
+    "from": "src source sender initiator tag tagid",
+    "to": "dst dest destination receiver responder anchor anchorid id",
+    "id": "name node nodeid label tag tagid anchor anchorid",
+    "range": "distance dist",
+    "seq": "sequence",
+    "z": "height alt altitude elevation",
+    "lat": "latitude",
+    "lon": "longitude long lng",
+}
 
 TICKS = 0  # in place of a unit's picoseconds
-_METRES = {"m": 1.0, "km": 1e3, "dm": 0.1, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "in": 0.0254}
+METRES = {"m": 1.0, "km": 1e3, "dm": 0.1, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "in": 0.0254}
 _PICOSECONDS = {"s": 10**12, "ms": 10**9, "us": 10**6, "ns": 10**3, "ps": 1}
 _PICOSECONDS |= {"min": 60 * 10**12, "h": 3600 * 10**12, "ticks": TICKS}
 _SPELLINGS = {
@@ -26,6 +40,7 @@ _SPELLINGS = {
     "us": "μs usec micros microseconds",
     "ns": "nsec nanoseconds",
     "ticks": "tick dtu",
+    "deg": "° degree degrees",
 }
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[]\s*(?:in )?(.*?)\s*[)\]]")
@@ -36,10 +51,11 @@ _SUFFIXED = re.compile(r"(.*?)(?: in |[\s_/,]+)(\w+)")
 class Column:
     place: int
     unit: str  # "" where the header gives none
+    alias: str = ""  # the title, where that is one of `ALIASES`
 
     @property
     def metres(self) -> float:
-        return _METRES[self.unit or "m"]
+        return METRES[self.unit or "m"]
 
     @property
     def picoseconds(self) -> int:
@@ -48,7 +64,7 @@ class Column:
 
 def check_renames(renames: Mapping[str, str]) -> None:
     for name in renames:
-        if _split(name)[0] not in NAMES:
+        if split_title(name)[0] not in NAMES:
             raise InputError(f"columns: {name!r} is not one of {', '.join(NAMES)}")
 
 
@@ -65,18 +81,27 @@ def parse_renames(texts: Sequence[str]) -> dict[str, str]:
 
 def find_columns(cells: Sequence[str], renames: Mapping[str, str]) -> dict[str, list[Column]]:
     """The cells that could be each of our columns. A renamed cell is no other column."""
-    titles = [_split(cell) for cell in cells]
+    titles = [split_title(cell) for cell in cells]
     found: dict[str, list[Column]] = {}
     for ours, theirs in renames.items():
-        name, unit = _split(ours)
+        name, unit = split_title(ours)
         exact = [at for at, cell in enumerate(cells) if _plain(cell) == _plain(theirs)]
         for place in exact or [at for at, (it, _) in enumerate(titles) if it == _plain(theirs)]:
             own_unit = titles[place][1] if titles[place][1] in _units_of(name) else ""
             found.setdefault(name, []).append(Column(place, unit or own_unit))
-    renamed, taken = set(found), {column.place for same in found.values() for column in same}
-    for place, (name, unit) in enumerate(titles):
-        if name in NAMES and name not in renamed and place not in taken:
+    renamed = {split_title(ours)[0] for ours in renames}
+    taken, known = {column.place for same in found.values() for column in same}, set(found)
+    free = [(place, *title) for place, title in enumerate(titles) if place not in taken]
+    for place, name, unit in free:
+        if name in NAMES and name not in known:
             found.setdefault(name, []).append(Column(place, unit))
+    others = {re.sub(r"[ _/-]", "", name): (place, unit) for place, name, unit in reversed(free)}
+    for name in ALIASES.keys() - found.keys() - renamed:
+        if alias := next(filter(others.__contains__, ALIASES[name].split()), None):
+            place, unit = others[alias]
+            unit = unit or _UNITS.get(alias, "")
+            if not unit or unit in _units_of(name):
+                found[name] = [Column(place, unit, alias)]
     return found
 
 
@@ -99,22 +124,24 @@ def settle(found: Mapping[str, list[Column]], where: str) -> dict[str, Column]:
 
 
 def _units_of(name: str) -> list[str]:
+    if name in ANGLES:
+        return ["deg"]
     if name == "time":
         return [unit for unit, size in _PICOSECONDS.items() if size != TICKS]
-    return list(_METRES if name in LENGTHS else _PICOSECONDS if name in STAMPS else ())
+    return list(METRES if name in LENGTHS else _PICOSECONDS if name in STAMPS else ())
 
 
 def _plain(cell: str) -> str:
     return " ".join(tidy(cell).casefold().lstrip("#").strip(" \"':*").split())
 
 
-def _split(cell: str) -> tuple[str, str]:
+def split_title(cell: str) -> tuple[str, str]:
     """The name and the unit in `Range (mm)`, `range [mm]` or `range_mm`."""
     title = _plain(cell)
     if match := _BRACKETED.fullmatch(title):
         return match[1], _UNITS.get(match[2], match[2])
     if match := _SUFFIXED.fullmatch(title):
         unit = _UNITS.get(match[2], match[2])
-        if unit in _METRES or unit in _PICOSECONDS:
+        if unit in METRES or unit in _PICOSECONDS or unit == "deg":
             return match[1], unit
     return title, ""

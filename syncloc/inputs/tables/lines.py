@@ -2,18 +2,12 @@
 
 import codecs
 import re
-import sys
 from collections.abc import Iterator
-from contextlib import nullcontext
-from pathlib import Path
-from typing import Any
 
 from protocol.errors import InputError
+from syncloc.inputs.tables.unpack import marked
 
-STANDARD_INPUT = "-"
-MAX_FILE_BYTES = 2**31
 MAX_LINE_CHARACTERS = 100_000
-READ_BYTES = 2**18
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -21,15 +15,16 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive; save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "a workbook; save the sheet as CSV",
-    b"\x1f\x8b": "compressed; unpack it first",
-}
 # Over TCP, Makerfabs boards send one object after another with nothing between them.
 _OBJECT_END = re.compile(r'(\{\s*"links"\s*:[^\]\n]*\]\s*\})(?![\r\n])')
 _INVISIBLE = re.compile(r"[\ufeff\u200b\u200e\u200f]|\x1b\[[\d;?]*[A-Za-z]")  # and terminal codes
 _UNDECODED = re.compile("[\udc80-\udcff]")
+
+Batches = Iterator[list[str]]  # the whole lines that arrived together
+
+
+class Unended(list[str]):
+    """A last batch, of one line that lacks its ending."""
 
 
 class LineSplitter:
@@ -42,32 +37,29 @@ class LineSplitter:
     def split(self, text: str) -> list[str]:
         # A CR ends its line at once, so the LF that may follow it ends nothing.
         text, self._after_return = text.removeprefix("\n" * self._after_return), text.endswith("\r")
-        text = self.rest + text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
-        if '"links"' in text:
+        if "\r" in text:
+            text = text.replace("\r\n", "\n").replace("\r", "\n")
+        text = self.rest + text.replace("\0", "")
+        if "}" in text:
             text = _OBJECT_END.sub("\\1\n", text)
         *lines, self.rest = text.split("\n")
         return lines
 
 
-def name_of(path: str | Path) -> str:
-    return "standard input" if path == STANDARD_INPUT else str(path)
-
-
-def read_lines(path: str | Path, endless: bool = False) -> Iterator[list[str]]:
-    """Lists of the whole lines that have arrived. Only an `endless` source may be of any size."""
-    name, count, splitter = name_of(path), 0, LineSplitter()
-    for text in _decoded(_chunks(path, endless), name):
-        lines, rest = splitter.split(text), splitter.rest
-        if max(map(len, [rest, *lines])) > MAX_LINE_CHARACTERS:
-            count += 1 + [len(line) > MAX_LINE_CHARACTERS for line in [*lines, rest]].index(True)
-            raise InputError(
-                f"{name}: line {count}: longer than the limit of {MAX_LINE_CHARACTERS:,} characters"
-            )
+def read_lines(chunks: Iterator[bytes], name: str) -> Batches:
+    count, splitter = 0, LineSplitter()
+    for text in _decoded(chunks):
+        could_be_long = len(splitter.rest) > MAX_LINE_CHARACTERS // 2 or _has_long_stretch(text)
+        lines = splitter.split(text)
+        for at, line in enumerate([*lines, splitter.rest] if could_be_long else [], count + 1):
+            if len(line) > MAX_LINE_CHARACTERS:
+                limit = f"{MAX_LINE_CHARACTERS:,} characters"
+                raise InputError(f"{name}: line {at}: longer than the limit of {limit}")
         count += len(lines)
         if lines:
             yield lines
     if rest := splitter.rest.rstrip("\x1a"):
-        yield [rest]
+        yield Unended([rest])
 
 
 def is_legacy(text: str) -> bool:
@@ -86,34 +78,17 @@ def _as_windows_1252(byte: re.Match[str]) -> str:
     return byte[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
-def _chunks(path: str | Path, endless: bool) -> Iterator[bytes]:
-    name, size = name_of(path), 0
-    too_large = InputError(f"{name}: larger than the limit of {MAX_FILE_BYTES // 2**30} GiB")
-    try:
-        if path != STANDARD_INPUT and not endless and Path(path).stat().st_size > MAX_FILE_BYTES:
-            raise too_large
-        file: Any
-        with nullcontext(sys.stdin.buffer) if path == STANDARD_INPUT else open(path, "rb") as file:
-            while chunk := file.read1(READ_BYTES):
-                size += len(chunk)
-                if size > MAX_FILE_BYTES and not endless:
-                    raise too_large
-                yield chunk
-    except OSError as error:
-        raise InputError(f"{name}: {error.strerror}") from None
+def _has_long_stretch(text: str) -> bool:
+    """Whether half the limit may pass without a newline; far faster than measuring each line."""
+    step = MAX_LINE_CHARACTERS // 4
+    return any(text.find("\n", at, at + step) < 0 for at in range(0, len(text) - step + 1, step))
 
 
-def _decoded(chunks: Iterator[bytes], name: str) -> Iterator[str]:
-    start = b""
-    while len(start) < 4 and (chunk := next(chunks, b"")):
-        start += chunk
-    for mark, what in _NOT_TEXT.items():
-        if start.startswith(mark):
-            raise InputError(f"{name}: not text, but {what}")
-    encoding = _encoding(start)
+def _decoded(chunks: Iterator[bytes]) -> Iterator[str]:
+    mark, chunks = marked(chunks)
+    encoding = _encoding(mark)
     errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
     decoder = codecs.getincrementaldecoder(encoding)(errors)
-    yield decoder.decode(start)
     yield from map(decoder.decode, chunks)
     yield decoder.decode(b"", True)
 

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from protocol.errors import InputError
-from syncloc.inputs.tables.header import STAMPS, find_columns
-from syncloc.inputs.tables.table import Forms, Grid, RawBlock, Table, form_of, no_header, settled
+from syncloc.inputs.tables.header import STAMPS
+from syncloc.inputs.tables.table import Header, Rows, Schema, Table
+from syncloc.inputs.tables.texts import Texts
 
 MEMORY_BLOCK_ROWS = 10_000
 MAX_FLOAT_STAMP_S = 1e5  # beyond this a float steps by more than 4 mm of light
 
 
-def from_memory(source: Any, name: str, forms: Forms, renames: Mapping[str, str]) -> Table:
+def from_memory(source: Any, name: str, schema: Schema) -> Table:
     if isinstance(source, np.ndarray) and source.dtype.names:
         source = {key: source[key] for key in source.dtype.names}
     try:
@@ -34,39 +35,41 @@ def from_memory(source: Any, name: str, forms: Forms, renames: Mapping[str, str]
     if len(set(map(len, values))) > 1:
         raise InputError(f"{name}: the columns differ in length")
     cells = list(map(str, keys))
-    found = find_columns(cells, renames)
-    if not (form := form_of(found, forms)):
-        raise no_header(name, cells, forms, renames)
-    rows = zip(*(map(_cell, column) for column in values), strict=True)
-    columns = settled(found, forms[form], name)
-    lasts = [values[it.place][-1:] for title, it in columns.items() if title in STAMPS]
+    if not (header := schema.header(cells, name) or schema.header_of_ids(cells, name)):
+        raise schema.refusal(cells, name)
+    lasts = [values[it.place][-1:] for title, it in header.columns.items() if title in STAMPS]
     coarse = any(
         isinstance(it, float) and it % 1 and it > MAX_FLOAT_STAMP_S for it in chain(*lasts)
     )
-    return Table(name, "row", form, columns, cells, ",", _memory_blocks(rows), coarse)
+    blocks = (
+        _rows(header, [column[at : at + MEMORY_BLOCK_ROWS] for column in values], at + 1)
+        for at in range(0, len(values[0]), MEMORY_BLOCK_ROWS)
+    )
+    return Table(name, "row", header, blocks, coarse=coarse)
 
 
-def from_iterator(
-    records: Iterator[Any], name: str, forms: Forms, renames: Mapping[str, str]
-) -> Table:
+def from_iterator(records: Iterator[Any], name: str, schema: Schema) -> Table:
     """Dicts that may never end, each passed on as it comes. The first has all the columns."""
     first = list(islice(records, 1))
-    table, keys = from_memory(first, name, forms, renames), list(first[0].keys())
+    table, keys = from_memory(first, name, schema), list(first[0].keys())
 
-    def blocks() -> Iterator[RawBlock]:
+    def blocks() -> Iterator[Rows]:
         for number, record in enumerate(chain(first, records), 1):
             if not hasattr(record, "get"):
                 raise InputError(f"{table.where(number)}: expected a dict, not {record!r:.60}")
-            yield [number], Grid([_cell(record.get(key)) for key in keys], len(keys))
+            yield _rows(table.header, [[record.get(key)] for key in keys], number)
 
     return replace(table, blocks=blocks())
 
 
-def _memory_blocks(rows: Iterator[Sequence[str]]) -> Iterator[RawBlock]:
-    first = 1
-    while block := list(islice(rows, MEMORY_BLOCK_ROWS)):
-        yield list(range(first, first + len(block))), Grid(list(chain(*block)), len(block[0]))
-        first += len(block)
+def _rows(header: Header, values: Sequence[Sequence[object]], first: int) -> Rows:
+    columns = header.columns.items()
+    cells = {name: Texts.of(list(map(_cell, values[it.place]))) for name, it in columns}
+    rows = Rows(first + np.arange(len(values[0])), cells)
+    filled = np.any([texts.initials for texts in cells.values()], axis=0)
+    if filled.all():
+        return rows
+    return Rows(rows.line[filled], {name: texts[filled] for name, texts in cells.items()})
 
 
 def _cell(value: object) -> str:

@@ -19,3 +19,7 @@ class Notes:
     def warn(self, text: str) -> None:
         if text not in self.warnings and len(self.warnings) < MAX_WARNINGS:
             self.warnings.append(text)
+
+    def retract(self, text: str) -> None:
+        if text in self.warnings:
+            self.warnings.remove(text)

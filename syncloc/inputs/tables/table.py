@@ -1,65 +1,106 @@
-"""A table: blocks of text cells under a header whose columns were found by name."""
+"""A table: blocks of text cells, under the names of the columns that were found in its header."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import chain
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from protocol.arrays import Ints
 from protocol.errors import InputError
 from syncloc.inputs.tables.header import Column, find_columns, settle
 from syncloc.inputs.tables.lines import tidy
+from syncloc.inputs.tables.texts import Texts
 
-Forms = Mapping[str, tuple[tuple[str, ...], tuple[str, ...]]]  # needed and optional columns
+CUT = "shorter than the lines before it"  # which only a logger's last line is suspected for
+
+
+class Form(NamedTuple):
+    kind: str
+    needed: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+    unsafe_aliases: tuple[str, ...] = ()  # that could stand for another column here
+
+
+class Header(NamedTuple):
+    kind: str
+    columns: dict[str, Column]
+    cells: Sequence[str]
 
 
 @dataclass(frozen=True)
-class Grid:
-    """Rows of one width in one list, which is several times faster than a list for each."""
-
-    cells: list[str]
-    width: int
-
-    def __iter__(self) -> Iterator[Sequence[str]]:
-        return zip(*self.columns(), strict=True)
-
-    def columns(self) -> list[Sequence[str]]:
-        return [self.cells[at :: self.width] for at in range(self.width)]
-
-
-RawBlock = tuple[list[int], Iterable[Sequence[str]]]  # line numbers, and the cells of each line
+class Rows:
+    line: Ints
+    cells: dict[str, Texts]  # a logger's prefix gives `time` to a table whose header has none
+    broken: dict[int, str] = field(default_factory=dict)  # the cause, by the row's place
+    unended: bool = False  # this is the last line, and it may have been cut
+    report: Ints | None = None  # how many reports each row's device had made before
 
 
 @dataclass(frozen=True)
 class Table:
     name: str
     noun: str  # what a number in a message counts: "line" or "row"
-    form: str
-    columns: dict[str, Column]
-    header: Sequence[str]
-    delimiter: str
-    blocks: Iterator[RawBlock]
+    header: Header
+    blocks: Iterator[Rows]
+    delimiter: str = ","
     coarse: bool = False  # its stamps are floats, too large to hold picoseconds
+
+    @property
+    def columns(self) -> dict[str, Column]:
+        return self.header.columns
+
+    def unit(self, name: str) -> str:
+        return self.columns[name].unit if name in self.columns else ""
 
     def where(self, line: int) -> str:
         return f"{self.name}: {self.noun} {line}"
 
 
-def form_of(found: Mapping[str, object], forms: Forms) -> str | None:
-    return next((form for form, (needed, _) in forms.items() if set(needed) <= set(found)), None)
+@dataclass(frozen=True)
+class Schema:
+    """The headers that one kind of file may have."""
+
+    forms: Sequence[Form]  # the first that fits is taken
+    renames: Mapping[str, str]
+
+    def header(self, cells: Sequence[str], where: str) -> Header | None:
+        found = find_columns(cells, self.renames)
+        for form in self.forms:
+            names = [
+                name
+                for name in (*form.needed, *form.optional)
+                if name in found and found[name][0].alias not in form.unsafe_aliases
+            ]
+            if set(form.needed) <= set(names):
+                return Header(form.kind, settle({it: found[it] for it in names}, where), cells)
+        return None
+
+    def header_of_ids(self, cells: Sequence[str], where: str) -> Header | None:
+        """One whose titles are ids. It counts only where no other is found."""
+        return None
+
+    def refusal(self, cells: Sequence[str], where: str) -> InputError:
+        found = {name for name, it in find_columns(cells, self.renames).items() if not it[0].alias}
+        usual = {form.kind: form.needed for form in reversed(self.forms)}.values()
+        shown = repr(",".join(map(tidy, cells))[:100])
+        wanted = " or ".join(",".join(needed) for needed in usual)
+        if not found and (guess := self.guess_header(cells)):
+            return InputError(
+                f"{where}: {shown} is data, and there is no header; "
+                f"add a first line that names the columns, such as {guess}"
+            )
+        lacking = min(([name for name in needed if name not in found] for needed in usual), key=len)
+        return InputError(
+            f"{where}: no column {', '.join(lacking)} in {shown}; "
+            f"the header needs {wanted} (--columns maps other names)"
+        )
+
+    def guess_header(self, cells: Sequence[str]) -> str:
+        """For a first line that ends in a number; else ""."""
+        if len(cells) < 2 or not is_number(cells[-1]):
+            return ""
+        form = self.forms[0]
+        return ",".join([*form.needed, *form.optional][: max(len(cells), len(form.needed))])
 
 
-def settled(
-    found: Mapping[str, list[Column]], form: Iterable[tuple[str, ...]], where: str
-) -> dict[str, Column]:
-    return settle({name: found[name] for name in chain(*form) if name in found}, where)
-
-
-def no_header(
-    where: str, cells: Sequence[str], forms: Forms, renames: Mapping[str, str]
-) -> InputError:
-    found = find_columns(cells, renames)
-    lacking = min(([n for n in needed if n not in found] for needed, _ in forms.values()), key=len)
-    wanted = " or ".join(",".join(needed) for needed, _ in forms.values())
-    return InputError(
-        f"{where}: no column {', '.join(lacking)} in {','.join(map(tidy, cells))[:100]!r}; "
-        f"the header needs {wanted} (--columns maps other names)"
-    )
+def is_number(cell: str) -> bool:
+    return tidy(cell).lstrip("-").replace(",", "").replace(".", "", 1).isdigit()

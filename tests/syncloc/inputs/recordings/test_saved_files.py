@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from protocol.errors import InputError
-from syncloc.inputs.recordings import reader
+from syncloc.inputs.recordings import numbering
 from syncloc.inputs.recordings.places import read_nodes, read_truth
 from syncloc.inputs.recordings.reader import Reader
-from syncloc.inputs.tables import lines as text
+from syncloc.inputs.tables import unpack
 from syncloc.inputs.tables.header import parse_renames
 from syncloc.inputs.tables.notes import Notes
 from tests.recorded_rows import rows_read
@@ -66,10 +66,10 @@ def rows_of(source, **options):
     return [row[1:5] for row in rows_read(Reader(source, **options))]
 
 
-@pytest.mark.parametrize("piece", [text.READ_BYTES, 3])
+@pytest.mark.parametrize("piece", [unpack.READ_BYTES, 3])
 @pytest.mark.parametrize("name", SAVED)
 def test_saved_forms_read_alike_however_the_bytes_arrive(saved, monkeypatch, name, piece):
-    monkeypatch.setattr(text, "READ_BYTES", piece)
+    monkeypatch.setattr(unpack, "READ_BYTES", piece)
     assert rows_of(saved(SAVED[name])) == ROWS
 
 
@@ -105,14 +105,17 @@ def test_tables_in_memory_read_like_files():
     [
         ("", "empty"),
         (b"PK\x03\x04", "workbook"),
-        ("Log\ntime,from,to,distance\n", "line 2: no column range"),
+        ("Log\ntime,from,to,length\n", "line 2: no column range"),
         ("from,to,range,Range (mm)\n", "line 1: columns 3 and 4 are both"),
         ("from,to,range (yd)\n", "line 1: `range` cannot be in 'yd'"),
         ("from,to,range\n\na,b,far\n", "line 3: range: 'far' is not a number"),
         ("from,to,range\na,b,3,5\n", "line 2: 4 cells.*decimal comma"),
         ("from\tto\trange\na\tb\t1,234\n", "line 2: .*may be 1.234 or 1234"),
         ('from,to,range\na,b,1\n"a,b,2\na,b,3\n', "line 3: a quote is never closed"),
-        ("time,from,to,range\n01/02/2025 10:00,a,b,1\n", "line 2: time: .*year first"),
+        (
+            "time,from,to,range\n01/02/2025 10:00,a,b,1\n05/07/2025 10:00,a,b,1\n",
+            "line 3: time: .*year first",
+        ),
         ("from,to,tx,rx\na,b,1.63438E+11,5\n", "line 2: tx: .*lost digits"),
         ("from,to,tx,rx\na,b,1e999999,5\n", "line 2: tx: .*too large"),
         ("from,to,tx,rx\na,b,163437892608,5\n", "line 2: .*whole numbers.*--tick"),
@@ -125,15 +128,15 @@ def test_tables_in_memory_read_like_files():
 )
 def test_a_bad_file_names_its_line_and_the_cause(saved, content, message):
     with pytest.raises(InputError, match=f"log.csv: .*{message}"):
-        list(Reader(saved(content)).blocks())
+        list(Reader(saved(content)).blocks(timed="time" in str(content)))
 
 
 def test_limits_refuse_before_the_work(saved, monkeypatch):
     path = saved(CLEAN)
-    monkeypatch.setattr(reader, "MAX_NODES", 2)
+    monkeypatch.setattr(numbering, "MAX_NODES", 2)
     with pytest.raises(InputError, match="line 3: more nodes than the limit"):
         rows_of(path)
-    monkeypatch.setattr(text, "MAX_FILE_BYTES", 10)
+    monkeypatch.setattr(unpack, "MAX_FILE_BYTES", 10)
     with pytest.raises(InputError, match="larger than the limit"):
         Reader(path)
 

@@ -43,7 +43,7 @@ def test_dwm1001_reports_survive_prompts_and_spliced_lines(tmp_path, line, posit
 def test_makerfabs_objects_need_no_delimiter(tmp_path, between):
     objects = [LINKS, '{"links":[]}', LINKS.replace("2.3", "x"), LINKS]
     reader, rows = read(tmp_path, between.join(objects))
-    assert rows == [(0, "tag", "1782", 2.3), (3 * 10**11, "tag", "1782", 2.3)]
+    assert rows == [(0, "tag", "1782", 2.3), (3 * 10**12, "tag", "1782", 2.3)]
     assert reader.notes.set_aside == {"unreadable": 1}
 
 
@@ -53,7 +53,7 @@ def test_makerfabs_objects_need_no_delimiter(tmp_path, between):
         (
             "time,from,to,range\n1,a,b,2.3\n",
             '2,a,b,x\n2,"a,b,1\n3,a,b,2.3\r',
-            {"unreadable": 1, "with a missing value": 1},
+            {"unreadable": 2},
         ),
         (LINKS, LINKS, {}),
         (LINKS + "\r", "\n" + LINKS + "\n", {}),

@@ -1,0 +1,1 @@
+"""What ranging devices print, with one module for each."""

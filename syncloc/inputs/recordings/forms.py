@@ -1,0 +1,127 @@
+"""The headers that measurements may have, and the two layouts with a column for each node."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coordinator.phrases import named
+from protocol.errors import InputError
+from syncloc.inputs.recordings.spelling import loosely
+from syncloc.inputs.tables.header import METRES, Column, find_columns, settle, split_title
+from syncloc.inputs.tables.lines import tidy
+from syncloc.inputs.tables.notes import Notes
+from syncloc.inputs.tables.table import Form, Header, Rows, Schema, Table, is_number
+from syncloc.inputs.tables.texts import Texts
+
+_ROLES = ("tag", "tagid", "anchor", "anchorid", "id")  # do not tell who sent a packet
+FORMS = (
+    Form("exchanges", ("from", "to", "t1", "t2", "t3", "t4"), ("t5", "t6", "time"), _ROLES),
+    Form("packets", ("from", "to", "tx", "rx"), ("time", "seq"), _ROLES),
+    Form("ranges", ("from", "to", "range"), ("time", "sigma")),
+    Form("differences", ("id", "a", "b", "difference"), ("time", "sigma")),
+    Form("packets", ("from", "to", "rx", "seq"), ("tx", "time"), _ROLES),
+    Form("ranges", ("to", "range"), ("time", "sigma")),
+)
+WIDE = "wide"
+_NODE = "node "  # before an id, as the name of its column
+_CORNERS = re.compile(r"|id|node|name|from|tag|from ?[/\\] ?to|unnamed: 0", re.IGNORECASE)
+_RANGE_WORD = r"(?:range|distance|dist)"
+_TITLE = re.compile(
+    rf"(?:(?:{_RANGE_WORD}|d|r)[ _]+(?:to[ _])?)?(.*?)(?:[ _]+{_RANGE_WORD})?"
+    rf"(?:[ _]*[(\[].*[)\]]|[ _](?:{'|'.join(METRES)}))?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Measurements(Schema):
+    listed: Collection[str] = ()  # the ids of the nodes file
+
+    def header_of_ids(self, cells: Sequence[str], where: str) -> Header | None:
+        """`time,A0,A1,A2` for a tag's rounds, or `,A0,A1,A2` for a matrix."""
+        found = find_columns(cells, self.renames)
+        if len(cells) < 3 or found.keys() & {"range", "x", "tx", "rx", "difference"}:
+            return None
+        columns = settle({name: found[name] for name in ("time", "from") if name in found}, where)
+        corner = bool(_CORNERS.fullmatch(tidy(cells[0])))
+        if corner and ("time" not in columns or tidy(cells[0])):
+            columns.setdefault("from", Column(0, ""))
+        taken = {column.place for column in columns.values()}
+        ids = {at: _id_in(it) for at, it in enumerate(cells) if at not in taken and tidy(it)}
+        listed = set(map(loosely, self.listed))
+        known = sum(loosely(id_) in listed for id_ in ids.values())
+        is_matrix = corner and all(it[0].place == 0 or len(name) == 1 for name, it in found.items())
+        if not (is_matrix or (known >= 2 and (columns or known == len(ids)))):
+            return None
+        if len(set(ids.values())) < max(len(ids), 2):
+            return None
+        nodes = {_NODE + id_: Column(at, split_title(cells[at])[1]) for at, id_ in ids.items()}
+        return Header(WIDE, columns | nodes, cells)
+
+    def guess_header(self, cells: Sequence[str]) -> str:
+        if len(cells) < 2 or not is_number(cells[-1]):
+            return ""
+        timed = len(cells) > 3 and (":" in cells[0] or "." in cells[0] or not is_number(cells[1]))
+        timed &= is_number(cells[0]) or ":" in cells[0]
+        by_width = {2: "to,range", 4: "from,to,tx,rx", 6: "from,to,t1,t2,t3,t4"}
+        by_width[8] = by_width[6] + ",t5,t6"
+        return "time," * timed + by_width.get(len(cells) - timed, "from,to,range")
+
+
+def as_ranges(table: Table, listed: Collection[str], notes: Notes) -> Table:
+    """A wide table with a row for each of its cells that is filled."""
+    kept = {name: it for name, it in table.columns.items() if not name.startswith(_NODE)}
+    units = {it.unit for name, it in table.columns.items() if name not in kept} & METRES.keys()
+    if len(units) > 1:
+        raise InputError(f"{table.name}: its ranges are in {named(sorted(units))}; use one unit")
+    columns = kept | {"range": Column(0, "".join(units))}
+    blocks = _melted(table, set(map(loosely, listed)), notes)
+    return replace(table, header=Header("ranges", columns, ()), blocks=blocks)
+
+
+def _melted(table: Table, listed: set[str], notes: Notes) -> Iterator[Rows]:
+    ids: list[str] = []
+    above: dict[tuple[str, str], str] = {}  # a matrix's cells whose mirror image is still to come
+    for rows in table.blocks:
+        labels = list(map(tidy, rows.cells["from"].strings)) if "from" in rows.cells else []
+        ids = ids or _node_columns(table, labels, listed, notes)
+        columns = [rows.cells[_NODE + id_].strings for id_ in ids]
+        places, peers, cells = [], [], []
+        for at, row in enumerate(zip(*columns, strict=True)):
+            label = labels[at] if labels else ""
+            in_matrix = _NODE + label in rows.cells and "time" not in rows.cells
+            for id_, cell in zip(ids, row, strict=True):
+                if at not in rows.broken and (id_ == label or not cell.strip()):
+                    continue
+                if in_matrix and above.pop((id_, label), None) == cell:
+                    continue  # one measurement, written twice
+                if in_matrix:
+                    above[label, id_] = cell
+                places.append(at)
+                peers.append(id_)
+                cells.append(cell)
+        place = np.array(places, np.int64)
+        shared = {name: rows.cells[name][place] for name in ("time", "from") if name in rows.cells}
+        broken = {at: rows.broken[row] for at, row in enumerate(places) if row in rows.broken}
+        melted = shared | {"to": Texts.of(peers), "range": Texts.of(cells)}
+        if places:
+            yield Rows(rows.line[place], melted, broken, rows.unended)
+
+
+def _node_columns(table: Table, labels: list[str], listed: set[str], notes: Notes) -> list[str]:
+    """In a square matrix all of them. Else one that is not listed may be a signal's strength."""
+    ids = [name.removeprefix(_NODE) for name in table.columns if name.startswith(_NODE)]
+    known = [id_ for id_ in ids if loosely(id_) in listed]
+    if len(known) < 2 or set(labels) & set(ids):
+        return ids
+    if others := [id_ for id_ in ids if id_ not in known]:
+        notes.warn(f"{table.name}: columns that name no listed node were ignored: {named(others)}")
+    return known
+
+
+def _id_in(title: str) -> str:
+    """As in `A0`, `A0 (mm)` or `range_A0`."""
+    match = _TITLE.fullmatch(tidy(title))
+    return match[1] if match and match[1] else tidy(title)

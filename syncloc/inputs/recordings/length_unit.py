@@ -1,0 +1,191 @@
+"""Whether the measured lengths and the anchors' places would agree only in other units."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
+
+from protocol.arrays import Floats
+from syncloc.inputs.recordings.blocks import Block
+from syncloc.inputs.tables.header import METRES
+
+METRES_PER_DEGREE = 111_200.0
+MAX_DELAY_M = 400.0  # an uncalibrated DW1000 pair reads 155 m long
+FIT_SHARE = 0.05  # of the anchors' span: a smaller misfit is a fit
+BETTER = 5.0  # times, than the fit in metres
+CERTAIN_FACTOR = 30.0
+NOISE_M, BLOCKED_M = 1.0, 20.0  # misfits that noise, and that blocked paths, can cause
+MAX_AGENTS, MAX_ANCHORS, LINK_ROWS, STEPS = 12, 8, 5, 25
+DETOUR = 3.0  # a path of links between two anchors is at most so much longer than the straight line
+
+Places = Sequence[Floats | None]  # by node; None for an agent
+
+
+class Message(NamedTuple):
+    text: str
+    mendable: bool  # by naming a unit
+
+
+class Finding(NamedTuple):
+    factor: float  # measured over surveyed length
+    certain: bool
+    measured_in: str = ""  # the unit that would explain it, on either side
+    surveyed_in: str = ""
+
+    def message(self, name: str, column: str | None, nodes_name: str | None) -> Message:
+        """Only a `column` or a nodes file that names no unit can be in another."""
+        mends = []
+        if self.surveyed_in in ("lon,lat", "lat,lon"):
+            return Message(degrees_message(nodes_name or name, self.surveyed_in), bool(nodes_name))
+        if column and (unit := self.measured_in):
+            mends.append(f"if they are in {unit}, name the column {column}_{unit}")
+        if nodes_name and (unit := self.surveyed_in):
+            mends.append(f"if {nodes_name} is in {unit}, name its columns x_{unit} and y_{unit}")
+        times = f"{max(self.factor, 1 / self.factor):,.4g} times too"
+        text = (
+            f"{name}: the measured lengths are {times} {'long' if self.factor > 1 else 'short'} "
+            f"for the anchors' places; {'; '.join(mends) or 'check the units of both'}"
+        )
+        return Message(text + " (or map them with --columns)" * bool(mends), bool(mends))
+
+
+def degrees_message(name: str, titles: str) -> str:
+    return f"{name}: x and y are degrees, not metres; name the columns {titles}"
+
+
+def of_ranges(rows: Block, places_m: Places, calibrate: bool) -> Finding | None:
+    """By trilateration where agents hear three anchors, else by the paths between anchors."""
+    ranges_m = _link_ranges(rows)
+    heard: dict[int, list[tuple[Floats, float]]] = defaultdict(list)
+    for pair, range_m in ranges_m.items():
+        for agent, anchor in (pair, pair[::-1]):
+            if places_m[agent] is None and (place_m := places_m[anchor]) is not None:
+                heard[agent].append((place_m, range_m))
+    stars = [it[:MAX_ANCHORS] for it in heard.values() if len(it) >= 3][:MAX_AGENTS]
+    stars_m = [
+        (np.array([it for it, _ in star]), np.array([it for _, it in star])) for star in stars
+    ]
+    stars_m = [(anchors_m, it) for anchors_m, it in stars_m if np.ptp(anchors_m, axis=0).any()]
+    if not stars_m:
+        return _of_paths(ranges_m, places_m)
+
+    def misfit(scale: Floats | float, delay_m: float = 0.0) -> float:
+        return float(np.median([_misfit(it * scale, range_m, delay_m) for it, range_m in stars_m]))
+
+    in_metres = misfit(1.0)
+    if in_metres > FIT_SHARE:
+        in_metres = min(in_metres, misfit(1.0, np.inf if calibrate else MAX_DELAY_M))
+    span_m = np.median([np.linalg.norm(np.ptp(it, axis=0)) for it, _ in stars_m])
+    if in_metres <= FIT_SHARE or in_metres * span_m < NOISE_M:
+        return None
+    tried = [(misfit(it.factor), it) for it in _UNITS]
+    tried += [(misfit(scale), it) for scale, it in _as_degrees(stars_m[0][0])]
+    best, finding = min(tried)
+    if best > min(FIT_SHARE, in_metres / BETTER):
+        return None
+    return finding._replace(certain=finding.certain and in_metres * span_m > BLOCKED_M)
+
+
+def of_differences(rows: Block, places_m: Places) -> Finding | None:
+    """A difference is at most its anchors' distance, and usually a good part of it."""
+    shares = []
+    for a, b, difference_m in zip(rows.base, rows.receiver, rows.range_m, strict=True):
+        first_m, second_m = places_m[a], places_m[b]
+        if first_m is not None and second_m is not None and (first_m != second_m).any():
+            shares.append(abs(difference_m) / np.linalg.norm(first_m - second_m))
+    if len(shares) < 3 or not (largest := float(np.quantile(shares, 0.8))):
+        return None
+    # A tag at the middle of its anchors has small differences in any unit.
+    if largest > 2 * DETOUR or largest < 1e-3:
+        return _nearest(largest / 0.6)._replace(certain=largest > CERTAIN_FACTOR)
+    return None
+
+
+def _link_ranges(rows: Block) -> dict[tuple[int, int], float]:
+    """Each link's first few, so that a moving tag is still near one place."""
+    first_m: dict[tuple[int, int], list[float]] = defaultdict(list)
+    low, high = np.minimum(rows.sender, rows.receiver), np.maximum(rows.sender, rows.receiver)
+    for one, other, range_m in zip(low.tolist(), high.tolist(), rows.range_m.tolist(), strict=True):
+        first_m[one, other].append(range_m)
+    return {pair: sorted(it[:LINK_ROWS])[len(it[:LINK_ROWS]) // 2] for pair, it in first_m.items()}
+
+
+def _misfit(anchors_m: Floats, range_m: Floats, max_delay_m: float) -> float:
+    """The least RMS residual over the anchors' span, with the agent anywhere in space."""
+    anchors_m = np.pad(anchors_m - anchors_m.mean(axis=0), ((0, 0), (0, 3 - anchors_m.shape[1])))
+    span_m = float(np.linalg.norm(np.ptp(anchors_m, axis=0)))
+    anchors, ranges, max_delay = anchors_m / span_m, range_m / span_m, max_delay_m / span_m
+    # Levenberg–Marquardt from the middle, and from a ring at the ranges' distance
+    ring = np.array([[0, 0, 0], [1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]]) * ranges.mean()
+    place, best = ring + np.array([0.01, 0.02, 0.1]), np.inf
+    for _ in range(STEPS):
+        place[:, 2] = place[:, 2].clip(-1, 1)  # else height would explain any long, equal ranges
+        apart = place[:, None] - anchors
+        distance = np.linalg.norm(apart, axis=2).clip(1e-9)
+        residual, jacobian = ranges - distance, apart / distance[..., None]
+        if max_delay:
+            residual -= residual.mean(axis=1, keepdims=True).clip(-BLOCKED_M / span_m, max_delay)
+            jacobian -= jacobian.mean(axis=1, keepdims=True)
+        best = min(best, float(np.sqrt(np.mean(residual**2, axis=1).min())))
+        if best < FIT_SHARE / BETTER / 4:
+            break
+        normal = jacobian.mT @ jacobian + np.eye(3) * max(0.03 / (1 + distance.mean()) ** 2, 1e-9)
+        place += np.linalg.solve(normal, jacobian.mT @ residual[..., None])[..., 0]
+    return best
+
+
+def _of_paths(ranges_m: dict[tuple[int, int], float], places_m: Places) -> Finding | None:
+    anchors = [node for node, it in enumerate(places_m) if it is not None][:MAX_ANCHORS]
+    if len(anchors) < 2:
+        return None
+    lengths_m = np.array(list(ranges_m.values())).clip(1e-9)
+    graph = coo_array((lengths_m, np.array(list(ranges_m), np.int32).T), (len(places_m),) * 2)
+    path_m = dijkstra(graph, directed=False, indices=anchors)[:, anchors]
+    anchors_m = np.array([places_m[node] for node in anchors])
+    straight_m = np.linalg.norm(anchors_m[:, None] - anchors_m, axis=2)
+    joined = np.isfinite(path_m) & (straight_m > 0)
+    if not joined.any():
+        return None
+    factor = float(np.median(path_m[joined] / straight_m[joined]))
+    # An antenna delay makes paths long too, but leaves the ranges alike.
+    unlike = np.ptp(lengths_m) > 10 * straight_m.max() and np.ptp(lengths_m) > lengths_m.min() / 2
+    if (factor > CERTAIN_FACTOR * DETOUR / 2 and unlike) or 1e-6 < factor < 1 / CERTAIN_FACTOR:
+        return _nearest(factor / 1.2)._replace(certain=False)
+    return None
+
+
+def _as_degrees(anchors: Floats) -> list[tuple[Floats, Finding]]:
+    """The metres in a unit of each axis, if x and y were angles."""
+    found = []
+    for titles, lat in (("lon,lat", 1), ("lat,lon", 0)):
+        if abs(anchors[:, lat]).max() <= 90 and abs(anchors[:, 1 - lat]).max() <= 360:
+            scale = np.ones(anchors.shape[1])
+            scale[:2] = METRES_PER_DEGREE
+            scale[1 - lat] *= np.cos(np.radians(anchors[0, lat]))
+            found.append((scale, Finding(METRES_PER_DEGREE, True, surveyed_in=titles)))
+    return found
+
+
+def _nearest(factor: float) -> Finding:
+    metric = [it for it in _UNITS if {it.measured_in, it.surveyed_in} & {"mm", "cm"}]
+    return min(metric, key=lambda it: abs(np.log(it.factor / factor)))
+
+
+def _units() -> list[Finding]:
+    factors = {round(it**sign, 9) for it in METRES.values() for sign in (1, -1)} - {1.0}
+    unit_of = {round(size_m, 9): unit for unit, size_m in METRES.items()}
+    return [
+        Finding(
+            factor,
+            certain=max(factor, 1 / factor) > CERTAIN_FACTOR,
+            measured_in=unit_of.get(round(1 / factor, 9), ""),
+            surveyed_in=unit_of.get(factor, ""),
+        )
+        for factor in sorted(factors)
+    ]
+
+
+_UNITS = _units()
