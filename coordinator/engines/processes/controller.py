@@ -5,6 +5,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable
+from statistics import median_low
 
 import numpy as np
 
@@ -158,13 +159,8 @@ class RunController:
                 f"the history lacks {self._collector.jumped:,} rounds, whose reports no node had "
                 "any more; the counters include them"
             )
-        skipped = self._collector.skipped
-        share = skipped / max(skipped + self._collector.stepped, 1)
-        if self._spec.period_s and skipped >= OVERLOAD_PERIODS and share >= OVERLOAD_SHARE:
-            gaps.append(
-                f"nodes woke too late for {share:.0%} of their periods, which adds to the errors: "
-                "their hosts are too busy; raise exchange.spacing_s, or use --engine simulation"
-            )
+        if self._spec.period_s:
+            gaps += self._overloads(self._spec.period_s)
         rejoined = {it.number for it in self._roster.members.values() if it.rejoined}
         absent = [id_ for number, id_ in enumerate(self._spec.ids) if number not in rejoined]
         if absent and self._roster.adopted:
@@ -173,3 +169,20 @@ class RunController:
                 f"were restarted too or did not rejoin it: {named(absent)}"
             )
         return gaps
+
+    def _overloads(self, period_s: float) -> list[str]:
+        found, skipped = [], self._collector.skipped
+        share = skipped / max(skipped + self._collector.stepped, 1)
+        if skipped >= OVERLOAD_PERIODS and share >= OVERLOAD_SHARE:
+            found.append(
+                f"nodes woke too late for {share:.0%} of their periods, which adds to the errors: "
+                "their hosts are too busy; raise exchange.spacing_s, or use --engine simulation"
+            )
+        reached = [member.newest for member in self._roster.members.values()]
+        behind = median_low(reached or [0]) - self._collector.sequence
+        if behind * period_s > self._spec.silence_s:
+            found.append(
+                f"the coordinator was stopped {behind * period_s:,.0f} s behind the nodes: their "
+                f"last {behind:,} periods are not scored, and are only in the socket counters"
+            )
+        return found

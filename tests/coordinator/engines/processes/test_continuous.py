@@ -155,6 +155,20 @@ def test_a_run_whose_nodes_are_stopped_first_ends_with_all_of_them_located(movin
     assert {node["status"] for node in result["nodes"]} == {"located"}
 
 
+@pytest.mark.slow
+def test_a_coordinator_that_is_stopped_while_behind_says_so(moving):
+    coordinator = moving.coordinator(PAIR, "--json")
+    nodes = [moving.node(id_, "--print") for id_ in ("A1", "a1")]
+    await_progress(coordinator, 0)
+    coordinator.send_signal(signal.SIGSTOP)
+    await_time(csv.DictReader(nodes[1].stdout), 10)
+    coordinator.terminate()
+    coordinator.send_signal(signal.SIGCONT)
+    result = json.loads(coordinator.communicate(timeout=60)[0])
+    behind = any("behind the nodes" in warning for warning in result["warnings"])
+    assert behind or result["duration_s"] > 5
+
+
 class Line:
     """Carries one node's connection to the coordinator, and drops it during an outage."""
 
