@@ -50,6 +50,11 @@ CASES = {
         {"exchange.kind": "one-way", "run.rounds": 25},
         {"RMSE over the oracle's": 1.10, "clock RMSE (ns)": 1.3},
     ),
+    "passive": Case(
+        "grid50",
+        {"exchange.kind": "passive", "clocks.masters": "first", "network.range_m": 35},
+        {"RMSE over the oracle's": 1.15},
+    ),
     "free-running": Case(
         "grid50",
         {**_FREE, "channel.sigma_m": 0.1, "exchange.count": 4, "exchange.spacing_s": 0.04},

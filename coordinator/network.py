@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from node.estimators.base import Estimator
-from node.estimators.registry import load
+from node.estimators.registry import BUILT_IN, load
 from node.plan import Plan, Schedule, link_ends, link_key
 from node.radio.continuous import ContinuousMedium
 from node.radio.medium import Medium
@@ -113,6 +113,12 @@ def prepare(
     kind = load(algorithm)
     if kind.needs_stamps and not stamped:
         raise InputError(f"algorithm {algorithm} needs time stamps, but there are only ranges")
+    if settings.passive and not kind.locates_listeners:
+        able = ", ".join(name for name in BUILT_IN if load(name).locates_listeners)
+        raise InputError(
+            f'exchange.kind: "passive" agents send nothing, but algorithm {algorithm} needs their '
+            f"packets or messages; choose from {able}"
+        )
     settings = replace(settings, options=_options(algorithm, kind, settings.options))
     kind.check_options(settings)
     schedule = replace(

@@ -71,6 +71,12 @@ class Settings:
     rounds: int | None = None  # the limit on each stage's rounds of messages; None: its default
     options: dict[str, Option] = field(default_factory=dict)  # see `Estimator.options`
     link_sigma_m: float | None = None  # the error that repeats do not average out; None: learn it
+    passive: bool = False  # agents only listen, and send nothing
+
+
+def transmitting(nodes: Nodes, settings: Settings) -> Bools:
+    """(N,): the nodes that may send."""
+    return nodes.anchor | (not settings.passive)
 
 
 def prior_positions_m(nodes: Nodes, settings: Settings) -> Floats:

@@ -13,14 +13,15 @@ from functools import reduce
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from coordinator.engines.outcome import Follower, Outcome, PeriodSnapshot
 from coordinator.engines.stopping import stop_requests
 from coordinator.network import ContinuousNetwork, both_ways
 from coordinator.scenarios.changes import ChangeLog
+from coordinator.scenarios.geometry import pairs_within
 from node.continuous.batch import ContinuousBatch
 from node.continuous.beacons import BeaconFormat, Beacons, Receptions
+from node.settings import transmitting
 from protocol.arrays import Bools, Ints
 from protocol.errors import InputError
 
@@ -64,6 +65,7 @@ class _Simulation:
         )
         self._format = BeaconFormat(network.settings, medium.ranging)
         self._up = np.ones(len(network.ids), bool)
+        self._transmitting = transmitting(network.nodes, network.settings)
         self._in_flight: dict[int, list[_Traffic]] = defaultdict(list)
         self._air_bytes: Counter[str] = Counter()
         self._air_packets = 0
@@ -88,7 +90,8 @@ class _Simulation:
             receptions,
         )
         self._launch(period, beacons, emission_ps)
-        sent_bytes, sent_packets, by_node = self._format.air_cost(beacons, self._up)
+        sending = self._up & self._transmitting
+        sent_bytes, sent_packets, by_node = self._format.air_cost(beacons, sending)
         self._air_bytes = self._air_bytes + sent_bytes
         self._air_packets += sent_packets
         self._node_air_bytes = self._node_air_bytes + by_node
@@ -99,8 +102,10 @@ class _Simulation:
     def _launch(self, period: int, beacons: Beacons, emission_ps: Ints) -> None:
         medium, up = self._medium, np.flatnonzero(self._up)
         start_m = medium.position_m(up, period, np.full(len(up), medium.start_ps(period)))
-        pairs = up[KDTree(start_m).query_pairs(medium.reach_m(period), output_type="ndarray")]
+        pairs = up[pairs_within(start_m, medium.hub[up], medium.reach_m(period))]
         receiver, sender = both_ways(*pairs.T)
+        sent = self._transmitting[sender]
+        receiver, sender = receiver[sent], sender[sent]
         arrivals = medium.receive(sender, receiver, period, emission_ps[sender])
         receptions = Receptions(
             receiver[arrivals.frame], sender[arrivals.frame], arrivals.rx_ps, arrivals.range_m

@@ -4,11 +4,10 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from coordinator.network import MAX_LINKS, ContinuousNetwork, centre_of
 from coordinator.scenarios.air import draw_clocks, faults_of, paths_of
-from coordinator.scenarios.geometry import Geometry, lay_out, numbers_of
+from coordinator.scenarios.geometry import Geometry, count_pairs, lay_out, numbers_of
 from coordinator.scenarios.keys import Scenario
 from coordinator.scenarios.motion import draw_routes
 from coordinator.scenarios.world import settings_of, survey_of
@@ -32,8 +31,7 @@ def build_continuous(scenario: Scenario) -> ContinuousNetwork:
     surveyed_m = survey_of(scenario, geometry)
     origin_m = centre_of(surveyed_m)
     medium = _medium(scenario, geometry, origin_m, equipping, moving)
-    tree = KDTree(geometry.position_m[0])
-    if (links := tree.count_neighbors(tree, medium.reach_m(1)) // 2) > MAX_LINKS + len(tree.data):
+    if (links := count_pairs(geometry.position_m[0], medium.hub, medium.reach_m(1))) > MAX_LINKS:
         raise InputError(
             f"mobility.speed_m_per_s: {links:,} pairs of nodes could meet within one period; "
             f"the limit is {MAX_LINKS:,}"
@@ -82,7 +80,7 @@ def _medium(
         routes=replace(routes, points_m=routes.points_m - origin_m),
         clocks=clocks,
         range_m=scenario.network.range_m,
-        hub=geometry.anchor | (scenario.network.links == "all"),
+        hub=geometry.anchor | scenario.agents_meet,
         usual_path=paths_of(scenario.model_copy(update={"links": []}), geometry, anyone, anyone),
         paths=_listed_paths(scenario, geometry),
         walls_m=np.reshape(channel.walls_m, (-1, 4)) - np.tile(origin_m[:2], 2),

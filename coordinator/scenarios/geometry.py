@@ -47,6 +47,11 @@ def lay_out(scenario: Scenario, random: np.random.Generator) -> Geometry:
         [node.anchor for node in listed] + [True] * anchors + [False] * network.agents
     )
     master = _masters(scenario, anchor)
+    if scenario.passive and not anchor[master].all():
+        raise InputError(
+            'exchange.kind: "passive" agents send nothing, so every master must be an anchor, '
+            f"and {ids[np.argmax(master & ~anchor)]!r} is none"
+        )
     for _ in range(MAX_DRAWS):
         drawn_m = random.uniform(0, network.size_m, (len(ids) - len(fixed_m), fixed_m.shape[1]))
         position_m = _walk(scenario, np.concatenate([fixed_m, drawn_m]), anchor, random)
@@ -67,6 +72,24 @@ def numbers_of(geometry: Geometry, ids: list[str], key: str) -> Ints:
         if id_ not in geometry.ids:
             raise InputError(f"{key}: there is no node {id_!r}")
     return np.array([geometry.ids.index(id_) for id_ in ids], np.int64)
+
+
+def pairs_within(position_m: Floats, hub: Bools, range_m: float) -> Ints:
+    """(L, 2): the pairs of rows in range of each other, of which at least one is a `hub`."""
+    hubs, others = np.flatnonzero(hub), np.flatnonzero(~hub)
+    tree = KDTree(position_m[hubs])
+    among: Ints = hubs[tree.query_pairs(range_m, output_type="ndarray")]
+    if not len(others):
+        return among
+    across = tree.sparse_distance_matrix(KDTree(position_m[others]), range_m, output_type="ndarray")
+    return np.concatenate([among, np.c_[hubs[across["i"]], others[across["j"]]]])
+
+
+def count_pairs(position_m: Floats, hub: Bools, range_m: float) -> int:
+    """How many `pairs_within` would give, without their memory."""
+    hubs, others = KDTree(position_m[hub]), KDTree(position_m[~hub])
+    among = (hubs.count_neighbors(hubs, range_m) - hubs.n) // 2
+    return int(among + hubs.count_neighbors(others, range_m))
 
 
 def _points(points: list[list[float]], scenario: Scenario, key: str) -> Floats:
@@ -133,24 +156,21 @@ def mirrored(position_m: Floats, size_m: Floats) -> Floats:
 def _neighbours(
     scenario: Scenario, position_m: Floats, anchor: Bools, master: Bools
 ) -> tuple[Ints, Ints]:
-    range_m, found = scenario.network.range_m, []
+    range_m, hub, found = scenario.network.range_m, anchor | scenario.agents_meet, []
     for at_m in position_m:
-        tree = KDTree(at_m)
-        links = (tree.count_neighbors(tree, range_m) - len(at_m)) // 2
+        links = count_pairs(at_m, hub, range_m)
         if links > MAX_LINKS or links * len(position_m) > MAX_LINK_STEPS:
             raise InputError(
                 f"network.range_m: gives {links:,} links; the limit is {MAX_LINKS:,}, "
                 f"and {MAX_LINK_STEPS:,} over all steps"
             )
-        found.append(tree.query_pairs(range_m, output_type="ndarray"))
+        found.append(pairs_within(at_m, hub, range_m))
     if scenario.mobility.surveyed_start:
         found.append(_survey(anchor, len(position_m)))
     first, second = np.concatenate(found).T
     # Two anchors have nothing to learn from each other, unless one needs the time.
     idle = anchor & (master | (scenario.exchange.kind == "range"))
     wanted = ~(idle[first] & idle[second]) | scenario.prior.calibrate | scenario.continuous
-    if scenario.network.links == "anchors":
-        wanted &= anchor[first] | anchor[second]
     return both_ways(first[wanted], second[wanted])
 
 

@@ -134,7 +134,7 @@ class LinkKeys(Section):
 
 
 class ExchangeKeys(Section):
-    kind: Literal["two-way", "one-way", "range"] = "two-way"
+    kind: Literal["two-way", "one-way", "range", "passive"] = "two-way"
     count: Annotated[StrictInt, Field(ge=1, le=1000)] = 1
     spacing_s: Annotated[Duration, Field(ge=1e-6, le=60)] = 0.02
     retries: Annotated[StrictInt, Field(ge=0, le=1000)] = 30
@@ -261,6 +261,15 @@ class Scenario(Section):
     def continuous(self) -> bool:
         return self.run.duration_s is not None
 
+    @property
+    def passive(self) -> bool:
+        return self.exchange.kind == "passive"
+
+    @property
+    def agents_meet(self) -> bool:
+        """Whether two agents in range have a link."""
+        return self.network.links == "all" and not self.passive
+
     @model_validator(mode="after")
     def _one_kind_of_run(self) -> Self:
         if self.continuous:
@@ -275,7 +284,7 @@ class Scenario(Section):
             if self._changes(key):
                 raise ValueError(f"{key}: cannot be set in {run}: {reason}")
         if self.exchange.kind == "one-way":
-            raise ValueError(f'exchange.kind: must be "two-way" or "range" in {run}')
+            raise ValueError(f'exchange.kind: must be "two-way", "range" or "passive" in {run}')
         if self.timing == "wall" and self.exchange.kind != "two-way":
             raise ValueError('exchange.kind: wall timing cannot range, so it must be "two-way"')
         if self.exchange.spacing_s < MIN_PERIOD_S:

@@ -140,7 +140,8 @@ def settings_of(scenario: Scenario, origin_m: Floats) -> Settings:
         offset_sigma_s=prior.offset_sigma_s or (None if wall else offset_sigma_s),
         skew_sigma=skew_sigma_ppm * PPM,
         queued=wall,
-        one_way=scenario.exchange.kind == "one-way",
+        one_way=scenario.exchange.kind in ("one-way", "passive"),
+        passive=scenario.passive,
         calibrate=prior.calibrate,
         ranging_model=ranging_model,
         nlos_model=nlos_model,
@@ -156,7 +157,9 @@ def settings_of(scenario: Scenario, origin_m: Floats) -> Settings:
 def _measurements(scenario: Scenario, geometry: Geometry, sender: Ints, receiver: Ints) -> Ints:
     """(S, E) how many measurements each receiver takes of each sender."""
     takes = np.isfinite(geometry.distance_m)
-    if scenario.exchange.kind != "two-way":
+    if scenario.passive:
+        takes = takes & geometry.anchor[sender]
+    elif scenario.exchange.kind != "two-way":
         # Anchors send to agents, and otherwise the lower number sends to the higher.
         rank = np.arange(len(geometry.ids)) + len(geometry.ids) * ~geometry.anchor
         takes = takes & (rank[sender] < rank[receiver])

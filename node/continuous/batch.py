@@ -32,7 +32,7 @@ class ContinuousBatch:
         self._format = BeaconFormat(settings, ranging)
         self._tracker = Tracker(nodes, settings, clocked=not ranging)
         self._codec = BeliefCodec(self._tracker.layout, self._format.belief)
-        self._neighbours = Neighbours(nodes.number, settings, period_s)
+        self._neighbours = Neighbours(nodes, settings, period_s)
         self._dtype = track_dtype(settings.dimensions)
 
     def step(

@@ -97,12 +97,12 @@ class BeaconFormat:
             np.arange(len(frames)).repeat(counts),
         )
 
-    def air_cost(self, beacons: Beacons, up: Bools) -> tuple[Counter[str], int, Ints]:
-        """Of the nodes that are `up`: the bytes by kind, the packets, and each node's bytes."""
-        echoes = np.bincount(beacons.echo_of, minlength=len(up))
-        parts = [up * self.belief.itemsize, up * echoes * self.echo.itemsize]
+    def air_cost(self, beacons: Beacons, sending: Bools) -> tuple[Counter[str], int, Ints]:
+        """Of the `sending` nodes: the bytes by kind, the packets, and each node's bytes."""
+        echoes = np.bincount(beacons.echo_of, minlength=len(sending))
+        parts = [sending * self.belief.itemsize, sending * echoes * self.echo.itemsize]
         sequence = int(beacons.sequence.max(initial=1))
-        sent, packets = air_size(beacons.sender, np.full(len(up), EVERYONE), sequence, parts)
+        sent, packets = air_size(beacons.sender, np.full(len(sending), EVERYONE), sequence, parts)
         by_kind = Counter(dict(zip(self.part_names, (int(it.sum()) for it in parts), strict=True)))
         by_kind["headers"] = int(sent.sum()) - by_kind.total()
         return +by_kind, packets, sent

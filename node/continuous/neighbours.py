@@ -2,13 +2,14 @@
 
 A beacon echoes when its sender heard our last one. With the sender's own beacons on either side of
 that, the three packets are a double-sided exchange, which neither skew nor motion can spoil.
+A node that only listens is never echoed, so each beacon is a pseudorange to it.
 """
 
 import numpy as np
 
 from node.continuous.beacons import MAX_NEIGHBOURS, Beacons, Receptions
 from node.plan import link_key, pair_key
-from node.settings import Settings
+from node.settings import Nodes, Settings, transmitting
 from node.tracking.link_table import LinkTable
 from node.tracking.observations import blank_observations
 from protocol.arrays import Bools, Ints, Records
@@ -22,8 +23,9 @@ _PACKETS = np.dtype([("tx_ps", "<i8", (3,)), ("rx_ps", "<i8", (3,)), ("count", "
 
 
 class Neighbours:
-    def __init__(self, numbers: Ints, settings: Settings, period_s: float) -> None:
-        self._numbers, self._settings = numbers, settings
+    def __init__(self, nodes: Nodes, settings: Settings, period_s: float) -> None:
+        self._numbers = numbers = nodes.number
+        self._settings, self._listens = settings, ~transmitting(nodes, settings)
         self._oldest_s = SILENT_PERIODS * period_s
         self._table = LinkTable(_PACKETS, self._oldest_s)
         self._sent_ps = np.zeros((len(numbers), SENT_KEPT), np.int64)
@@ -81,12 +83,13 @@ class Neighbours:
             return both.compress(np.array([np.ones(len(node), bool), echoed]).T.ravel())
         rows["sign"], rows["own_ps"] = 1, new.rx_ps
         rows["peer_ps"] = heard.records["tx_ps"][new.beacon]
-        rows["serial"] = np.where(sender < number, sequence, own_sequence)
+        listens = self._listens[node]
+        rows["serial"] = np.where((sender < number) | listens, sequence, own_sequence)
         ranged = self._two_way(rows, at, sent_ps, echoes["rx_ps"], echoed)
-        rows["after_s"] -= since_s
-        rows["peer_after_s"] = -since_s
-        rows["variance_m2"] /= 2  # each period brings two new packets
-        return rows.compress(ranged)
+        rows["after_s"] -= since_s * ranged
+        rows["peer_after_s"] = -since_s * ranged
+        rows["variance_m2"] /= 1 + ranged  # each period brings two new packets
+        return rows.compress(ranged | listens)
 
     def _echoes_to_us(
         self, heard: Beacons, node: Ints, sender: Ints

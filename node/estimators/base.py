@@ -68,6 +68,7 @@ class Estimator(ABC):
     synchronises: ClassVar[bool] = False
     needs_stamps: ClassVar[bool] = False  # it cannot work from ranges
     needs_echo: ClassVar[bool] = True  # False if a node uses only what it heard itself
+    locates_listeners: ClassVar[bool] = False  # it works where agents send nothing
     masterless: ClassVar[bool] = False  # clocks agree with each other, not with a master
     default_rounds: ClassVar[int] = 100
     options: ClassVar[Mapping[str, Option]] = {}  # names and defaults of its `[options]` keys

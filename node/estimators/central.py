@@ -12,6 +12,7 @@ class Central(Estimator):
     summary = "Robust sparse least squares on all measurements at once; the reference"
     synchronises = True
     needs_echo = False
+    locates_listeners = True
 
     @classmethod
     def layouts(cls, settings: Settings) -> dict[str, Layout]:

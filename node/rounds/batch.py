@@ -11,6 +11,7 @@ from node.links.measured import Links
 from node.plan import Plan
 from node.rounds import trickle
 from node.rounds.timing import Timing
+from node.settings import transmitting
 from protocol.arrays import Bools, Ints, Records
 from protocol.instants import PS_PER_S
 from protocol.records import Layout, finite, measurement_fields
@@ -51,6 +52,7 @@ class Batch:
         self.layouts = wire_layouts(plan)
         self._withheld: tuple[str, ...] = ()
         self._echo = kind.needs_echo
+        self._transmits = transmitting(plan.nodes, plan.settings)
         self._lossy = np.full(len(plan.nodes), plan.schedule.expect_loss)
         self._ticks = 0  # rounds that this batch has played: the time of its timers
         self._begin_step(0)
@@ -181,7 +183,7 @@ class Batch:
             return sent
         owner = self.plan.node if self.layouts[name].per_neighbour else np.arange(len(sent.count))
         if offered is not None and offered.count.any() and name not in self._withheld:
-            rows = np.flatnonzero(offered.count)
+            rows = np.flatnonzero(offered.count * self._transmits[owner])
             mail = offered.select(rows)
             mail.records[np.arange(mail.records.shape[1]) >= mail.count[:, None]] = 0
             new = np.flatnonzero(mail.differs(sent.select(rows)) & finite(mail.records).all(axis=1))

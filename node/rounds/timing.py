@@ -4,6 +4,7 @@ import numpy as np
 
 from node.links.measured import Links, merged
 from node.plan import Plan
+from node.settings import transmitting
 from protocol.arrays import Bools, Ints, Records
 from protocol.records import by_link, is_stamped
 
@@ -16,13 +17,17 @@ class Timing:
 
     Every node broadcasts stamped beacons, then echoes what it measured, so that both ends of a
     link hold the same rows. A node that still lacks a row asks for it in a stamped frame, and the
-    neighbour answers with a new beacon and all its rows of that link.
+    neighbour answers with a new beacon and all its rows of that link. A passive agent does none of
+    that, and is asked for nothing.
     """
 
     def __init__(self, plan: Plan, step: int, echo: bool) -> None:
         self._plan, self._step, self._echo = plan, step, echo
         self._to_hear = plan.to_hear[step]
-        self._to_be_told = plan.to_be_told[step] if echo else np.zeros_like(self._to_hear)
+        self._transmits = transmitting(plan.nodes, plan.settings)
+        # Links that carry frames both ways. An anchor expects no beacon from a passive agent.
+        self._mutual = self._transmits[plan.node] & ((self._to_hear > 0) | (not plan.settings.passive))
+        self._to_be_told = plan.to_be_told[step] * (self._mutual & echo)
         link = plan.find_links(plan.recorded["receiver"], plan.recorded["sender"])
         recorded = by_link(plan.recorded, link)
         self._heard, self._told, self._unechoed = [recorded], [recorded[:0]], [recorded]
@@ -49,13 +54,15 @@ class Timing:
             retrying, greeting = self._lacking() & (self._asks_left > 0), self._greetings_left > 0
             self._asks_left -= retrying
             self._greetings_left -= greeting
-            asks = np.flatnonzero(retrying | greeting)
+            asks = np.flatnonzero((retrying | greeting) & self._mutual)
             self._complete = not len(asks)
         wanted = self._asked | (round_ <= schedule.beacons)
         wanted[asks] = True
         stamped = np.zeros(len(plan.nodes), bool)
         if schedule.beacons:
             stamped[plan.node[wanted & (plan.to_be_told[self._step] > 0)]] = True
+        if plan.settings.passive and round_ <= schedule.beacons:
+            stamped = self._transmits.copy()  # an anchor cannot know whether anyone listens
         echoes = self._heard[0][:0]
         if self._echo and round_ >= min(schedule.beacons + 1, schedule.timing_rounds):
             echoes = self._take_echoes()
@@ -69,7 +76,7 @@ class Timing:
         if len(measured):
             self._heard_count[measured["link"]] += 1
             self._heard.append(measured)
-            self._unechoed.append(measured)
+            self._unechoed.append(measured[self._mutual[measured["link"]]])
             self._links = None
         if len(echoes):
             self._told.append(echoes)
@@ -105,7 +112,7 @@ class Timing:
     def _lacking(self) -> Bools:
         told = self._per_link(self.links.told["link"])
         lacking: Bools = (self._heard_count < self._to_hear) | (told < self._to_be_told)
-        return lacking
+        return lacking & self._mutual
 
     def _take_echoes(self) -> Records:
         pieces, self._unechoed = self._unechoed, []

@@ -19,6 +19,7 @@ class Jnce(Estimator):
     synchronises = True
     needs_stamps = True
     needs_echo = False
+    locates_listeners = True
     default_rounds = 200
 
     @classmethod

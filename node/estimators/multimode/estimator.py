@@ -35,6 +35,7 @@ OWN_KINDS = ("modes", "errors", "noise")
 class Multimode(Estimator):
     summary = "Search locally, broadcast at most two Gaussian modes, refine; the default"
     synchronises = True
+    locates_listeners = True
     default_rounds = 290
     newer_parts = messages.NEWER_PARTS
     _pending: Bools  # nodes to update, even without a message

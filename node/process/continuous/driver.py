@@ -4,6 +4,7 @@ import contextlib
 import time
 
 from node.continuous.batch import track_dtype
+from node.estimates import Status
 from node.process.backlog import Backlog
 from node.process.continuous.node import AIR_KINDS, RunningNode
 from node.process.continuous.radio import EmulatedRadio
@@ -125,7 +126,7 @@ class ContinuousDriver:
                 for datagram in datagrams:
                     self._udp.send(datagram, address)
         self._session.report(sequence, estimate, True, air_bytes, len(datagrams))
-        if printer and datagrams:
+        if printer and estimate["status"][0] != Status.LOST:
             medium = self._medium
             time_ps = (sequence - 1) * medium.period_ps + int(medium.phase_ps[self._number])
             at_ps = time_ps + wrapped(int(estimate["reference_ps"][0]) - time_ps)

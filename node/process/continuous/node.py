@@ -11,7 +11,7 @@ from node.continuous.beacons import BeaconFormat, Receptions
 from node.estimates import Status
 from node.process.continuous.radio import BeaconRadio
 from node.rounds.framing import HEADERS
-from node.settings import Nodes, Settings
+from node.settings import Nodes, Settings, transmitting
 from protocol.arrays import Records
 from protocol.datagrams import WINDOW_ROUNDS, Assembler, Sealer
 from protocol.errors import PeerError
@@ -21,7 +21,7 @@ AIR_KINDS = (*BeaconFormat.part_names, HEADERS)
 
 
 class Step(NamedTuple):
-    datagrams: list[bytes]  # the broadcast; none while the node is down
+    datagrams: list[bytes]  # the broadcast; none from a node that is down, or only listens
     estimate: Records  # one record of `track_dtype`
     air_bytes: dict[str, int]  # by kind
 
@@ -78,6 +78,7 @@ class RunningNode:
         self._reader = BeaconReader(sealer, self._number, senders, self._format.check)
         self.rejected = self._reader.rejected
         self._batch = ContinuousBatch(node, settings, period_s, radio.ranging)
+        self._transmits = bool(transmitting(node, settings)[0])
         self._was_down = False
         self._lost = lost_estimate(settings)
 
@@ -107,6 +108,8 @@ class RunningNode:
         now_ps = np.array([self._radio.stamp_ps(sequence)])
         beacons = self._format.read([it.frame for it in heard])
         own = self._batch.step(elapsed_s, now_ps, now_ps, sequence, beacons, receptions)
+        if not self._transmits:
+            return Step([], self._batch.estimates(), {})
         parts = self._format.parts(own)
         fragments = encode(Frame(self._number, EVERYONE, sequence, parts))
         datagrams = [self._sealer.seal(fragment) for fragment in fragments]
