@@ -3,9 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from coordinator.network import Network, Truth, centre_of, prepare
-from coordinator.phrases import WALL_WARNING
+from coordinator.phrases import WALL_WARNING, named
 from coordinator.scenarios.air import build_medium
 from coordinator.scenarios.geometry import Geometry, lay_out
 from coordinator.scenarios.keys import Scenario
@@ -79,7 +81,7 @@ def build_network(scenario: Scenario) -> Network:
         wall=wall,
         round_s=max(scenario.run.round_s, scenario.exchange.spacing_s * wall),
         deadline_s=scenario.run.deadline_s,
-        warnings=(WALL_WARNING,) * wall,
+        warnings=(WALL_WARNING,) * wall + _passive_warnings(scenario, geometry),
     )
 
 
@@ -96,6 +98,23 @@ def _check_wall(scenario: Scenario) -> None:
         raise InputError('exchange.kind: wall timing cannot range, so it must be "two-way"')
     if not load(scenario.run.algorithm).synchronises:
         raise InputError(f"{WALL_WARNING}, and {scenario.run.algorithm} does nothing else")
+
+
+def _passive_warnings(scenario: Scenario, geometry: Geometry) -> tuple[str, ...]:
+    """Passive agents relay nothing, so reference time must get from anchor to anchor."""
+    if not scenario.passive:
+        return ()
+    ends, count = np.array([geometry.node, geometry.peer]), len(geometry.ids)
+    ends = ends[:, geometry.anchor[ends].all(axis=0)]
+    graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), (count, count))
+    island = connected_components(graph)[1]
+    cut_off = np.flatnonzero(geometry.anchor & ~np.isin(island, island[geometry.master]))
+    if not len(cut_off):
+        return ()
+    return (
+        "anchors that reach no master through other anchors, so that passive agents cannot use "
+        f"them: {named(geometry.ids[k] for k in cut_off)}; raise network.range_m, or add masters",
+    )
 
 
 def _schedule(scenario: Scenario) -> Schedule:

@@ -26,7 +26,9 @@ class Timing:
         self._to_hear = plan.to_hear[step]
         self._transmits = transmitting(plan.nodes, plan.settings)
         # Links that carry frames both ways. An anchor expects no beacon from a passive agent.
-        self._mutual = self._transmits[plan.node] & ((self._to_hear > 0) | (not plan.settings.passive))
+        self._mutual = self._transmits[plan.node] & (
+            (self._to_hear > 0) | (not plan.settings.passive)
+        )
         self._to_be_told = plan.to_be_told[step] * (self._mutual & echo)
         link = plan.find_links(plan.recorded["receiver"], plan.recorded["sender"])
         recorded = by_link(plan.recorded, link)

@@ -43,6 +43,7 @@ def test_state_machines_agree_with_the_simulation(name):
     [
         {"channel__loss": 0.2, "channel__miss": 0.1, "faults": FAULTS},
         {"exchange__kind": "one-way", "clocks__masters": "first"},
+        {"exchange__kind": "passive", "clocks__masters": "first", "channel__loss": 0.2},
         {"exchange__kind": "range", "prior__know_noise": False, "prior__calibrate": True},
         {"mobility__steps": 2, "mobility__step_sigma_m": 1, "run__rounds": 4},
         {"network__range_m": 9, "network__agents": 18, "run__seed": 3},  # starts from a local map
