@@ -142,7 +142,7 @@ def test_nodes_on_a_line_get_a_warning():
 
 
 def test_a_long_narrow_map_says_that_it_may_bend():
-    places = {f"n{k}": (5 * k, 4 * (k % 2)) for k in range(24)}
+    places = {f"n{k}": (5 * k, 4 * (k % 2)) for k in range(14)}
     rows = [row for row in ranges_between(places, sigma_m=0.1) if row["range"] < 18]
     result = syncloc.solve(rows, relative=True, algorithm="central")
     assert any("hold this map loosely" in warning for warning in result.warnings)

@@ -21,6 +21,8 @@ FAULTS = [
     {"kind": "late-join", "nodes": ["a3"], "at": 3},
 ]
 
+FROM_A_LOCAL_MAP = {"network__range_m": 9, "network__agents": 18, "run__seed": 3}
+
 
 def assert_a_batch_of_one_equals_a_batch_of_all(network):
     snapshots, _ = snapshots_of(network)
@@ -46,7 +48,7 @@ def test_state_machines_agree_with_the_simulation(name):
         {"exchange__kind": "passive", "clocks__masters": "first", "channel__loss": 0.2},
         {"exchange__kind": "range", "prior__know_noise": False, "prior__calibrate": True},
         {"mobility__steps": 2, "mobility__step_sigma_m": 1, "run__rounds": 4},
-        {"network__range_m": 9, "network__agents": 18, "run__seed": 3},  # starts from a local map
+        pytest.param(FROM_A_LOCAL_MAP, marks=pytest.mark.slow),
     ],
 )
 def test_they_agree_in_every_mode_of_the_default(overrides):

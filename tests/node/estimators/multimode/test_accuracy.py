@@ -54,6 +54,7 @@ def test_a_hall_with_anchors_only_at_its_ends_does_not_fold(seed):
     assert np.sqrt(np.mean(np.square(errors_m))) < 0.4
 
 
+@pytest.mark.slow
 def test_a_given_sigma_does_not_hide_the_bias_of_repeated_links():
     random = np.random.default_rng(0)
     places = {"A": (0, 0), "B": (20, 0), "C": (0, 20), "D": (20, 20)}

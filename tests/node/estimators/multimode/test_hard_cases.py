@@ -89,7 +89,9 @@ def test_wild_ranges_are_set_aside_and_touching_nodes_are_not():
 
 
 @pytest.mark.parametrize("sigma", [pytest.param(None, marks=pytest.mark.slow), 0.1])
-@pytest.mark.parametrize("long_m", [0.5, pytest.param(4, marks=pytest.mark.slow), 25])
+@pytest.mark.parametrize(
+    "long_m", [0.5, *(pytest.param(it, marks=pytest.mark.slow) for it in (4, 25))]
+)
 def test_a_tenth_of_ranges_long_at_most_doubles_the_error(long_m, sigma):
     errors_m = []
     for seed in range(3):
