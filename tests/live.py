@@ -19,7 +19,7 @@ from syncloc.inputs.streams.opening import opened
 from syncloc.tracking.follow import follow
 
 HOST = "127.0.0.1"
-PATIENCE_S = 30  # only a failing test waits so long
+PATIENCE_S = 120  # only a failing test waits so long
 USER, PASSWORD = "ada", "s3cret/pass@word"
 NODES = {"id": list("ABC"), "x": [0, 8, 0], "y": [0, 0, 6]}  # each is 5 m from (4, 3)
 

@@ -70,6 +70,7 @@ def main(folder: Path) -> None:
     write(folder / "exchanges.csv", exchanges(draw))
     write(folder / "room-truth.csv", [nodes[0], *((id_, *it) for id_, it in SENSORS.items())])
     write(folder / "cart.csv", [*nodes, ("cart", "", "", CART_HEIGHT_M)])
+    write(folder / "floor.csv", [row[:3] for row in nodes])
     write(folder / "ranges.csv", walk(draw))
     times = [0.01 + step / 2 for step in range(20)]
     path = [(f"{t:.2f}", "cart", *(f"{it:.3f}" for it in cart_m(t)[:2])) for t in times]

@@ -7,7 +7,7 @@ import typer
 
 from protocol.exits import exit_cleanly
 from protocol.release import VERSION
-from syncloc.cli import catalogue, recordings, report, studies, testbed
+from syncloc.cli import catalogue, nodes, recordings, report, studies, testbed
 
 app = typer.Typer(
     help="Tell every node of a wireless network what time it is and where it is.",
@@ -15,7 +15,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for module in (testbed, recordings, studies, report, catalogue):
+for module in (testbed, nodes, recordings, studies, report, catalogue):
     app.add_typer(module.app)
 
 
@@ -38,4 +38,4 @@ def main() -> None:
     # Our matrices are small, so threads in BLAS only cost time and memory.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    exit_cleanly(lambda: app(prog_name="syncloc", obj=testbed.OWN_PROCESS))
+    exit_cleanly(lambda: app(prog_name="syncloc", obj=nodes.OWN_PROCESS))

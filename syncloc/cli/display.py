@@ -76,6 +76,7 @@ def show_track_result(result: TrackResult, as_json: bool, out: Path | None) -> N
         "range scale": result.range_scale not in (None, 1) and f"{result.range_scale:.4f}",
         "next receive stamp": miss_s and f"missed by a median of {miss_s * 1e9:,.3f} ns",
         "rows set aside": counted(result.set_aside),
+        "frames refused": counted(result.traffic.rejected),
         "stored in": out,
     }
     for name, value in rows.items():

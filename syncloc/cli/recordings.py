@@ -3,13 +3,19 @@
 import gc
 import os
 import sys
-from typing import Annotated
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
 from protocol.errors import InputError
 from syncloc.cli import options
+
+if TYPE_CHECKING:
+    from coordinator.result import TrackResult, TrackRow
 
 app = typer.Typer()
 
@@ -177,42 +183,57 @@ def track(
     as_json: options.AsJson = False,
 ) -> None:
     """Follow moving nodes and drifting clocks through a recording or a live input, as CSV."""
-    # Rows are many small objects without cycles, so frequent collections only cost time.
-    gc.set_threshold(50_000)
     import syncloc
-    from syncloc.cli.display import show_track_result
     from syncloc.inputs.recordings.options import parse_area
     from syncloc.inputs.tables.header import parse_renames
+
+    start = partial(
+        syncloc.track,
+        file,
+        nodes,
+        sigma=sigma,
+        link_sigma=link_sigma,
+        area=parse_area(area),
+        offset_sigma=offset_sigma,
+        skew_sigma=skew_sigma,
+        tick=tick,
+        wrap=wrap,
+        interval=interval,
+        speed=speed,
+        calibrate=calibrate,
+        smooth=smooth,
+        truth=truth,
+        columns=parse_renames(columns or []),
+        baud=baud,
+        header=header,
+        publish=publish,
+    )
+    show_tracking(start, tum, as_json, out, live)
+
+
+def show_tracking(
+    start: "Callable[..., TrackResult]",
+    tum: str | None,
+    as_json: bool,
+    out: Path | None,
+    live: str | None,
+) -> None:
+    """Print the rows of `track`, or of a stand-alone node, and then the summary."""
+    # Rows are many small objects without cycles, so frequent collections only cost time.
+    gc.set_threshold(50_000)
+    from syncloc.cli.display import show_track_result
     from syncloc.outputs.live.live_map import serving
     from syncloc.tracking.output import tum_line
 
     if tum is not None and as_json:
         raise InputError("--tum and --json both print to standard output; give one of them")
 
-    def on_row(row: syncloc.TrackRow) -> None:
+    def on_row(row: "TrackRow") -> None:
         if row.id == tum and row.position:
             print(tum_line(row), flush=True)
 
     with serving(live) as live_map:
-        result = syncloc.track(
-            file,
-            nodes,
-            sigma=sigma,
-            link_sigma=link_sigma,
-            area=parse_area(area),
-            offset_sigma=offset_sigma,
-            skew_sigma=skew_sigma,
-            tick=tick,
-            wrap=wrap,
-            interval=interval,
-            speed=speed,
-            calibrate=calibrate,
-            smooth=smooth,
-            truth=truth,
-            columns=parse_renames(columns or []),
-            baud=baud,
-            header=header,
-            publish=publish,
+        result = start(
             live=live_map,
             out=out,
             on_row=None if tum is None and not as_json else on_row,

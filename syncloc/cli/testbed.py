@@ -1,4 +1,4 @@
-"""Commands that start a network, or one part of it."""
+"""Commands that start a network, or its coordinator."""
 
 import sys
 from functools import partial
@@ -8,11 +8,10 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from protocol.addresses import DEFAULT_PORT, DEFAULT_TIMEOUT_S, LOOPBACK
+from protocol.addresses import DEFAULT_PORT, LOOPBACK
 from syncloc.cli import options
 
 app = typer.Typer()
-OWN_PROCESS = object()  # the commands run as the program, not inside another one
 MAX_WAIT_S = 86_400
 
 Keys = Annotated[
@@ -99,41 +98,6 @@ def coordinator(
         with live_progress() as on_progress:
             result = start(resolved, out, runner, "processes", on_progress, live=live_map)
         show_result(result, as_json, out)
-
-
-@app.command()
-def node(
-    context: typer.Context,
-    id_: Annotated[str, Option("--id", metavar="ID", help="This node's id in the scenario.")],
-    coordinator: Annotated[str, Option(metavar="ADDRESS", help="HOST:PORT or [IPv6]:PORT.")],
-    keys: Keys = None,
-    insecure: Insecure = False,
-    bind: Annotated[
-        str | None,
-        Option(metavar="ADDRESS", help="For UDP. By default, the one that faces the coordinator."),
-    ] = None,
-    advertise: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Where neighbours reach it, if that differs.")
-    ] = None,
-    timeout: Annotated[
-        float,
-        Option(metavar="SECONDS", min=0.1, max=MAX_WAIT_S, help="Wait this long for a word."),
-    ] = DEFAULT_TIMEOUT_S,
-    trust: Annotated[
-        list[str] | None,
-        Option(metavar="FILE", help="An estimator file that the coordinator may have it run."),
-    ] = None,
-    prints: Annotated[
-        bool, Option("--print", help="Print this node's estimates, as the rows of `track`.")
-    ] = False,
-) -> None:
-    """Run one node. It may start before or after the coordinator."""
-    from node.process import standalone
-
-    start = standalone.replace_process if context.obj is OWN_PROCESS else standalone.run
-    path = str(keys) if keys else None
-    addresses = coordinator, path, bind, advertise
-    start(standalone.Options(id_, *addresses, insecure, timeout, trust or [], prints))
 
 
 @app.command()

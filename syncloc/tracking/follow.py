@@ -31,10 +31,11 @@ def follow(
     csv: TextIO | None,
     publisher: Publisher | None = None,
     live_map: LiveMap | None = None,
+    start: Callable[..., Session] = Session,
 ) -> TrackResult:
     if folder:
         check_target(folder)
-    session = Session(measurements, nodes, truth, options)
+    session = start(measurements, nodes, truth, options)
     shown = TrackSource(live_map, session, options.area) if live_map else None
     kept: list[TrackRow] = []
     files, partial = [csv] if csv else [], True
@@ -77,6 +78,7 @@ def _pass_on(
     for rows in session:
         if shown:
             shown.show(rows)
+        rows = session.to_pass_on(rows)
         for writer in writers:
             writer.write(rows, ids)
         for row in rows.objects(ids) if takers else ():

@@ -10,6 +10,7 @@ import numpy as np
 from coordinator.result import TrackResult, TrackRow, Traffic
 from protocol.errors import InputError
 from protocol.instants import PS_PER_S
+from syncloc.inputs.recordings.blocks import Block
 from syncloc.inputs.recordings.options import Options
 from syncloc.inputs.recordings.places import read_truth
 from syncloc.inputs.recordings.reader import open_recording
@@ -39,7 +40,8 @@ class Session:
         self._reader = reader = open_recording(measurements, nodes, options, streaming=True)
         self._notes = notes = reader.notes
         self._options = options
-        self.name, self.live = Path(reader.name).stem, reader.live
+        self.name = reader.name if reader.stream else Path(reader.name).stem
+        self.live = reader.live
         self.on_window: Callable[[Window], None] | None = None  # before the filter takes it
         if options.smooth and reader.live:
             raise InputError(
@@ -47,7 +49,7 @@ class Session:
             )
         survey = reader.survey
         paths = None if truth is None else read_truth(truth, notes, options.columns, survey)
-        blocks = reader.blocks(timed=True)
+        blocks = self._blocks()
         if (first := next(blocks, None)) is None:
             raise reader.nothing_usable()
         if reader.kind == "differences" or first.blink.any():
@@ -56,7 +58,7 @@ class Session:
         later = reader.stream.with_pauses(blocks) if reader.stream else blocks
         self._windows = windows(chain([first], later), reader.reports, notes)
         self.members = Members(survey, reader.anchors, options, notes)
-        self._batch = RecordedBatch(reader, self.members, options)
+        self._batch = self._start_batch()
         self.layout = self._batch.tracker.layout
         self._start_ps = self._now_ps = int(first.time_ps[0])
         self.score = (
@@ -72,6 +74,10 @@ class Session:
             self._clip(rows)
             self._note(rows)
             yield rows
+
+    def to_pass_on(self, rows: Rows) -> Rows:
+        """Those that are printed and published."""
+        return rows
 
     def result(self, partial: bool, rows: list[TrackRow]) -> TrackResult:
         batch, members, notes, score = self._batch, self.members, self._notes, None
@@ -108,6 +114,12 @@ class Session:
             range_scale=1 + batch.calibration.value[SCALE] if self._options.calibrate else None,
             rows=rows,
         )
+
+    def _blocks(self) -> Iterator[Block]:
+        return self._reader.blocks(timed=True)
+
+    def _start_batch(self) -> RecordedBatch:
+        return RecordedBatch(self._reader, self.members, self._options)
 
     def _filtered(self) -> Iterator[Rows]:
         for window in self._windows:

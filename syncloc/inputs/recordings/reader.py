@@ -6,6 +6,7 @@ Every input takes the same steps: bytes to lines, a logger's prefix, and the lay
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from fractions import Fraction
 from itertools import repeat
 
 import numpy as np
@@ -78,6 +79,13 @@ class Reader:
         self._times, self._seen, self._blinks = TimeColumn(notes), Seen(), Blinks()
         self._failures = Failures(self._numbering.place_of)
         self.assumptions = Assumptions(self._table, self.survey, self._numbering, notes)
+
+    @property
+    def wrap_ps(self) -> Fraction | None:
+        """How often the counters wrap, as far as that is known by now."""
+        if self._stamps and (period := self._stamps.counter.period):
+            return (self._stamps.counter.tick_ps or Fraction(1)) * period
+        return None
 
     def blocks(self, timed: bool = False) -> Iterator[Block]:
         """Each as soon as its lines have arrived. `timed` rows all get a time."""

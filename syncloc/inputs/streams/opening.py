@@ -9,12 +9,13 @@ from typing import Protocol
 
 from protocol.addresses import parse_address
 from protocol.errors import InputError
+from syncloc.inputs.streams.pipe import Pipe
 from syncloc.inputs.streams.senders import Senders
 from syncloc.inputs.streams.sockets import TcpPort, UdpPort
 from syncloc.inputs.streams.stream import Stream
 from syncloc.inputs.tables.source import Source, path_of
 
-CLOSE_S = 2.0
+CLOSE_S = 1.5  # a pipe's thread may wait for ever
 KINDS = "a serial port, udp://HOST:PORT, tcp://HOST:PORT or mqtt://HOST[:PORT]/TOPIC"
 _SCHEME = re.compile(r"(\w{2,})://")
 _SERIAL = re.compile(r"/dev/(tty.+|cu\..+|pts/\d+|rfcomm\d+|serial.*)|(\\\\\.\\)?COM\d+", re.I)
@@ -47,8 +48,17 @@ def opened(
             raise InputError(f"header: applies only to {KINDS}")
         yield source
         return
-    stream = Stream(text := str(path_of(source)))
-    transport = _transport(text, baud, stream, Senders(stream, header, renames))
+    stream = Stream(str(path_of(source)))
+    with feeding(stream, baud, header, renames):
+        yield stream
+
+
+@contextmanager
+def feeding(
+    stream: Stream, baud: int | None, header: str | None, renames: Mapping[str, str]
+) -> Iterator[None]:
+    """From the port, address or pipe that the stream is named after, until the block ends."""
+    transport = _transport(stream.name, baud, stream, Senders(stream, header, renames))
 
     def run() -> None:
         try:
@@ -60,13 +70,16 @@ def opened(
     thread = threading.Thread(target=run, name="transport", daemon=True)
     thread.start()
     try:
-        yield stream
+        yield
     finally:
         stream.close()
         thread.join(CLOSE_S)
 
 
 def _transport(text: str, baud: int | None, stream: Stream, senders: Senders) -> Transport:
+    if not is_stream(text):
+        _refuse_baud(baud)
+        return Pipe(text, stream, senders)
     if not (match := _SCHEME.match(text)):
         from syncloc.inputs.streams.serial_port import SerialPort
 

@@ -42,8 +42,9 @@ class Arrival(NamedTuple):
 class Stream:
     """A transport calls `put` from its thread. The reader takes `batches()`, once."""
 
-    def __init__(self, name: str) -> None:
-        self.name, self.notes = name, Notes()
+    def __init__(self, name: str, own_id: str | None = None) -> None:
+        """With an `own_id`, every device that prints no id is that node."""
+        self.name, self.notes, self._own_id = name, Notes(), own_id
         self.advice = ""  # what to check if nothing arrives
         self.closed = threading.Event()
         self.latest = Arrival(time.monotonic(), TAG, [])  # the batch that is being read
@@ -60,7 +61,7 @@ class Stream:
 
     def put(self, lines: list[str], tag: str = TAG, patient: bool = False) -> None:
         """A full queue holds up a `patient` transport, and otherwise loses its oldest lines."""
-        arrival = Arrival(time.monotonic(), tag, lines)
+        arrival = Arrival(time.monotonic(), self._own_id or tag, lines)
         with self._changed:
             while self._queue and self._queued_bytes + arrival.size > MAX_QUEUED_BYTES:
                 if patient and not self.closed.is_set():
@@ -79,15 +80,15 @@ class Stream:
             self.closed.set()
             self._changed.notify_all()
 
-    def say(self, text: str) -> None:
-        log.warning("%s: %s", self.name, text)
+    def say(self, text: str, about: str | None = None) -> None:
+        log.warning("%s: %s", about or self.name, text)
 
-    def say_once(self, text: str) -> None:
+    def say_once(self, text: str, about: str | None = None) -> None:
         """It stays among the result's warnings too."""
         if text not in self._said and len(self._said) < MAX_HINTS:
             self._said.add(text)
             self.notes.warn(text)
-            self.say(text)
+            self.say(text, about)
 
     def lose(self, text: str) -> None:
         self._lost = True

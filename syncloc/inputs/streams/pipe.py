@@ -1,0 +1,31 @@
+"""Standard input or a named pipe, for a stand-alone node. Its end ends the stream."""
+
+import os
+import stat
+
+from protocol.errors import InputError
+from syncloc.inputs.streams.senders import Senders
+from syncloc.inputs.streams.stream import Stream
+
+READ_BYTES = 2**16
+
+
+class Pipe:
+    def __init__(self, path: str, stream: Stream, senders: Senders) -> None:
+        self._file, self._stream, self._senders = 0 if path == "-" else path, stream, senders
+        if path == "-":
+            stream.name = "standard input"
+        try:
+            mode = os.stat(self._file).st_mode
+        except OSError as error:
+            raise InputError(f"{stream.name}: {error.strerror}") from None
+        if stat.S_ISREG(mode) or stat.S_ISDIR(mode):
+            raise InputError(f"{stream.name}: is not live; `syncloc track` reads saved files")
+        stream.advice = "does the program that writes to it flush each line?"
+
+    def run(self) -> None:
+        # Unbuffered, since Python cannot exit while a thread holds a buffer's lock
+        with open(self._file, "rb", buffering=0, closefd=self._file != 0) as file:
+            while (data := file.read(READ_BYTES)) and not self._stream.closed.is_set():
+                self._senders.receive(0, data, patient=True)
+        self._senders.receive(0, b"\n", patient=True)
