@@ -7,10 +7,12 @@ import tomli_w
 
 from coordinator.execute import check_engine, execute
 from coordinator.result import ProgressHook, Result
+from protocol.errors import InputError
 from protocol.instants import PPM
 from syncloc.inputs.recordings.options import check_options
 from syncloc.inputs.recordings.replay import build_replay, check_fits_frames
 from syncloc.inputs.recordings.slow_signal import in_real_time
+from syncloc.inputs.streams.opening import is_stream
 from syncloc.inputs.tables.source import Source
 from syncloc.outputs.storage.run_folder import check_target, store
 from syncloc.outputs.storage.survey import NODES_FILE, nodes_text
@@ -68,6 +70,8 @@ def solve(
         columns=columns,
     )
     check_engine(engine)
+    if is_stream(measurements):
+        raise InputError("solve needs a whole recording; `syncloc track` reads ports and addresses")
     if out is not None:
         check_target(Path(out))
     network = build_replay(measurements, nodes, truth, options)

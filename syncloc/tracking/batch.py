@@ -25,10 +25,9 @@ from syncloc.tracking.rows import AMBIGUOUS, LOST, Rows, row_dtype
 from syncloc.tracking.scores import StampScore
 from syncloc.tracking.sensitivity import COMMON, DELAY, Sensitivity
 from syncloc.tracking.timebase import Timebase, wrapped
-from syncloc.tracking.windows import Window
+from syncloc.tracking.windows import LOST_S, Window
 
 MAX_TRACKED_NODES = 2_000
-LOST_S = 5.0  # without a measurement
 BEYOND_LIMITS = "beyond the limit on nodes or links"
 
 
@@ -55,6 +54,9 @@ class RecordedBatch:
 
     def step(self, window: Window) -> Rows:
         """Returns the nodes that there is news of."""
+        if not len(window.rows):  # a live input has fallen silent
+            self._heard_s[:] = -np.inf
+            return self.rows(window.now_ps, self._news(window.rows))
         now_ps, rows = window.now_ps, self._admit(window.rows)
         assert rows.time_ps is not None
         after_s = (rows.time_ps - now_ps).astype(float) / PS_PER_S

@@ -16,12 +16,12 @@ from protocol.instants import PS_PER_S
 from syncloc.outputs.live.live_map import LiveMap
 from syncloc.outputs.live.pace import Pace
 from syncloc.outputs.live.state import Detail, Sample, Scene, View, links_of
-from syncloc.tracking.batch import LOST_S, MAX_TRACKED_NODES
+from syncloc.tracking.batch import MAX_TRACKED_NODES
 from syncloc.tracking.members import Members
 from syncloc.tracking.rows import Rows
 from syncloc.tracking.session import Session
 from syncloc.tracking.summary import node_results
-from syncloc.tracking.windows import Window
+from syncloc.tracking.windows import LOST_S, Window
 
 LONGEST_PAUSE_S = 5.0  # a longer gap in a saved file is cut short
 LINK_S = 2.0  # a link is shown for this long after a measurement

@@ -14,8 +14,10 @@ from syncloc.inputs.recordings.blocks import Block
 from syncloc.inputs.recordings.options import Options
 from syncloc.inputs.recordings.places import read_truth
 from syncloc.inputs.recordings.reader import open_recording
+from syncloc.inputs.streams.pipe import with_pauses_of_standard_input
 from syncloc.inputs.streams.stream import Stream
 from syncloc.inputs.tables.source import Source
+from syncloc.inputs.tables.unpack import STANDARD_INPUT
 from syncloc.tracking.batch import RecordedBatch
 from syncloc.tracking.members import Members
 from syncloc.tracking.rows import Rows
@@ -55,7 +57,11 @@ class Session:
         if reader.kind == "differences" or first.blink.any():
             raise InputError(f"{reader.name}: holds TDoA, which track does not take")
         assert first.time_ps is not None
-        later = reader.stream.with_pauses(blocks) if reader.stream else blocks
+        later: Iterator[Block | None] = blocks
+        if reader.stream:
+            later = reader.stream.with_pauses(blocks)
+        elif reader.live and isinstance(measurements, str) and measurements == STANDARD_INPUT:
+            later = with_pauses_of_standard_input(blocks)
         self._windows = windows(chain([first], later), reader.reports, notes)
         self.members = Members(survey, reader.anchors, options, notes)
         self._batch = self._start_batch()

@@ -1,5 +1,6 @@
 """The input cut into short windows. Each is one step of the tracker, and one row for each node."""
 
+import time
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ WINDOW_PS = to_ps(0.08)  # under 0.1 s, so that rounds at 10 Hz stay whole despi
 MAX_WINDOW_ROWS = 20_000
 LATE_PS = to_ps(1.0)  # a row may be this much older than the newest
 SET_BACK_ROWS = 20  # after so many older rows in a row, it is the time that was wrong
+LOST_S = 5.0  # without a measurement
 LATE = "out of time order"
 
 
@@ -34,17 +36,22 @@ class _Run(NamedTuple):
 def windows(blocks: Iterable[Block | None], reports: bool, notes: Notes) -> Iterator[Window]:
     """`reports` means that each line is a device's report, which closes a window at once.
 
-    So does None, which is a pause in a live input.
+    So does None, which is a pause in a live input. One of `LOST_S` gives a window without rows.
     """
     pieces: list[Block] = []
     closes_ps = now_ps = count = 0
+    silence: tuple[float, Block] | None = None  # when that window is due, and its rows
     for run in _runs(blocks, notes):
         if run is None:
             if pieces:
                 yield Window(now_ps, Block.joined(pieces))
                 pieces = []
+            if silence and time.monotonic() > silence[0]:
+                yield Window(now_ps, silence[1])
+                silence = None
             continue
         (rows, base_ps, nows_ps, set_back), first = run, 0
+        silence = time.monotonic() + LOST_S, rows[:0]
         while first < len(rows):
             next_ps = base_ps + int(nows_ps[first])
             if pieces and (next_ps >= closes_ps or (set_back and not first)):

@@ -1,16 +1,21 @@
-"""Standard input or a named pipe, for a stand-alone node. Its end ends the stream."""
+"""Standard input and named pipes."""
 
 import os
+import select
 import stat
+import sys
+from collections.abc import Iterator
 
 from protocol.errors import InputError
 from syncloc.inputs.streams.senders import Senders
-from syncloc.inputs.streams.stream import Stream
+from syncloc.inputs.streams.stream import PAUSE_S, Item, Stream
 
 READ_BYTES = 2**16
 
 
 class Pipe:
+    """As the source of a stand-alone node. Its end ends the stream."""
+
     def __init__(self, path: str, stream: Stream, senders: Senders) -> None:
         self._file, self._stream, self._senders = 0 if path == "-" else path, stream, senders
         if path == "-":
@@ -29,3 +34,14 @@ class Pipe:
             while (data := file.read(READ_BYTES)) and not self._stream.closed.is_set():
                 self._senders.receive(0, data, patient=True)
         self._senders.receive(0, b"\n", patient=True)
+
+
+def with_pauses_of_standard_input(measurements: Iterator[Item]) -> Iterator[Item | None]:
+    """As `Stream.with_pauses`, for `track`, which reads a pipe as it does a file."""
+    while True:
+        # Windows can wait only for sockets.
+        while os.name == "posix" and not select.select([sys.stdin], [], [], PAUSE_S)[0]:
+            yield None
+        if (item := next(measurements, None)) is None:
+            return
+        yield item

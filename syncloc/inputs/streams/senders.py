@@ -3,14 +3,17 @@
 import codecs
 import csv
 import io
+import json
 import re
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from protocol.errors import InputError
 from syncloc.inputs.recordings.forms import FORMS, Measurements
 from syncloc.inputs.streams.stream import TAG, Stream
+from syncloc.inputs.tables import table
 from syncloc.inputs.tables.header import Column
 from syncloc.inputs.tables.layout import header_in
 from syncloc.inputs.tables.lines import MAX_LINE_CHARACTERS, LineSplitter
@@ -18,6 +21,7 @@ from syncloc.inputs.tables.notes import UNREADABLE
 
 MAX_SENDERS = 256  # beyond that, the one that has been silent longest is forgotten
 OTHER_HEADER = "under a header that lacks the first one's columns"
+_WIDE = re.compile(r"time[^,;\t]{0,9}[,;\t]", re.IGNORECASE)
 _NUMBER_CELL = re.compile(r'[,;\t|:="]\s*-?\d|^-?\d|\s-?\d+\.\d')
 
 
@@ -43,7 +47,7 @@ class Senders:
         self._stream, self._schema = stream, Measurements(FORMS, renames)
         self._senders: dict[Hashable, _Sender] = {}
         self._first_host: str | None = None
-        self._first = None if header is None else self._header_in(header)
+        self._first = None if header is None else self._find_header(header, stated=True)
         if header is not None:
             if not self._first:
                 raise InputError(f"header: {header!r} lacks columns; from,to,range would do")
@@ -56,6 +60,14 @@ class Senders:
 
     def receive(self, key: Hashable, data: bytes, tag: str = TAG, patient: bool = False) -> None:
         self._stream.put(self.lines(key, data), tag, patient)
+
+    def receive_message(self, key: Hashable, data: bytes, tag: str) -> None:
+        """It holds whole lines, or else one JSON value, which may be spread over several."""
+        if data.lstrip()[:1] in (b"{", b"[") and b"\n" in data.strip():
+            with suppress(ValueError, RecursionError):
+                json.loads(data)
+                data = b" ".join(data.splitlines())
+        self.receive(key, data + b"\n", tag)
 
     def receive_header(self, key: Hashable, data: bytes) -> None:
         """Of data that may be old or cut, only a header is of use."""
@@ -108,10 +120,20 @@ class Senders:
     def _header_in(self, line: str) -> Header | None:
         if _NUMBER_CELL.search(line) or len(line) > MAX_LINE_CHARACTERS:
             return None
-        if not (found := header_in(line, self._schema.header, self._stream.name)):
-            return None
-        header, delimiter = found
-        return Header(delimiter, len(header.cells), header.columns)
+        try:
+            return self._find_header(line)
+        except InputError:  # the reader says why if it is the first, and else it covers nothing
+            return Header(",", 0, {})
+
+    def _find_header(self, line: str, stated: bool = False) -> Header | None:
+        found = header_in(line, self._schema.header, self._stream.name)
+        if not found and (stated or _WIDE.match(line)):
+            found = header_in(line, self._of_any_ids, self._stream.name)
+        return found and Header(found[1], len(found[0].cells), found[0].columns)
+
+    def _of_any_ids(self, cells: Sequence[str], where: str) -> table.Header | None:
+        """With a column for each anchor, whose ids only the reader knows."""
+        return replace(self._schema, listed=cells).header_of_ids(cells, where)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

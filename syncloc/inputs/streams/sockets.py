@@ -31,7 +31,7 @@ class UdpPort:
                     data, source = self._socket.recvfrom(READ_BYTES)
                 except TimeoutError:
                     continue
-                self._senders.receive(source, data + b"\n", self._senders.tag_at(source[0]))
+                self._senders.receive_message(source, data, self._senders.tag_at(source[0]))
 
 
 class TcpPort:

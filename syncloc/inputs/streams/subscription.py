@@ -50,7 +50,7 @@ class Subscription:
         elif message.retain:  # of any age
             self._senders.receive_header(topic, payload)
         else:
-            self._senders.receive(topic, payload + b"\n", self._tag(topic))
+            self._senders.receive_message(topic, payload, self._tag(topic))
 
     def _tag(self, topic: str) -> str:
         """A device that prints no id is named by what the wildcards stand for."""

@@ -28,6 +28,18 @@ def test_the_last_datagram_gives_its_row_without_waiting_for_another():
     assert stream.rows[-1].position == pytest.approx([4, 3], abs=0.01)
 
 
+def test_silence_gives_one_row_lost_and_tracking_goes_on_after_it(monkeypatch):
+    monkeypatch.setattr("syncloc.tracking.windows.LOST_S", 0.2)
+    port = free_port(socket.SOCK_DGRAM)
+    with tracking(f"udp://{HOST}:{port}", header="from,to,range") as stream:
+        for count in (2, 4):
+            with socket.socket(type=socket.SOCK_DGRAM) as sender:
+                sender.sendto(b"cart,A,5\ncart,B,5\ncart,C,5", (HOST, port))
+            until(lambda count=count: len(stream.rows) == count)
+    assert [row.status for row in stream.rows] == ["located", "lost"] * 2
+    assert stream.rows[2].time > stream.rows[1].time + 0.2
+
+
 def test_tcp_senders_come_and_go(monkeypatch):
     monkeypatch.setattr(sockets, "MAX_CONNECTIONS", 2)
     port = free_port()

@@ -1,5 +1,6 @@
 """The queue, and the lines of several senders."""
 
+import json
 import threading
 
 import pytest
@@ -13,6 +14,7 @@ from syncloc.inputs.streams import stream as stream_module
 from syncloc.inputs.streams.opening import is_stream
 from syncloc.inputs.streams.senders import OTHER_HEADER, Senders
 from syncloc.inputs.streams.stream import OVERFLOW, Stream
+from tests.live import NODES
 from tests.recorded_rows import rows_read
 
 HEADER = b"time,from,to,range\n"
@@ -25,7 +27,7 @@ def read(*sent, header=None):
     for key, data in sent:
         senders.forget(key) if data is None else senders.receive(key, data)
     stream.close()
-    rows = rows_read(Reader(stream, streaming=True))
+    rows = rows_read(Reader(stream, NODES, streaming=True))
     return [row[2:5] for row in rows], stream.notes.set_aside
 
 
@@ -33,32 +35,51 @@ def read(*sent, header=None):
 def test_lines_of_two_senders_never_mix_however_they_are_cut(turns):
     texts = ["time,from,to,range\r\n", "Range;To;Time;From\n"]
     texts[0] += "".join(f"{k},å,A,{k}.5\r\n" for k in range(5))
-    texts[1] += "".join(f"{k},25;B;{k};b\n" for k in range(5))
+    texts[1] += "".join(f"{k},25;B;{k};u\n" for k in range(5))
     left, sent = [text.encode() for text in texts], []
     for key, size in [*turns, (0, 999), (1, 999)]:
         sent.append((key, left[key][:size]))
         left[key] = left[key][size:]
     rows, set_aside = read(*sent)
-    expected = [("b", "B", k + 0.25) for k in range(5)] + [("å", "A", k + 0.5) for k in range(5)]
+    expected = [("u", "B", k + 0.25) for k in range(5)] + [("å", "A", k + 0.5) for k in range(5)]
     assert (sorted(rows), set_aside) == (expected, {})
 
 
 def test_a_sender_that_comes_back_needs_no_header_and_its_cut_line_is_dropped():
-    sent = [HEADER + b"1,a,A,2.5\n2,a,A,1", None, b"3,a,A,3.5\n", None, HEADER + b"4,a,A,4.5\n"]
+    sent = [HEADER + b"1,t,A,2.5\n2,t,A,1", None, b"3,t,A,3.5\n", None, HEADER + b"4,t,A,4.5\n"]
     rows, set_aside = read(*((0, data) for data in sent))
     assert ([row[2] for row in rows], set_aside) == ([2.5, 3.5, 4.5], {"unreadable": 1})
 
 
 def test_rows_in_another_unit_are_set_aside_with_a_hint(caplog):
-    other = b"time,from,to,range_mm\n1,b,A,2500\n"
-    rows, set_aside = read((0, other), (1, b"2,a,A,2.5\n"), header=HEADER.decode().strip())
-    assert (rows, set_aside) == ([("a", "A", 2.5)], {OTHER_HEADER: 1})
+    other = b"time,from,to,range_mm\n1,u,A,2500\n"
+    rows, set_aside = read((0, other), (1, b"2,t,A,2.5\n"), header=HEADER.decode().strip())
+    assert (rows, set_aside) == ([("t", "A", 2.5)], {OTHER_HEADER: 1})
     assert "range_mm" in caplog.text
 
 
+def test_a_later_header_that_cannot_be_read_costs_only_its_senders_rows():
+    bad = b"time,from,to,range (parsec)\n1,u,A,1e-16\n"
+    rows = read((0, HEADER), (1, bad), (0, b"2,t,A,2.5\n"))
+    assert rows == ([("t", "A", 2.5)], {OTHER_HEADER: 1})
+
+
+def test_columns_of_anchors_are_put_in_one_order_too():
+    rows, _ = read((0, b"time,A,B\n1,1.5,2.5\n"), (1, b"time,B,A\n2,2.5,1.5\n"))
+    assert rows == [("tag", "A", 1.5), ("tag", "B", 2.5)] * 2
+
+
+def test_a_message_may_spread_its_json_over_lines():
+    stream = Stream("test")
+    row = {"time": 1, "from": "t", "to": "A", "range": 2.5}
+    Senders(stream, None, {}).receive_message(0, json.dumps(row, indent=2).encode(), "tag")
+    stream.close()
+    assert [it[2:5] for it in rows_read(Reader(stream, streaming=True))] == [("t", "A", 2.5)]
+
+
 def test_chatter_is_not_taken_for_a_header():
-    chatter = b"ranging from tag to anchor\nid,name\n"
-    assert read((0, chatter + HEADER + b"1,a,A,2.5\n"))[0] == [("a", "A", 2.5)]
+    chatter = b"ranging from tag to anchor\nid,name,rssi\ntime to start now\n"
+    assert read((0, chatter + HEADER + b"1,t,A,2.5\n"))[0] == [("t", "A", 2.5)]
 
 
 def test_an_endless_line_and_a_crowd_of_senders_take_bounded_memory():
@@ -67,7 +88,7 @@ def test_an_endless_line_and_a_crowd_of_senders_take_bounded_memory():
     for _ in range(50):
         assert senders.lines(0, b"x" * 60_000) == []
     assert len(senders._senders[0].splitter.rest) < 200_000
-    assert senders.lines(0, b"\n1,a,A,2\n") == ["1,a,A,2"]
+    assert senders.lines(0, b"\n1,t,A,2\n") == ["1,t,A,2"]
     for key in range(1000):
         senders.lines(key, b"1,a")
     assert stream.notes.set_aside == {"unreadable": 1 + 1000 - senders_module.MAX_SENDERS}
@@ -125,3 +146,8 @@ def test_a_bad_address_names_its_cause_and_no_password(source, options, cause):
     with pytest.raises(syncloc.InputError) as error:
         syncloc.track(source, **options)
     assert cause in str(error.value) and "ter2" not in str(error.value)
+
+
+def test_solve_says_that_it_takes_no_stream():
+    with pytest.raises(syncloc.InputError, match="`syncloc track` reads ports"):
+        syncloc.solve("udp://127.0.0.1:1")
