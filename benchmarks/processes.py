@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.targets import Targets
-from coordinator.engines.processes.launcher import node_environment
+from coordinator.engines.processes.children import node_environment
 
 REPEATS = 3  # the quickest counts, on both sides
 BARE = """

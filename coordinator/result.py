@@ -1,9 +1,9 @@
 """The result of a run, as users get it. `docs/formats.md` describes its stored form."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 
@@ -156,6 +156,7 @@ class Result(_Record):
     score: Score | None
     set_aside: dict[str, int] = {}  # rows of a recording, by reason
     warnings: list[str] = []
+    unwritten: list[str] = Field(default=[], exclude=True)  # failed outputs; a warning says why
     # Long tables. A run folder keeps them as CSV files beside the JSON.
     history: list[Progress] = Field([], exclude=True, repr=False)
     links: list[LinkResult] = Field([], exclude=True, repr=False)
@@ -163,6 +164,11 @@ class Result(_Record):
 
     def to_json(self) -> str:
         return self.model_dump_json()
+
+    def lacking(self, outputs: Iterable[str], warning: str) -> Self:
+        """This result, telling which outputs could not be written."""
+        update = {"unwritten": [*self.unwritten, *outputs], "warnings": [warning, *self.warnings]}
+        return self.model_copy(update=update)
 
 
 class PeriodProgress(Progress):

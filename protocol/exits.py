@@ -6,21 +6,46 @@ import sys
 from collections.abc import Callable
 
 from protocol.errors import InputError, RunError
+from protocol.stdio import guard_streams
+
+# Besides Ctrl-C: `kill` and `docker stop`, a closed terminal, and Ctrl-Break on Windows
+STOP_SIGNALS = [
+    getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
+]
 
 
 def exit_cleanly(program: Callable[[], object]) -> None:
     """Exit 2 for bad input, 1 for any other failure, and 130 when interrupted."""
-    # `docker stop` and `kill` end a run as Ctrl-C does, with what was collected kept.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    guard_streams()
+    for number in STOP_SIGNALS:
+        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, _interrupt)
     try:
-        program()
+        try:
+            program()
+        finally:
+            if sys.stdout:
+                sys.stdout.flush()
     except KeyboardInterrupt:
         sys.exit(130)
     except Exception as error:
         if os.environ.get("SYNCLOC_TRACEBACK"):
             raise
-        message = str(error)
-        if not isinstance(error, InputError | RunError):
-            message = f"{type(error).__name__}: {error} (SYNCLOC_TRACEBACK=1 shows where)"
-        print(f"syncloc: {message}", file=sys.stderr)
+        if not isinstance(error, BrokenPipeError):
+            print(f"syncloc: {_message(error)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _interrupt(*_: object) -> None:
+    """As Ctrl-C. A terminal and its shell each send a hang-up, and the second must not cut in."""
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    raise KeyboardInterrupt
+
+
+def _message(error: Exception) -> str:
+    if isinstance(error, InputError | RunError):
+        return str(error)
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return f"{type(error).__name__}: {error} (SYNCLOC_TRACEBACK=1 shows where)"

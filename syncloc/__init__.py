@@ -6,6 +6,9 @@ The public API is `__all__` here and in `syncloc.estimator`, as `docs/api.md` de
 import importlib
 from typing import TYPE_CHECKING
 
+from syncloc import _shadowing  # noqa: F401  (first: it explains why the next would fail)
+
+# isort: split
 from protocol.errors import InputError, RunError
 from protocol.release import VERSION
 

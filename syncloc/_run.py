@@ -12,10 +12,12 @@ from coordinator.scenarios.continuous import build_continuous
 from coordinator.scenarios.files import ScenarioSource, dump_scenario, load_scenario
 from coordinator.scenarios.keys import Scenario
 from coordinator.scenarios.world import build_network
+from node.estimators.registry import read_sources, use_sources
 from syncloc.outputs.live.emulated import ContinuousSource, FiniteSource
 from syncloc.outputs.live.live_map import LiveMap, serving
 from syncloc.outputs.storage.journal import Journal
-from syncloc.outputs.storage.run_folder import SCENARIO_FILE, check_target, store
+from syncloc.outputs.storage.run_folder import SCENARIO_FILE, store
+from syncloc.outputs.storage.writing import check_target
 
 
 def run(
@@ -65,7 +67,7 @@ def run_finite(
     if source:
         source.end(result)
     if out is not None:
-        store(Path(out), result, {SCENARIO_FILE: dump_scenario(scenario)})
+        result = store(Path(out), result, {SCENARIO_FILE: dump_scenario(scenario)})
     return result
 
 
@@ -108,4 +110,6 @@ def resolve(
         "run.duration_s": duration,
     }
     given = {key: value for key, value in flags.items() if value is not None}
-    return load_scenario(scenario, {**(overrides or {}), **given})
+    resolved = load_scenario(scenario, {**(overrides or {}), **given})
+    use_sources(read_sources(resolved.run.algorithm))
+    return resolved

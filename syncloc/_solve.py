@@ -7,6 +7,7 @@ import tomli_w
 
 from coordinator.execute import check_engine, execute
 from coordinator.result import ProgressHook, Result
+from node.estimators.registry import read_sources, use_sources
 from protocol.errors import InputError
 from protocol.instants import PPM
 from syncloc.inputs.recordings.options import check_options
@@ -14,8 +15,9 @@ from syncloc.inputs.recordings.replay import build_replay, check_fits_frames
 from syncloc.inputs.recordings.slow_signal import in_real_time
 from syncloc.inputs.streams.opening import is_stream
 from syncloc.inputs.tables.source import Source
-from syncloc.outputs.storage.run_folder import check_target, store
+from syncloc.outputs.storage.run_folder import store
 from syncloc.outputs.storage.survey import NODES_FILE, nodes_text
+from syncloc.outputs.storage.writing import check_target
 
 
 def solve(
@@ -72,6 +74,7 @@ def solve(
     check_engine(engine)
     if is_stream(measurements):
         raise InputError("solve needs a whole recording; `syncloc track` reads ports and addresses")
+    use_sources(read_sources(options.algorithm))
     if out is not None:
         check_target(Path(out))
     network = build_replay(measurements, nodes, truth, options)
@@ -85,5 +88,5 @@ def solve(
         texts = {"options.toml": tomli_w.dumps(resolved)}
         if relative:
             texts[NODES_FILE] = nodes_text(network, result)
-        store(Path(out), result, texts)
+        result = store(Path(out), result, texts)
     return result

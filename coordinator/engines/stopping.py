@@ -1,13 +1,13 @@
-"""Ctrl-C and SIGTERM as a request, so that a run ends between periods and never inside one."""
+"""Ctrl-C and SIGTERM as a request, so that they never cut into a period, or into storing a run."""
 
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_SIGNALS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
-]
+from protocol.exits import STOP_SIGNALS
+
+_SIGNALS = [signal.SIGINT, *STOP_SIGNALS]
 
 
 @contextmanager

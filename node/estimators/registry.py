@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import sys
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 
@@ -28,6 +29,7 @@ BUILT_IN = {
     "jnce": "joint.jnce:Jnce",
     "jce": "joint.jce:Jce",
 }
+_sources: dict[str, bytes] = {}  # of estimator files, as they were when the run or sweep began
 
 
 @cache
@@ -55,9 +57,26 @@ def files_in(name: str) -> list[str]:
     return [stage for stage in split_stages(name) if stage.endswith(".py")]
 
 
+def read_sources(name: str) -> dict[str, bytes]:
+    """What the files in `name` hold now."""
+    try:
+        return {path: Path(path).read_bytes() for path in files_in(name)}
+    except (FileNotFoundError, IsADirectoryError) as error:
+        raise InputError(f"{error.filename}: no such estimator file") from None
+    except OSError as error:
+        raise InputError(f"{error.filename}: {error.strerror}") from None
+
+
+def use_sources(sources: Mapping[str, bytes]) -> None:
+    """From now on `load` runs this code for these files, however they are edited meanwhile."""
+    if not sources.items() <= _sources.items():
+        _sources.update(sources)
+        load.cache_clear()
+
+
 def _load_stage(name: str) -> type[Estimator]:
     if name.endswith(".py"):
-        return _load_file(Path(name))
+        return _load_file(Path(name), (_sources if name in _sources else read_sources(name))[name])
     if name not in BUILT_IN:
         raise InputError(f"unknown algorithm {name!r}; choose from {', '.join(BUILT_IN)}")
     module, _, class_name = BUILT_IN[name].partition(":")
@@ -67,13 +86,13 @@ def _load_stage(name: str) -> type[Estimator]:
     return found
 
 
-def _load_file(path: Path) -> type[Estimator]:
+def _load_file(path: Path, source: bytes) -> type[Estimator]:
     spec = importlib.util.spec_from_file_location(f"syncloc_estimator_{path.stem}", path)
-    if not path.is_file() or spec is None or spec.loader is None:
-        raise InputError(f"{path}: no such estimator file")
+    assert spec
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     try:
-        spec.loader.exec_module(module)
+        # Python's cache of bytecode would miss an edit that kept the file's size and second.
+        exec(compile(source, path, "exec", dont_inherit=True), vars(module))
     except Exception as error:
         raise InputError(f"{path}: {type(error).__name__}: {error}") from error
     found = [

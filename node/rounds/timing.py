@@ -114,7 +114,8 @@ class Timing:
     def _lacking(self) -> Bools:
         told = self._per_link(self.links.told["link"])
         lacking: Bools = (self._heard_count < self._to_hear) | (told < self._to_be_told)
-        return lacking & self._mutual
+        lacking &= self._mutual
+        return lacking
 
     def _take_echoes(self) -> Records:
         pieces, self._unechoed = self._unechoed, []

@@ -34,6 +34,8 @@ class Noise:
     def usual_m(self) -> float:
         """The sigma of a range, at the median node that has learnt it well."""
         votes = self._votes[:, 1]
+        if not len(votes):  # stopped before the first measurement
+            return self._least_m
         return float(np.sqrt(np.median(self.variance_m2[:, 1][2 * votes >= votes.max()])))
 
     def of_observations(self, observations: Records, kind: Ints | int = 1) -> Floats:

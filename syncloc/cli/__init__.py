@@ -1,6 +1,7 @@
 """The `syncloc` command. Commands import their work only when they run, to start fast."""
 
 import os
+import sys
 from typing import Annotated
 
 import typer
@@ -35,6 +36,12 @@ def _options(
 
 
 def main() -> None:
+    in_c_locale = sys.getfilesystemencoding() == "ascii" and os.environ.get("PYTHONUTF8") != "1"
+    if in_c_locale and not "".join(sys.argv).isascii():
+        # In the C locale Python could neither decode such arguments nor open such paths as text.
+        os.execve(
+            sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {"PYTHONUTF8": "1"}
+        )
     # Our matrices are small, so threads in BLAS only cost time and memory.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")

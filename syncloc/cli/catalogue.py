@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from protocol.errors import InputError
+from protocol.stdio import data_output
 
 app = typer.Typer()
 
@@ -36,6 +37,6 @@ def scenarios(
         for key, text in texts.items():
             print(f"{key:16} {tomllib.loads(text)['description']}")
     elif name in texts:
-        print(texts[name], end="")
+        print(texts[name], end="", file=data_output())
     else:
         raise InputError(f"no built-in scenario {name!r}; choose from {', '.join(texts)}")

@@ -24,6 +24,7 @@ from coordinator.result import (
     TrackResult,
 )
 from protocol.errors import RunError
+from protocol.stdio import data_output
 
 EVERY_LINE_ROUNDS = 12  # without a terminal, later rounds print at most one line a second
 LISTED_NODES = 40
@@ -51,14 +52,21 @@ def live_progress() -> Iterator[ProgressHook]:
 
 def show_result(result: Result, as_json: bool, out: Path | None, nodes: bool = False) -> None:
     """`nodes` adds each agent's position. An interrupted run is shown, and then fails."""
-    if as_json:
-        print(result.to_json())
-    else:
-        console = Console(highlight=False)
-        if nodes:
-            console.print(_node_table(result))
-        console.print(_summary_table(result, out))
-    _warn(result)
+    tables = [_node_table(result)] if nodes and not as_json else []
+    tables.append(_summary_table(result, out))
+    try:
+        if as_json:
+            print(result.to_json(), file=data_output(), flush=True)
+        else:
+            Console(highlight=False).print(*tables)
+    except BrokenPipeError:
+        raise
+    except OSError:
+        Console(highlight=False, stderr=True).print(*tables)
+        raise
+    finally:
+        _warn(result)
+    _check_written(result)
     if result.partial:
         raise RunError("the run was cut short; its result is marked partial")
 
@@ -77,12 +85,18 @@ def show_track_result(result: TrackResult, as_json: bool, out: Path | None) -> N
         "next receive stamp": miss_s and f"missed by a median of {miss_s * 1e9:,.3f} ns",
         "rows set aside": counted(result.set_aside),
         "frames refused": counted(result.traffic.rejected),
-        "stored in": out,
+        "stored in": not result.unwritten and out,
     }
     for name, value in rows.items():
         if value and not as_json:
             print(f"{name:<20}{value}", file=sys.stderr)
     _warn(result)
+    _check_written(result)
+
+
+def _check_written(result: Result) -> None:
+    if result.unwritten:
+        raise RunError(f"could not write {', '.join(result.unwritten)}")
 
 
 def _warn(result: Result) -> None:
@@ -135,7 +149,7 @@ def _summary_table(result: Result, out: Path | None) -> Table:
             f"{traffic.socket_bytes:,} bytes, {traffic.socket_datagrams:,} datagrams"
         )
     rows |= {"rejected": counted(traffic.rejected), "rows set aside": counted(result.set_aside)}
-    rows["stored in"] = str(out or "")
+    rows["stored in"] = str(out) if out and not result.unwritten else ""
     table = Table.grid(padding=(0, 2))
     table.add_column(style="bold")
     table.add_column(overflow="fold")

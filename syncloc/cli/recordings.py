@@ -1,9 +1,8 @@
 """The commands that read a recording."""
 
 import gc
-import os
-import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,6 +11,7 @@ import typer
 from typer import Argument, Option
 
 from protocol.errors import InputError
+from protocol.stdio import data_output
 from syncloc.cli import options
 
 if TYPE_CHECKING:
@@ -228,22 +228,21 @@ def show_tracking(
     if tum is not None and as_json:
         raise InputError("--tum and --json both print to standard output; give one of them")
 
+    output = data_output()
+
     def on_row(row: "TrackRow") -> None:
         if row.id == tum and row.position:
-            print(tum_line(row), flush=True)
+            print(tum_line(row), file=output, flush=True)
 
     with serving(live) as live_map:
         result = start(
             live=live_map,
             out=out,
             on_row=None if tum is None and not as_json else on_row,
-            csv=None if as_json or tum is not None else sys.stdout,
+            csv=None if as_json or tum is not None else output,
         )
-        try:
-            print(result.to_json() + "\n" if as_json else "", end="", flush=True)
-        except BrokenPipeError:
-            # Python flushes once more as it exits, and would complain again.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        with suppress(BrokenPipeError):
+            print(result.to_json() + "\n" if as_json else "", end="", file=output, flush=True)
         show_track_result(result, as_json, out)
     if tum is not None and not result.partial and all(node.id != tum for node in result.nodes):
         raise InputError(f"tum: there is no node {tum!r}")

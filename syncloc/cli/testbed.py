@@ -9,6 +9,7 @@ import typer
 from typer import Argument, Option
 
 from protocol.addresses import DEFAULT_PORT, LOOPBACK
+from protocol.stdio import data_output
 from syncloc.cli import options
 
 app = typer.Typer()
@@ -124,7 +125,8 @@ def compose(
     resolved = resolve(scenario, algorithm, rounds, seed, overrides, duration)
     network = build_continuous(resolved) if resolved.continuous else build_network(resolved)
     address = None if live is None else live_address(live)
-    print(compose_file(resolved, network, address.port if address else None), end="")
+    text = compose_file(resolved, network, address.port if address else None)
+    print(text, end="", file=data_output())
     if address and address.host not in (LOOPBACK, "localhost"):
         print(f"warning: the map is published on {LOOPBACK}, not {address.host}", file=sys.stderr)
 

@@ -1,6 +1,6 @@
 """Tracking's rows as text: CSV, and TUM trajectories."""
 
-from typing import TextIO
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,13 +14,15 @@ _STATES = [f",{status},{role}" for role in ("agent", "anchor") for status in STA
 class CsvWriter:
     """Writes the header at once. The columns depend on the input's kind, never on its values."""
 
-    def __init__(self, file: TextIO, dimensions: int, stamped: bool, calibrate: bool) -> None:
-        self._file, self._stamped, self._calibrate = file, stamped, calibrate
+    def __init__(
+        self, write: Callable[[str], None], dimensions: int, stamped: bool, calibrate: bool
+    ) -> None:
+        self._write, self._stamped, self._calibrate = write, stamped, calibrate
         self._ids: list[str] = []  # as cells; no other cell can need quotes or a guard
         vector = f",%.{DIGITS}f" * dimensions
         # The numbers go in first, all at once, and the text in a second pass.
         self._line = f"%%s{vector}%%s{vector * 3}" + "%%s" * stamped + f",%.{DIGITS}f" * calibrate
-        file.write(",".join(track_header(dimensions, stamped, calibrate)) + "\n")
+        write(",".join(track_header(dimensions, stamped, calibrate)) + "\n")
 
     def write(self, rows: Rows, ids: list[str]) -> None:
         records = rows.records
@@ -38,8 +40,7 @@ class CsvWriter:
             *[map(_clock_cells, rows.clocks)] * self._stamped,
         ]
         cells = tuple(cell for line in zip(*texts, strict=True) for cell in line)
-        self._file.write(lines.replace("nan", "") % cells)
-        self._file.flush()
+        self._write(lines.replace("nan", "") % cells)
 
 
 def tum_line(row: TrackRow) -> str:

@@ -5,6 +5,7 @@ import math
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -23,7 +24,7 @@ with serving("0") as live:
 """
 
 
-@pytest.mark.parametrize("kind", ["wheel", "git"])
+@pytest.mark.parametrize("kind", ["wheel", "git", "floors"])
 def test_an_installed_package_runs_solves_and_reports(kind, tmp_path):
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
 
@@ -38,10 +39,16 @@ def test_an_installed_package_runs_solves_and_reports(kind, tmp_path):
     programs = tmp_path / "env" / ("Scripts" if os.name == "nt" else "bin")
     python, syncloc = programs / "python", programs / "syncloc"
     package = f"git+{ROOT.as_uri()}"
-    if kind == "wheel":
+    if kind != "git":
         call(python, "-m", "pip", "wheel", "--no-deps", "--wheel-dir=dist", ROOT)
         (package,) = (tmp_path / "dist").iterdir()
-    call(python, "-m", "pip", "install", package)
+    # The oldest releases that are declared, with the newest of whatever those depend on
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    floors = [it.replace(">=", "==") for it in declared if kind == "floors"]
+    call(python, "-m", "pip", "install", package, *floors)
+    assert all(word in call(syncloc, "track", "--help") for word in ("FILE", "--nodes"))
+    refused = subprocess.run([syncloc, "run"], env=environment, capture_output=True, text=True)
+    assert refused.returncode == 2 and "SCENARIO" in refused.stderr, refused.stderr
 
     for name in ("syncloc", "coordinator", "node", "protocol"):
         folder = Path(call(python, "-c", f"import {name}; print(*{name}.__path__)").strip())

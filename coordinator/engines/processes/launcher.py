@@ -3,14 +3,12 @@
 import contextlib
 import os
 import subprocess
-import sys
 import tempfile
 import time
-from pathlib import Path
 from typing import IO
 
-import node
 from coordinator.engines.outcome import Follower, Outcome, Watcher
+from coordinator.engines.processes.children import allow_open_files, start_module
 from coordinator.engines.processes.control_socket import ControlSocket
 from coordinator.engines.processes.controller import POLL_S
 from coordinator.engines.processes.runs import coordinate
@@ -20,7 +18,7 @@ from protocol.addresses import LOOPBACK, Address
 from protocol.errors import InputError, RunError
 from protocol.keys import make_keys
 
-MAX_PROCESSES = 400  # each takes about 35 MB, and two of the launcher's usual 1,024 open files
+MAX_PROCESSES = 400  # each takes about 35 MB, and two of the launcher's open files
 START_S, START_EACH_S = 60.0, 1.0
 
 
@@ -31,6 +29,7 @@ def run_locally(network: Network | ContinuousNetwork, watch: Watcher | Follower)
             f"{count:,} nodes are over the limit of {MAX_PROCESSES} processes; "
             "use --engine simulation"
         )
+    allow_open_files(2 * count, f"{count:,} node processes", "use --engine simulation")
     our_keys, their_keys = make_keys()
     with (
         contextlib.closing(ControlSocket(Address(LOOPBACK, 0), our_keys)) as control_socket,
@@ -39,41 +38,28 @@ def run_locally(network: Network | ContinuousNetwork, watch: Watcher | Follower)
     ):
         files = files_in(network.plan.algorithm) if isinstance(network, Network) else []
         for id_ in network.ids:
-            children.start([id_, str(control_socket.address), *files], their_keys.to_json())
+            children.start(id_, [str(control_socket.address), *files], their_keys.to_json())
         wait_s = START_S + START_EACH_S * count
         return coordinate(network, watch, control_socket, wait_s, exited=children.exited)
-
-
-def node_environment() -> dict[str, str]:
-    root = str(Path(node.__file__).parent.parent)
-    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), root]))
-    return os.environ | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
 class _Children:
     def __init__(self, ids: tuple[str, ...], errors: IO[bytes]) -> None:
         self._ids, self._errors = ids, errors
-        self._environment = node_environment()
         self._processes: list[subprocess.Popen[bytes]] = []
         self._exited: set[int] = set()
         self._checked_s = 0.0
 
-    def start(self, arguments: list[str], key: str) -> None:
+    def start(self, id_: str, arguments: list[str], key: str) -> None:
+        in_utf8 = os.fsdecode(id_.encode())  # whatever the locale
         try:
-            process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "node", *arguments],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-                stderr=self._errors,
-                bufsize=0,
-                env=self._environment,
-                start_new_session=True,  # Ctrl-C is for the launcher, which then stops the nodes
-            )
+            process = start_module("node", [in_utf8, *arguments], subprocess.DEVNULL, self._errors)
             self._processes.append(process)
             assert process.stdin
             process.stdin.write(key.encode())
+            process.stdin.flush()
         except OSError as error:
-            raise RunError(f"cannot start node {arguments[0]}: {error.strerror}") from error
+            raise RunError(f"cannot start node {id_}: {error.strerror}") from error
 
     def exited(self) -> set[int]:
         """Nodes that were killed, which the run survives. One that failed ends the run."""
@@ -94,5 +80,6 @@ class _Children:
             process.kill()
         for process in self._processes:
             process.wait()
-            if process.stdin:
+            assert process.stdin
+            with contextlib.suppress(OSError):  # a key that it never read
                 process.stdin.close()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from coordinator.engines.outcome import Follower, Outcome, Watcher
+from coordinator.engines.processes.children import allow_open_files
 from coordinator.engines.processes.control_socket import ControlSocket
 from coordinator.engines.processes.runs import coordinate
 from coordinator.network import ContinuousNetwork, Network
@@ -27,6 +28,7 @@ def run_remotely(
     keys = read_keys(key_path, "coordinator") if key_path else None
     address = bind_address(bind, DEFAULT_PORT)
     check_exposure(address, keys is not None, insecure)
+    allow_open_files(len(network.ids), f"{len(network.ids):,} nodes", "run fewer")
     with contextlib.closing(ControlSocket(address, keys)) as control_socket:
         ids = " ".join(network.ids[:LISTED_IDS]) + " …" * (len(network.ids) > LISTED_IDS)
         announce(f"waiting at {control_socket.address} for {len(network.ids)} nodes: {ids}")

@@ -14,6 +14,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from coordinator.engines.outcome import Outcome, PeriodSnapshot
+from coordinator.engines.stopping import stop_requests
 from coordinator.network import ContinuousNetwork
 from coordinator.referee.history import Span
 from coordinator.referee.periods import PeriodReferee, ScoredPeriod, point_fields, point_rows
@@ -24,14 +25,8 @@ from protocol.errors import InputError
 from protocol.release import VERSION
 from syncloc.inputs.tables.csv_text import write_rows
 from syncloc.outputs.storage.period_tables import HISTORY_FILE, TRACKS_FILE, read_history
-from syncloc.outputs.storage.run_folder import (
-    ESTIMATES_FILE,
-    REPORT_FILE,
-    RESULT_FILE,
-    SCENARIO_FILE,
-    check_target,
-    estimates_text,
-)
+from syncloc.outputs.storage.run_folder import RESULT_FILE, SCENARIO_FILE, fill
+from syncloc.outputs.storage.writing import check_target, write_files
 
 CHECKPOINT_FILE = "checkpoint.json"
 CHECKPOINT_S = 1.0  # of real time
@@ -140,21 +135,20 @@ class Journal(PeriodReferee):
                 self._checkpoint()
 
     def finish(self, outcome: Outcome) -> ContinuousResult:
-        """The result is written first, so that a failure to draw the report loses nothing."""
-        result = self.result(outcome)
-        with self._writing():
-            self._begin()
-            if not self._failure:
-                self._write_history()
-                self._flush()
-        with self._writing():
-            self._replace(RESULT_FILE, self._with_failure(result).to_json() + "\n")
-            (self._folder / CHECKPOINT_FILE).unlink(missing_ok=True)
-            self._replace(ESTIMATES_FILE, estimates_text(result.nodes))
-            from syncloc.outputs.report.page import render_report  # matplotlib is slow to load
-
-            self._replace(REPORT_FILE, render_report([self._with_failure(result)]))
-        return self._with_failure(result)
+        with stop_requests():
+            result = self.result(outcome)
+            with self._writing():
+                self._begin()
+                if not self._failure:
+                    self._write_history()
+                    self._flush()
+            if self._failure:
+                result = result.lacking(HALVING_BYTES, self._failure)
+            result = fill(self._folder, result, {})
+            if RESULT_FILE not in result.unwritten:
+                with suppress(OSError):
+                    (self._folder / CHECKPOINT_FILE).unlink()
+        return result
 
     def close(self) -> None:
         """A run that did not reach `finish` is left as a killed one is, but with every period."""
@@ -197,10 +191,6 @@ class Journal(PeriodReferee):
     def _fail(self, error: OSError) -> None:
         cause = f"{self._folder}: {error.strerror}"
         self._failure = self._failure or f"{cause}; storing stopped by period {self.period:,}"
-
-    def _with_failure(self, result: ContinuousResult) -> ContinuousResult:
-        failures = [self._failure] if self._failure else []
-        return result.model_copy(update={"warnings": [*failures, *result.warnings]})
 
     def _begin(self) -> None:
         """Make the folder; or, of a resumed run, drop the rows that came after its checkpoint."""
@@ -274,10 +264,5 @@ class Journal(PeriodReferee):
         self.kept = checkpoint.engine_state
 
     def _replace(self, name: str, text: str) -> None:
-        """Whole or not at all."""
-        draft = self._folder / f"{name}.new"
-        try:
-            draft.write_bytes(text.encode())
-            draft.replace(self._folder / name)
-        finally:
-            draft.unlink(missing_ok=True)
+        if causes := write_files(self._folder, {name: text}):
+            raise OSError(None, causes[name])

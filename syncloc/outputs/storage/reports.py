@@ -1,12 +1,13 @@
 """Where reports go. A report only ever replaces an earlier report."""
 
+import secrets
 from collections.abc import Sequence
 from pathlib import Path
 
 from protocol.errors import InputError
 from syncloc.outputs.report.page import SIGNATURE, render_report
 from syncloc.outputs.report.picture import render_picture
-from syncloc.outputs.storage.run_folder import REPORT_FILE, RESULT_FILE, draft_beside, open_run
+from syncloc.outputs.storage.run_folder import REPORT_FILE, RESULT_FILE, open_run
 
 COMPARISON_FILE = "comparison.html"
 SIGNED_BYTES = 300
@@ -55,7 +56,7 @@ def _signed(path: Path) -> bool:
 
 def _write(path: Path, data: bytes) -> None:
     real = path.resolve()
-    draft = draft_beside(real)
+    draft = real.with_name(f".{real.name:.40}.{secrets.token_hex(4)}")
     try:
         real.parent.mkdir(parents=True, exist_ok=True)
         try:

@@ -1,17 +1,17 @@
-"""Run folders: written whole or not at all, and opened again."""
+"""Run folders: written as far as the disk allows, and opened again."""
 
 import codecs
 import csv
 import io
 import json
 import os
-import secrets
-import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from pydantic import ValidationError
 
+from coordinator.engines.stopping import stop_requests
 from coordinator.result import (
     ContinuousResult,
     LinkResult,
@@ -21,9 +21,10 @@ from coordinator.result import (
     TrackPoint,
     TrackResult,
 )
-from protocol.errors import InputError, RunError
+from protocol.errors import InputError
 from syncloc.inputs.tables.csv_text import read_rows, write_rows
 from syncloc.outputs.storage.period_tables import FOREIGN_HEADER, read_history, read_tracks
+from syncloc.outputs.storage.writing import claim, draft_name, write_files
 
 RESULT_FILE, REPORT_FILE = "result.json", "report.html"
 SCENARIO_FILE, ESTIMATES_FILE = "scenario.toml", "estimates.csv"
@@ -33,72 +34,55 @@ _TABLES: dict[str, type] = {
     "links": LinkResult,
     "tracks": TrackPoint,
 }
+_Result = TypeVar("_Result", bound=Result)
 
 
-def check_target(folder: Path) -> None:
-    """Refuse before the run, not after it. Nothing of the user's is ever overwritten."""
-    try:
-        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-            raise InputError(f"{folder}: already exists and is not an empty folder")
-        parent = folder.resolve().parent
-        parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: {error.strerror}") from None
-    if not os.access(parent, os.W_OK | os.X_OK):
-        raise InputError(f"{folder}: no permission to write in {parent}")
+def store(folder: Path, result: _Result, texts: Mapping[str, str]) -> _Result:
+    """Make a run folder. `texts` are more files, by name: the resolved scenario or options.
+
+    Whatever fails, the result comes back, and then names what is `unwritten`.
+    """
+    with stop_requests():
+        try:
+            claimed = claim(folder, draft_name(RESULT_FILE))
+        except OSError as error:
+            return result.lacking([str(folder)], f"{folder}: {error.strerror}; nothing is stored")
+        if claimed != folder:
+            warning = f"{folder} was taken meanwhile, so the run is stored in {claimed}"
+            result = result.lacking([str(folder)], warning)
+        return fill(claimed, result, {**texts, **_table_texts(result)})
 
 
-def draft_beside(path: Path) -> Path:
-    """A hidden name on the same file system, from which a rename is atomic."""
-    path = path.resolve()
-    return path.with_name(f".{path.name:.40}.{secrets.token_hex(4)}")
-
-
-def store(folder: Path, result: Result, texts: Mapping[str, str]) -> None:
-    """If drawing the report fails, the run is stored all the same."""
-    texts = dict(texts)
+def fill(folder: Path, result: _Result, texts: Mapping[str, str]) -> _Result:
+    """Write what fits: the result and its estimates first, then `texts`, and the report last."""
+    first = {RESULT_FILE: result.to_json() + "\n", ESTIMATES_FILE: estimates_text(result.nodes)}
+    causes = write_files(folder, {**first, **texts})
     try:
         from syncloc.outputs.report.page import render_report  # matplotlib takes a second to load
 
-        texts[REPORT_FILE] = render_report([result])
-    finally:
-        save_run(folder, result, texts)
+        causes |= write_files(folder, {REPORT_FILE: render_report([result])})
+    except Exception as error:
+        if os.environ.get("SYNCLOC_TRACEBACK"):
+            raise
+        causes[REPORT_FILE] = f"{type(error).__name__}: {error}"
+    if not causes:
+        return result
+    kept = [name for name in (*first, *texts, REPORT_FILE) if name not in causes]
+    result = result.lacking(
+        causes,
+        f"{folder}: {'; '.join(dict.fromkeys(causes.values()))}; "
+        f"not stored: {', '.join(causes)}; stored: {', '.join(kept) or 'none of the others'}",
+    )
+    write_files(folder, {RESULT_FILE: result.to_json() + "\n"})  # with that warning, if it fits
+    return result
 
 
-def save_run(folder: Path, result: Result, texts: Mapping[str, str]) -> None:
-    """`texts` are more files, by name: the resolved scenario or options, and the report."""
-    folder = folder.resolve()
-    draft = draft_beside(folder)
-    try:
-        draft.mkdir(parents=True)
-        for name, text in {RESULT_FILE: result.to_json() + "\n", **texts}.items():
-            (draft / name).write_text(text, "utf-8")
-        (draft / ESTIMATES_FILE).write_bytes(estimates_text(result.nodes).encode())
-        for name, kind in _TABLES.items():
-            rows = [list(vars(row).values()) for row in getattr(result, name)]
-            if rows:
-                _write_table(draft / f"{name}.csv", [list(kind.__annotations__), *rows])
-    except BaseException as error:
-        shutil.rmtree(draft, ignore_errors=True)
-        if isinstance(error, OSError):
-            raise RunError(f"{folder}: cannot write the run folder: {error.strerror}") from error
-        raise
-    try:
-        _move(draft, folder)
-    except OSError as error:
-        raise RunError(f"{folder}: {error.strerror}; the run was kept in {draft}") from error
-
-
-def _move(draft: Path, folder: Path) -> None:
-    if folder == Path.cwd() and not any(folder.iterdir()):
-        # Replacing it would leave the user's shell in a folder that is gone.
-        for path in sorted(draft.iterdir(), key=lambda path: path.name == RESULT_FILE):
-            path.rename(folder / path.name)
-        draft.rmdir()
-        return
-    if folder.is_dir():
-        folder.rmdir()
-    draft.rename(folder)
+def _table_texts(result: Result) -> dict[str, str]:
+    texts = {}
+    for name, kind in _TABLES.items():
+        if rows := [list(vars(row).values()) for row in getattr(result, name)]:
+            texts[f"{name}.csv"] = _csv_text([list(kind.__annotations__), *rows])
+    return texts
 
 
 def open_run(folder: str | Path) -> Result:
@@ -155,9 +139,10 @@ def _check_size(path: Path) -> None:
         raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
 
 
-def _write_table(path: Path, rows: Sequence[Sequence[object]]) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        write_rows(file, rows)
+def _csv_text(rows: Sequence[Sequence[object]]) -> str:
+    text = io.StringIO()
+    write_rows(text, rows)
+    return text.getvalue()
 
 
 def estimates_text(nodes: list[NodeResult]) -> str:
@@ -176,6 +161,4 @@ def estimates_text(nodes: list[NodeResult]) -> str:
             [node.id, node.role, node.status, *(node.position or blank), *(sigmas or blank), *clock]
         )
         rows[-1] += (node.velocity or blank) if moving else []
-    text = io.StringIO()
-    write_rows(text, rows)
-    return text.getvalue()
+    return _csv_text(rows)

@@ -3,44 +3,79 @@
 import itertools
 import logging
 import queue
+import secrets
+import threading
 import time
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from protocol.errors import InputError, RunError
-from syncloc.studies.sweeps.trial import Record, Trial, run_trial
+from syncloc.studies.sweeps.pool import Worker
+from syncloc.studies.sweeps.trial import Record, Trial
 
 CONNECT_S = 10.0
 POLL_S = 1.0
 NO_WORKERS_S = 300.0
 IN_FLIGHT = 2000  # trials at the scheduler
 _KEPT = "finished trials are kept, and the same command resumes"
+_thread = threading.local()  # of a Dask worker
 
 
 def run_on_cluster(
     trials: Sequence[Trial], address: str
 ) -> Generator[tuple[Trial, Record], None, None]:
     """Each trial with its record, as they finish."""
+    sweep_id, suspects = secrets.token_hex(8), []
     with _connect(address) as client:
-        running: dict[Any, Trial] = {}  # by future
-        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        waiting, staffed_s = iter(trials), time.monotonic()
-        while True:
-            with _blame(address):
-                for trial in itertools.islice(waiting, IN_FLIGHT - len(running)):
-                    future = client.submit(run_trial, trial, pure=False, priority=-trial.seed)
-                    running[future] = trial
-                    future.add_done_callback(finished.put)
-                if not running:
-                    return
-                arrived = _next_record(finished)
-                if arrived or client.nthreads():
-                    staffed_s = time.monotonic()
-            if arrived:
-                yield running.pop(arrived[0]), arrived[1]
-            elif time.monotonic() > staffed_s + NO_WORKERS_S:
-                raise RunError(f"{address} has had no workers for {NO_WORKERS_S:.0f} s; {_KEPT}")
+        for trial, record in _submit(client, address, sweep_id, trials, IN_FLIGHT):
+            if record:
+                yield trial, record
+            else:
+                suspects.append(trial)
+        # Dask blames every task that a dead worker was given, so these get a turn alone.
+        for trial, record in _submit(client, address, sweep_id, suspects, 1):
+            yield trial, record or Record.failure("its Dask worker died again and again")
+
+
+def _run_apart(trial: Trial, sweep_id: str) -> Record:
+    """On a Dask worker, in a process that is new for each sweep.
+
+    A Dask worker outlives sweeps, with any code that it has imported. And it survives this way
+    when a trial crashes.
+    """
+    if getattr(_thread, "sweep_id", None) != sweep_id:
+        if hasattr(_thread, "worker"):
+            _thread.worker.reap()
+        _thread.sweep_id, _thread.worker = sweep_id, Worker()
+    record: Record = _thread.worker.run(trial)
+    return record
+
+
+def _submit(
+    client: Any, address: str, sweep_id: str, trials: Sequence[Trial], at_once: int
+) -> Iterator[tuple[Trial, Record | None]]:
+    """A trial has no record if Dask gave it up, after the deaths of several workers."""
+    running: dict[Any, Trial] = {}  # by future
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    waiting, staffed_s = iter(trials), time.monotonic()
+    while True:
+        with _blame(address):
+            for trial in itertools.islice(waiting, at_once - len(running)):
+                future = client.submit(
+                    _run_apart, trial, sweep_id, pure=False, priority=-trial.seed
+                )
+                running[future] = trial
+                future.add_done_callback(finished.put)
+            if not running:
+                return
+            arrived = _next_record(finished)
+            if arrived or client.nthreads():
+                staffed_s = time.monotonic()
+        if arrived:
+            yield running.pop(arrived[0]), arrived[1]
+        elif time.monotonic() > staffed_s + NO_WORKERS_S:
+            raise RunError(f"{address} has had no workers for {NO_WORKERS_S:.0f} s; {_KEPT}")
 
 
 def _connect(address: str) -> Any:
@@ -63,7 +98,7 @@ def _connect(address: str) -> Any:
         raise RunError(f"no Dask scheduler answers at {address}: {error}") from error
 
 
-def _next_record(finished: "queue.SimpleQueue[Any]") -> tuple[Any, Record] | None:
+def _next_record(finished: "queue.SimpleQueue[Any]") -> tuple[Any, Record | None] | None:
     from distributed import KilledWorker
 
     try:
@@ -74,8 +109,8 @@ def _next_record(finished: "queue.SimpleQueue[Any]") -> tuple[Any, Record] | Non
     except TimeoutError:  # the record died with its worker just now, and is being computed again
         future.add_done_callback(finished.put)
         return None
-    except KilledWorker as error:
-        return future, Record.failure(f"its worker died {error.allowed_failures + 1} times")
+    except KilledWorker:
+        return future, None
 
 
 @contextmanager

@@ -7,13 +7,12 @@ import math
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from coordinator.execute import check_engine
 from coordinator.scenarios.files import load_scenario
 from coordinator.scenarios.keys import Scenario
 from coordinator.validation import check_toml_limits, toml_value
-from node.estimators.registry import files_in, load
+from node.estimators.registry import load, read_sources, use_sources
 from protocol.errors import InputError
 from syncloc.studies.sweeps.trial import Row, Trial
 
@@ -43,6 +42,9 @@ class Grid:
     def cases(self) -> list[Case]:
         self._check()
         names = self.algorithms or [load_scenario(self.scenario, self.overrides).run.algorithm]
+        sources = {name: read_sources(name) for name in names}
+        for files in sources.values():
+            use_sources(files)
         claimed = {option for name in names for option in load(name).options}
         points = [
             dict(zip(self.vary, values, strict=True))
@@ -52,13 +54,15 @@ class Grid:
         for name in names:
             # An option is for the algorithms that have it. One that none has is refused below.
             foreign = claimed - set(load(name).options)
-            own = [self._case(name, point, foreign) for point in points]
+            own = [self._case(name, sources[name], point, foreign) for point in points]
             _check_runnable(own)
             for case in own:
                 cases.setdefault(case.trials[0].id, case)
         return list(cases.values())
 
-    def _case(self, algorithm: str, point: Row, foreign: set[str]) -> Case:
+    def _case(
+        self, algorithm: str, sources: dict[str, bytes], point: Row, foreign: set[str]
+    ) -> Case:
         keys = {**self.overrides, **point, "run.algorithm": algorithm}
         scenario = load_scenario(self.scenario, keys)
         if scenario.run.duration_s == math.inf:
@@ -71,22 +75,22 @@ class Grid:
         point = {key: value for key, value in point.items() if key not in unused}
         fixed = {key: value for key, value in self.overrides.items() if key not in unused}
         labels = {"scenario": scenario.name, "set": fixed or None, "algorithm": algorithm, **point}
-        first, name = scenario.run.seed, self._fingerprint(scenario)
+        first, name = scenario.run.seed, self._fingerprint(scenario, sources)
         trials = [
-            Trial(f"t{name}-{seed}", scenario, seed, self.engine, self.details, labels)
+            Trial(f"t{name}-{seed}", scenario, seed, self.engine, self.details, labels, sources)
             for seed in range(first, first + self.seeds)
         ]
         return Case(algorithm, point, trials)
 
-    def _fingerprint(self, scenario: Scenario) -> str:
+    def _fingerprint(self, scenario: Scenario, sources: dict[str, bytes]) -> str:
         """Defaults are left out, so that a key which a later version adds changes nothing."""
         keys = scenario.model_dump(exclude_defaults=True, exclude={"name", "description", "run"})
         run = scenario.run.model_dump(exclude_defaults=True, exclude={"seed", "algorithm"})
         algorithm = scenario.run.algorithm
         work = [keys, run, algorithm, self.engine, self.details]
         digest = hashlib.sha256(json.dumps(work, sort_keys=True).encode())
-        for path in files_in(algorithm):
-            digest.update(Path(path).read_bytes())
+        for source in sources.values():
+            digest.update(source)
         return digest.hexdigest()[:12]
 
     def _check(self) -> None:

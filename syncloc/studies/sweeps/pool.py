@@ -5,17 +5,17 @@ import itertools
 import os
 import pickle
 import subprocess
-import sys
 import threading
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 
-from coordinator.engines.processes.launcher import node_environment
+from coordinator.engines.processes.children import allow_open_files, start_module
 from protocol.errors import InputError
 from syncloc.studies.sweeps.trial import Record, Trial
 
 ATTEMPTS = 3  # of a trial whose worker dies
-MAX_WORKERS = 400  # each takes two of the usual 1,024 open files
+MAX_WORKERS = 400
+WORKER = "syncloc.studies.sweeps.worker"
 
 
 def count_workers(asked: int | None) -> int:
@@ -29,7 +29,8 @@ def run_on_cores(
     trials: Sequence[Trial], count: int
 ) -> Generator[tuple[Trial, Record], None, None]:
     """Each trial with its record, as they finish. A thread waits on each worker."""
-    workers, waiting = [_Worker() for _ in range(min(count, len(trials)))], iter(trials)
+    workers, waiting = [Worker() for _ in range(min(count, len(trials)))], iter(trials)
+    allow_open_files(2 * len(workers), f"{len(workers)} workers", "give fewer --workers")
     with ThreadPoolExecutor(count) as threads:
         try:
             running = {
@@ -50,7 +51,9 @@ def run_on_cores(
                 worker.reap()
 
 
-class _Worker:
+class Worker:
+    """A process that runs one trial at a time, so that its death is that trial's alone."""
+
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
         self._dismissed = False
@@ -62,7 +65,7 @@ class _Worker:
             with self._lock:
                 if self._dismissed:
                     break
-                process = self._process = self._process or _start()
+                process = self._process = self._process or start_module(WORKER, [], subprocess.PIPE)
             assert process.stdin and process.stdout
             try:
                 pickle.dump(trial, process.stdin)
@@ -88,13 +91,3 @@ class _Worker:
         with contextlib.suppress(OSError), process:  # closes the pipes, which ends the worker
             pass
         return process.wait()
-
-
-def _start() -> subprocess.Popen[bytes]:
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", "syncloc.studies.sweeps.worker"],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env=node_environment(),  # one BLAS thread
-        start_new_session=True,  # Ctrl-C is for the sweep, which then stops the workers
-    )

@@ -17,6 +17,7 @@ from pathlib import Path
 
 from protocol.errors import InputError, RunError
 from syncloc.inputs.tables.csv_text import unprotect, write_rows
+from syncloc.outputs.storage.writing import entries_of
 from syncloc.studies.sweeps.trial import ADDED_FIGURES, DETAILS, FIGURES, Record, Trial
 
 FORMAT = "1"
@@ -40,7 +41,7 @@ class Store:
     def resume(self, only: Collection[str] | None) -> None:
         """Check everything before changing anything, then drop what a kill left half written."""
         if not self.path(TRIALS).exists():
-            if any(not path.name.startswith(".") for path in self.folder.iterdir()):
+            if any(not name.startswith(".") for name in entries_of(self.folder)):
                 raise InputError(f"{self.folder}: holds other files and no sweep; {_ELSEWHERE}")
             self._replace(TRIALS, [])
         header = next((tuple(cells) for _, _, cells in self._scan(TRIALS)), ())

@@ -16,7 +16,7 @@ from coordinator.result import Result
 from coordinator.scenarios.continuous import build_continuous
 from coordinator.scenarios.keys import Scenario
 from coordinator.scenarios.world import build_network
-from node.estimators.registry import load
+from node.estimators.registry import load, read_sources, use_sources
 from node.settings import prior_positions_m
 from protocol.errors import InputError, RunError
 
@@ -56,6 +56,7 @@ class Trial:
     engine: str
     details: bool
     labels: Row  # the cells that tell a reader which trial this is
+    sources: dict[str, bytes]  # of the algorithm's files, which are part of the id
 
     def network(self) -> Network | ContinuousNetwork:
         run = self.scenario.run.model_copy(update={"seed": self.seed})
@@ -85,6 +86,12 @@ def run_trial(trial: Trial) -> Record:
 
 
 def _measure(trial: Trial) -> Record:
+    use_sources(trial.sources)
+    algorithm = trial.scenario.run.algorithm
+    if trial.engine == "processes" and read_sources(algorithm) != trial.sources:
+        raise RunError(
+            f"{algorithm}: node processes would run other code than the sweep began with"
+        )
     network = trial.network()
     if isinstance(network, ContinuousNetwork):
         return _measure_continuous(trial, network)

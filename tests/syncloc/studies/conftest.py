@@ -25,6 +25,9 @@ class Puppet(clbp.Clbp):
             raise ValueError("=two\\nlines")
         if (folder / f"die-{seed}").exists():
             os._exit(7)
+        if (folder / f"kill-parent-{seed}").exists():
+            os.kill(os.getppid(), 9)
+            time.sleep(60)
         super().reset()
 """
 

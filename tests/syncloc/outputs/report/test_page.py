@@ -16,7 +16,7 @@ from syncloc.cli import app
 from syncloc.outputs.report.maps import ellipses_m
 from syncloc.outputs.report.page import render_report
 from syncloc.outputs.report.view import views_of
-from syncloc.outputs.storage.run_folder import save_run
+from syncloc.outputs.storage.run_folder import store
 
 MARKUP = "<img src=x onerror=document.body.remove()>"
 DOLLARS = "$x^$ <b>&測"
@@ -159,8 +159,8 @@ def report(*arguments):
 
 def test_the_command_compares_and_draws_and_replaces_only_reports(result, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    save_run(tmp_path / "a", result, {})
-    save_run(tmp_path / "b", bare([agent("x", None, "unlocated")], algorithm="_b"), {})
+    store(tmp_path / "a", result, {})
+    store(tmp_path / "b", bare([agent("x", None, "unlocated")], algorithm="_b"), {})
     for _ in range(2):
         assert report("b") == ["b/report.html"]
     assert report("a", "b") == ["comparison.html"]

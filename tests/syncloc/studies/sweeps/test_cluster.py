@@ -14,9 +14,18 @@ from syncloc.studies.sweeps.machines import Machines
 from syncloc.studies.sweeps.sweep import sweep
 
 pytest.importorskip("distributed")
+psutil = pytest.importorskip("psutil")  # which Dask needs too
 pytestmark = pytest.mark.slow
 ROOM = str(Path(__file__).parents[3] / "fixtures" / "sweep-1" / "room.toml")
 LOCAL = "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"
+TELLER = """
+from node.estimators.positions import clbp
+from words_of_mine import WORD
+
+class Teller(clbp.Clbp):
+    def reset(self):
+        raise ValueError("{word} " + WORD)
+"""
 
 
 def quiet(done, total):
@@ -34,9 +43,9 @@ def scheduler(tmp_path, start, until):
 
 @pytest.fixture
 def hire(tmp_path, start, scheduler):
-    flags = *LOCAL, "--nthreads=1", "--no-nanny", "--local-directory", tmp_path
-    return lambda: start(
-        "distributed.cli.dask_worker", scheduler[1], *flags, output=subprocess.DEVNULL
+    flags = *LOCAL, "--nthreads=1", "--local-directory", tmp_path
+    return lambda nanny="--no-nanny": start(
+        "distributed.cli.dask_worker", scheduler[1], *flags, nanny, output=subprocess.DEVNULL
     )
 
 
@@ -49,17 +58,42 @@ def test_a_killed_worker_changes_no_byte(
     hold, out = puppet.order("hold", 6), tmp_path / "cluster"
     flags = "--algorithm", puppet.path, "--seeds=12", "--details", "--out", out
     process = start("syncloc", "sweep", ROOM, *flags, "--scheduler", scheduler[1])
-    victim = workers[until(lambda: puppet.pid_at(6))]
+    victim = workers.pop(psutil.Process(until(lambda: puppet.pid_at(6))).ppid())
     until(lambda: table(out))
     victim.kill()
     victim.wait()
     hold.unlink()
     progress = process.communicate(timeout=120)[1]
     assert process.returncode == 0, progress
-    assert {int(pid) for seed, pid, _ in puppet.starts() if seed == "6"} == set(workers)
+    assert len({pid for seed, pid, _ in puppet.starts() if seed == "6"}) == 2
     grid = Grid(ROOM, [str(puppet.path)], seeds=12, details=True)
     sweep(grid, tmp_path / "here", here, quiet)
     assert contents(out) == contents(tmp_path / "here")
+
+
+def test_an_edited_estimator_and_its_helper_run_as_they_are_now(
+    tmp_path, scheduler, hire, table, monkeypatch
+):
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.syspath_prepend(tmp_path)
+    hire()
+    for word in ("old", "newer"):
+        (tmp_path / "words_of_mine.py").write_text(f"WORD = {word!r}")
+        (path := tmp_path / "mine.py").write_text(TELLER.format(word=word))
+        sweep(Grid(ROOM, [str(path)]), tmp_path / word, Machines(None, scheduler[1]), quiet)
+        assert table(tmp_path / word)[0]["error"] == f"ValueError: {word} {word}"
+
+
+@pytest.mark.parametrize("deed", ["die", "kill-parent"])
+def test_a_trial_that_kills_its_worker_fails_alone(tmp_path, scheduler, hire, puppet, table, deed):
+    worker = hire("--nanny" if deed == "kill-parent" else "--no-nanny")
+    puppet.order(deed, 2)
+    grid = Grid(ROOM, [str(puppet.path)], seeds=5)
+    sweep(grid, tmp_path / "out", Machines(None, scheduler[1]), quiet)
+    assert [row["seed"] for row in table(tmp_path / "out") if row["error"]] == ["2"]
+    assert worker.poll() is None
+    worker.terminate()
+    worker.wait()
 
 
 def test_a_lost_scheduler_ends_the_sweep_with_its_trials_kept(

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+import syncloc
 from protocol.errors import InputError
 from syncloc.studies.sweeps.grid import Grid
 from syncloc.studies.sweeps.machines import Machines
@@ -40,6 +41,16 @@ def test_workers_change_no_byte_even_if_one_is_killed(tmp_path, here, puppet, co
     assert all(threads == "1" and not alive(int(pid)) for _, pid, threads in starts)
     sweep(grid, tmp_path / "none", here, quiet)
     assert contents(tmp_path / "two") == contents(tmp_path / "none")
+
+
+def test_an_edit_changes_the_next_run_and_not_the_sweep_under_way(tmp_path, here, puppet, table):
+    def edit(done, total):
+        puppet.path.write_text(puppet.path.read_text().replace("super().reset()", "1 / 0"))
+
+    sweep(Grid(ROOM, [str(puppet.path)], seeds=2), tmp_path / "out", here, edit)
+    assert [row["error"] for row in table(tmp_path / "out")] == ["", ""]
+    with pytest.raises(ZeroDivisionError):
+        syncloc.run(ROOM, algorithm=puppet.path, engine="simulation")
 
 
 @pytest.mark.slow
