@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from protocol.errors import InputError, RunError
 from protocol.stdio import guard_streams
+from protocol.terminal import printable
 
 # Besides Ctrl-C: `kill` and `docker stop`, a closed terminal, and Ctrl-Break on Windows
 STOP_SIGNALS = [
@@ -32,7 +33,7 @@ def exit_cleanly(program: Callable[[], object]) -> None:
         if os.environ.get("SYNCLOC_TRACEBACK"):
             raise
         if not isinstance(error, BrokenPipeError):
-            print(f"syncloc: {_message(error)}", file=sys.stderr)
+            print(f"syncloc: {printable(_message(error))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
 
 
