@@ -59,6 +59,7 @@ class Network:
     set_aside: dict[str, int] = field(default_factory=dict)  # rows of a recording, by reason
     warnings: tuple[str, ...] = ()
     gauge: Gauge | None = None
+    origin_lat_lon: tuple[float, float] | None = None  # of x and y, for anchors given in degrees
 
     @property
     def nodes(self) -> Nodes:

@@ -10,6 +10,7 @@ from coordinator.result import ProgressHook, Result
 from node.estimators.registry import read_sources, use_sources
 from protocol.errors import InputError
 from protocol.instants import PPM
+from syncloc.inputs.recordings.geodetic import LocalFrame
 from syncloc.inputs.recordings.options import check_options
 from syncloc.inputs.recordings.replay import build_replay, check_fits_frames
 from syncloc.inputs.recordings.slow_signal import in_real_time
@@ -81,6 +82,8 @@ def solve(
     if engine == "processes":
         check_fits_frames(network)
     result = in_real_time(execute(network, engine, on_progress), options)
+    if network.origin_lat_lon:
+        result = LocalFrame(*network.origin_lat_lon).located(result)
     if out is not None:
         resolved = options.model_dump(exclude_none=True, exclude={"smooth"})
         resolved["options"] = network.plan.settings.options

@@ -13,7 +13,7 @@ from coordinator.referee import misfit, refits
 from coordinator.result import LinkResult
 from node.estimates import Status
 from node.estimators.registry import load
-from node.links.fit import LEAST_MISFIT_M, LinkFit
+from node.links.fit import LEAST_MISFIT_M, MAX_ANTENNA_DELAY_M, LinkFit
 from node.links.measured import Links
 from node.plan import link_ends, pair_key
 from node.settings import Nodes
@@ -23,7 +23,6 @@ from protocol.records import by_link, is_stamped
 
 NO_ANCHORS = "there are no anchors: positions need nodes with x and y"
 FEW_ROWS = 5  # too few to tell a link's noise from
-MAX_ANTENNA_DELAY_M = 5e3  # 17 µs: more than a Wi-Fi radio's turnaround
 STIFF_SIGMAS = 7.0  # in a link's sigmas: no node of a compact relative map is less certain
 
 

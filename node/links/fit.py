@@ -32,6 +32,7 @@ DEFAULT_SIGMA_M = 0.1
 QUEUED_SIGMA_S = 5e-6
 LEAST_FREEDOM = 2  # with fewer spare rows, the guess still rules
 LEAST_MISFIT_M = 0.15  # real radios are off by less than this for many harmless reasons
+MAX_ANTENNA_DELAY_M = 5e3  # 17 µs: more than a Wi-Fi radio's turnaround
 LONGEST_FLIGHT_M = 1e5
 RATE_MISMATCH = 1e-6  # more than a radio's stamps can bias the slope within an exchange
 # Unequal delays out and back cannot be observed, and shift an offset by at most half the round

@@ -13,6 +13,7 @@ from protocol import control
 from protocol.arrays import Records
 from protocol.control import FIRST_REVISION, HEARTBEAT_S, REVISION, Assign, Message, Start, Tally
 from protocol.errors import RunError
+from protocol.terminal import printable
 
 
 class Session:
@@ -171,4 +172,4 @@ class Session:
 
 def warn(text: str) -> None:
     with contextlib.suppress(OSError):  # a closed pipe must not end the node
-        print(f"warning: {text}", file=sys.stderr, flush=True)
+        print(f"warning: {printable(text)}", file=sys.stderr, flush=True)

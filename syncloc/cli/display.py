@@ -25,6 +25,7 @@ from coordinator.result import (
 )
 from protocol.errors import RunError
 from protocol.stdio import data_output
+from protocol.terminal import printable
 
 EVERY_LINE_ROUNDS = 12  # without a terminal, later rounds print at most one line a second
 LISTED_NODES = 40
@@ -89,7 +90,7 @@ def show_track_result(result: TrackResult, as_json: bool, out: Path | None) -> N
     }
     for name, value in rows.items():
         if value and not as_json:
-            print(f"{name:<20}{value}", file=sys.stderr)
+            print(f"{name:<20}{printable(str(value))}", file=sys.stderr)
     _warn(result)
     _check_written(result)
 
@@ -101,7 +102,7 @@ def _check_written(result: Result) -> None:
 
 def _warn(result: Result) -> None:
     for warning in result.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        print(f"warning: {printable(warning)}", file=sys.stderr)
 
 
 def _agents(result: Result) -> str:
@@ -127,7 +128,7 @@ def _summary_table(result: Result, out: Path | None) -> Table:
     rows = {
         "run": f"{result.name}: {result.algorithm}, {len(result.nodes)} nodes, {result.engine}",
         **_length_rows(result),
-        "frame": str(result.frame or ""),
+        "frame": str(result.frame or _geodetic_frame(result)),
     }
     if lost := sum(node.status == "lost" and node.role == "anchor" for node in result.nodes):
         rows["anchors"] = f"{lost} lost"
@@ -155,8 +156,13 @@ def _summary_table(result: Result, out: Path | None) -> Table:
     table.add_column(overflow="fold")
     for name, value in rows.items():
         if value:
-            table.add_row(name, Text(value))
+            table.add_row(name, Text(printable(value)))
     return table
+
+
+def _geodetic_frame(result: Result) -> str:
+    origin = result.origin_lat_lon
+    return f"x east and y north of {origin[0]:.8f}, {origin[1]:.8f}" if origin else ""
 
 
 def _length_rows(result: Result) -> dict[str, str]:
@@ -184,13 +190,17 @@ def _node_table(result: Result) -> Table:
     agents = [node for node in result.nodes if node.role == "agent"]
     timed = any(node.clock for node in agents)
     headers = ["id", "status", "position (m)", "± (m)", *["clock offset (s)"] * timed, "note"]
+    if result.origin_lat_lon:
+        headers.insert(3, "lat, lon")
     table = Table(*headers, box=None, pad_edge=False)
     for node in agents[:LISTED_NODES]:
         variance_m2 = sum(row[k] for k, row in enumerate(node.covariance or []))
         note = node.reason or "".join(f"or {point(other)}" for other in node.alternatives)
         sigma = f"{abs(variance_m2) ** 0.5:.2f}" if node.covariance else ""
         cells = [node.status, point(node.position), sigma, *[_offset(node.clock)] * timed]
-        table.add_row(Text(node.id), *cells, Text(note))
+        if result.origin_lat_lon:
+            cells.insert(2, "" if node.lat is None else f"{node.lat:.8f}, {node.lon:.8f}")
+        table.add_row(Text(printable(node.id)), *cells, Text(printable(note)))
     if len(agents) > LISTED_NODES:
         more = f"{len(agents) - LISTED_NODES:,} more: use --out or --json"
         table.add_row("…", *[""] * (len(headers) - 2), more)

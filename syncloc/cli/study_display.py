@@ -13,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from coordinator.phrases import seconds
+from protocol.terminal import printable
 from syncloc.studies.sweeps.sweep import Summary, Tally
 
 if TYPE_CHECKING:
@@ -99,7 +100,7 @@ def _table(header: list[str], rows: list[list[str]]) -> Table:
     used = [place for place in range(len(header)) if any(row[place] for row in rows)]
     table = Table(box=None, pad_edge=False)
     for place in used:
-        table.add_column(Text(header[place]), overflow="fold")
+        table.add_column(Text(printable(header[place])), overflow="fold")
     for row in rows:
-        table.add_row(*(Text(row[place]) for place in used))
+        table.add_row(*(Text(printable(row[place])) for place in used))
     return table

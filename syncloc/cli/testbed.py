@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from protocol.addresses import DEFAULT_PORT, LOOPBACK
 from protocol.stdio import data_output
+from protocol.terminal import printable
 from syncloc.cli import options
 
 app = typer.Typer()
@@ -89,7 +90,7 @@ def coordinator(
     resolved = resolve(scenario, algorithm, rounds, seed, overrides, duration)
 
     def announce(line: str) -> None:
-        print(line, file=sys.stderr, flush=True)
+        print(printable(line), file=sys.stderr, flush=True)
 
     runner = partial(
         run_remotely, bind=bind, key_path=keys, insecure=insecure, wait_s=wait, announce=announce

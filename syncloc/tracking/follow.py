@@ -68,11 +68,8 @@ def _pass_on(
     shown: TrackSource | None,
 ) -> None:
     layout, ids = session.layout, session.members.ids
-    writer = (
-        CsvWriter(keeper.write, layout.dimensions, layout.clocked, layout.calibrate)
-        if keeper.wanted
-        else None
-    )
+    columns = layout.dimensions, layout.clocked, layout.calibrate, bool(session.frame)
+    writer = CsvWriter(keeper.write, *columns) if keeper.wanted else None
     for rows in session:
         if shown:
             shown.show(rows)

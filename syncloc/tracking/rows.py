@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from coordinator.result import Clock, NodeStatus, TrackRow
-from protocol.arrays import Records
+from protocol.arrays import Floats, Records
+from syncloc.inputs.recordings.geodetic import LocalFrame
 
 STATUSES: tuple[NodeStatus, ...] = ("unlocated", "located", "ambiguous", "lost")
 LOCATED, AMBIGUOUS, LOST = 1, 2, 3  # the first three statuses count modes
@@ -33,9 +34,16 @@ class Rows:
     time_ps: int
     records: Records  # of `row_dtype`
     clocks: list[Clock | None]
+    frame: LocalFrame | None = None  # where the anchors were given in latitude and longitude
+
+    def geodetic(self) -> Floats:
+        """Latitude, longitude and perhaps height; no columns without a `frame`."""
+        position_m = self.records["position"]
+        return self.frame.to_geodetic(position_m) if self.frame else position_m[:, :0]
 
     def objects(self, ids: list[str]) -> list[TrackRow]:
         columns = [self.records[name].tolist() for name in self.records.dtype.names or ()]
+        columns += [self.clocks, self.geodetic().tolist()]
         return [
             TrackRow(
                 self.time_ps,
@@ -48,8 +56,18 @@ class Rows:
                 [] if math.isnan(other[0]) else [other],
                 clock,
                 None if math.isnan(delay_m) else delay_m,
+                *(() if math.isnan(position[0]) else geodetic),
             )
-            for node, anchor, status, position, velocity, other, covariance, delay_m, clock in zip(
-                *columns, self.clocks, strict=True
-            )
+            for (
+                node,
+                anchor,
+                status,
+                position,
+                velocity,
+                other,
+                covariance,
+                delay_m,
+                clock,
+                geodetic,
+            ) in zip(*columns, strict=True)
         ]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
@@ -50,6 +51,7 @@ class Session:
                 f"smooth: needs a saved file or a whole table, but {reader.name} is live"
             )
         survey = reader.survey
+        self.frame = survey.frame if survey else None
         paths = None if truth is None else read_truth(truth, notes, options.columns, survey)
         blocks = self._blocks()
         if (first := next(blocks, None)) is None:
@@ -78,6 +80,7 @@ class Session:
         """The rows of each window, as soon as they are final."""
         for rows in self._smoothed() if self._options.smooth else self._filtered():
             self._clip(rows)
+            rows = replace(rows, frame=self.frame)
             self._note(rows)
             yield rows
 
@@ -97,7 +100,7 @@ class Session:
             score = self.score.finish(
                 self._now_ps if partial else math.inf, members.middle_m, nodes
             )
-        return TrackResult(
+        result = TrackResult(
             name=self.name,
             algorithm="track",
             engine="simulation",
@@ -120,6 +123,7 @@ class Session:
             range_scale=1 + batch.calibration.value[SCALE] if self._options.calibrate else None,
             rows=rows,
         )
+        return self.frame.located(result) if self.frame else result
 
     def _blocks(self) -> Iterator[Block]:
         return self._reader.blocks(timed=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from coordinator.phrases import named
 from coordinator.result import LinkResult, NodeResult, TrackRow
-from node.links.fit import LEAST_MISFIT_M
+from node.links.fit import LEAST_MISFIT_M, MAX_ANTENNA_DELAY_M
 from node.plan import link_ends
 from node.tracking.beliefs import NO_CLOCK
 from protocol.arrays import Bools
@@ -65,10 +65,10 @@ def link_results(batch: RecordedBatch, noise_m: float, notes: Notes) -> list[Lin
             notes.warn(f"nodes fit most links badly: {named(bad)}")
     common_m = float(np.median(means_m))
     if abs(common_m) > least_m and not batch.tracker.layout.calibrate:
-        notes.warn(
-            f"most ranges are off by about {common_m:+.2f} m: blocked paths, or an antenna delay "
-            "that --calibrate would estimate"
-        )
+        causes = "blocked paths, or an antenna delay that --calibrate would estimate"
+        if abs(common_m) > MAX_ANTENNA_DELAY_M:
+            causes = "more than an antenna can cause; check the units, --tick and --speed"
+        notes.warn(f"most ranges are off by about {common_m:+.2f} m: {causes}")
     columns = *ends, links["measurements"], links["range_m"], mean_m, poor
     return [
         LinkResult(ids[first], ids[second], count, _number(range_m), _number(residual_m), is_poor)

@@ -1,7 +1,6 @@
 """Latitude and longitude on WGS 84, to and from metres east and north of an origin."""
 
-from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -9,11 +8,11 @@ from coordinator.result import Result
 from protocol.arrays import Floats
 
 EARTH_RADIUS_M = 6_371_000.0
+GEODETIC = ("lat", "lon", "height")  # the fields of a result, and the columns of a table
 AnyResult = TypeVar("AnyResult", bound=Result)
 
 
-@dataclass(frozen=True)
-class LocalFrame:
+class LocalFrame(NamedTuple):
     """The plane that touches the ellipsoid at the origin. So z is a height only near that."""
 
     lat: float
@@ -39,7 +38,7 @@ class LocalFrame:
             east_m, north_m, *given_m = position_m[placed].T
             up_m = given_m[0] if given_m else -(east_m**2 + north_m**2) / (2 * EARTH_RADIUS_M)
             found = enu2geodetic(east_m, north_m, up_m, self.lat, self.lon, 0.0)
-            geodetic[placed] = np.column_stack(found)[:, : position_m.shape[1]]
+            geodetic[placed] = np.column_stack(found)[:, : position_m.shape[1]].round(9)
         return geodetic
 
     def located(self, result: AnyResult) -> AnyResult:
@@ -49,6 +48,6 @@ class LocalFrame:
         if placed:
             geodetic = self.to_geodetic(np.array([nodes[at].position for at in placed]))
             for at, values in zip(placed, geodetic.tolist(), strict=True):
-                fields = dict(zip(("lat", "lon", "height"), values, strict=False))
+                fields = dict(zip(GEODETIC, values, strict=False))
                 nodes[at] = nodes[at].model_copy(update=fields)
         return result.model_copy(update={"nodes": nodes, "origin_lat_lon": (self.lat, self.lon)})

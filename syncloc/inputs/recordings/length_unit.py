@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import dijkstra
 
 from protocol.arrays import Floats
 from syncloc.inputs.recordings.blocks import Block
@@ -18,7 +16,7 @@ FIT_SHARE = 0.05  # of the anchors' span: a smaller misfit is a fit
 BETTER = 5.0  # times, than the fit in metres
 CERTAIN_FACTOR = 30.0
 NOISE_M, BLOCKED_M = 1.0, 20.0  # misfits that noise, and that blocked paths, can cause
-MAX_AGENTS, MAX_ANCHORS, LINK_ROWS, STEPS = 12, 8, 5, 25
+MAX_AGENTS, MAX_ANCHORS, MAX_HOPS, LINK_ROWS, STEPS = 12, 8, 10, 5, 25
 DETOUR = 3.0  # a path of links between two anchors is at most so much longer than the straight line
 
 Places = Sequence[Floats | None]  # by node; None for an agent
@@ -86,7 +84,12 @@ def of_ranges(rows: Block, places_m: Places, calibrate: bool) -> Finding | None:
     best, finding = min(tried)
     if best > min(FIT_SHARE, in_metres / BETTER):
         return None
-    return finding._replace(certain=finding.certain and in_metres * span_m > BLOCKED_M)
+    if finding.certain and in_metres * span_m > BLOCKED_M:
+        return finding
+    # Three ranges fit at many scales, and larger anchors would hide a blocked path in their span.
+    if min(len(it) for _, it in stars_m) == 3 or best * finding.factor > in_metres / 3:
+        return None
+    return finding._replace(certain=False)
 
 
 def of_differences(rows: Block, places_m: Places) -> Finding | None:
@@ -129,8 +132,9 @@ def _misfit(anchors_m: Floats, range_m: Floats, max_delay_m: float) -> float:
         if max_delay:
             residual -= residual.mean(axis=1, keepdims=True).clip(-BLOCKED_M / span_m, max_delay)
             jacobian -= jacobian.mean(axis=1, keepdims=True)
-        best = min(best, float(np.sqrt(np.mean(residual**2, axis=1).min())))
-        if best < FIT_SHARE / BETTER / 4:
+        cost = np.mean(residual**2, axis=1) + (FIT_SHARE / 2 * place[:, 2]) ** 2  # low is likelier
+        best = min(best, float(np.sqrt(cost.min())))
+        if best < FIT_SHARE / BETTER:
             break
         normal = jacobian.mT @ jacobian + np.eye(3) * max(0.03 / (1 + distance.mean()) ** 2, 1e-9)
         place += np.linalg.solve(normal, jacobian.mT @ residual[..., None])[..., 0]
@@ -141,9 +145,13 @@ def _of_paths(ranges_m: dict[tuple[int, int], float], places_m: Places) -> Findi
     anchors = [node for node, it in enumerate(places_m) if it is not None][:MAX_ANCHORS]
     if len(anchors) < 2:
         return None
-    lengths_m = np.array(list(ranges_m.values())).clip(1e-9)
-    graph = coo_array((lengths_m, np.array(list(ranges_m), np.int32).T), (len(places_m),) * 2)
-    path_m = dijkstra(graph, directed=False, indices=anchors)[:, anchors]
+    lengths_m, ends = np.array(list(ranges_m.values())).clip(0), np.array(list(ranges_m)).T
+    path_m = np.full((len(places_m), len(anchors)), np.inf)
+    path_m[anchors, range(len(anchors))] = 0
+    for _ in range(MAX_HOPS):  # Bellman–Ford
+        for near, far in (ends, ends[::-1]):
+            np.minimum.at(path_m, far, path_m[near] + lengths_m[:, None])
+    path_m = path_m[anchors]
     anchors_m = np.array([places_m[node] for node in anchors])
     straight_m = np.linalg.norm(anchors_m[:, None] - anchors_m, axis=2)
     joined = np.isfinite(path_m) & (straight_m > 0)

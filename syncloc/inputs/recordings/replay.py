@@ -92,6 +92,7 @@ def build_replay(
         set_aside=dict(notes.set_aside),
         warnings=tuple(notes.warnings),
         gauge=gauge,
+        origin_lat_lon=survey.frame if survey else None,
     )
 
 

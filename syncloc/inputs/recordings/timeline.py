@@ -30,7 +30,7 @@ class Timeline:
         self._time: int | None = None  # of the last row, in counts
         self._blink, self._blink_ahead = 0, 0  # the latest blink, and its last receiver's clock
         self.pauses = 0  # between times that differ
-        self.doubtful = 0  # of those, where the stamps are over a quarter of a wrap from the time
+        self.doubtful = 0  # of those, where the stamps are over an eighth of a wrap from the time
 
     def follow(
         self, counter: TickCounter, ends: Ints, blink: Ints, stamps: Exact, time_ps: Exact | None
@@ -50,7 +50,7 @@ class Timeline:
             paused = np.flatnonzero(passed[1:] != 0) + 1
             miss = now[paused] - now[paused - 1] - passed[paused]
             self.pauses += len(paused)
-            self.doubtful += int(np.count_nonzero(abs(miss) > period // 4))
+            self.doubtful += int(np.count_nonzero(abs(miss) > period // 8))
         if counter.period:
             raw = stamps if period < COMPACT_LIMIT else stamps.astype(object)
             whole = [tx, rx, *raw.T[2:]]

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import dropwhile, takewhile
 from typing import NamedTuple, TypeVar
 
+from protocol.terminal import printable
 from syncloc.inputs.tables.notes import Notes
 
 MAX_QUEUED_BYTES = 2**23
@@ -81,7 +82,7 @@ class Stream:
             self._changed.notify_all()
 
     def say(self, text: str, about: str | None = None) -> None:
-        log.warning("%s: %s", about or self.name, text)
+        log.warning("%s: %s", about or self.name, printable(text))
 
     def say_once(self, text: str, about: str | None = None) -> None:
         """It stays among the result's warnings too."""

@@ -22,6 +22,7 @@ from coordinator.result import (
     TrackResult,
 )
 from protocol.errors import InputError
+from syncloc.inputs.recordings.geodetic import GEODETIC
 from syncloc.inputs.tables.csv_text import read_rows, write_rows
 from syncloc.outputs.storage.period_tables import FOREIGN_HEADER, read_history, read_tracks
 from syncloc.outputs.storage.writing import claim, draft_name, write_files
@@ -153,6 +154,8 @@ def estimates_text(nodes: list[NodeResult]) -> str:
     ]
     moving = any(node.velocity for node in nodes)
     rows[0] += [f"v{axis}" for axis in axes] * moving
+    degrees = [key for key in GEODETIC if any(getattr(node, key) is not None for node in nodes)]
+    rows[0] += degrees
     for node in nodes:
         blank = [None] * len(axes)
         sigmas = [abs(row[k]) ** 0.5 for k, row in enumerate(node.covariance or [])]
@@ -161,4 +164,5 @@ def estimates_text(nodes: list[NodeResult]) -> str:
             [node.id, node.role, node.status, *(node.position or blank), *(sigmas or blank), *clock]
         )
         rows[-1] += (node.velocity or blank) if moving else []
+        rows[-1] += [getattr(node, key) for key in degrees]
     return _csv_text(rows)

@@ -91,7 +91,7 @@ class DeviceLog:
         report, sender.texts = sender.device.parse(" ".join(sender.texts)), []
         if report is None:
             self._notes.count(UNREADABLE)
-            if sender.name in self._reports:
+            if sender.name in self._reports and self._reports[sender.name][1] is None:
                 self._number(sender.name, None)  # its time has passed all the same
             return []
         tag = report.tag or sender.name

@@ -52,16 +52,6 @@ SAVED = {
 }
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        path = tmp_path / "log.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
-
-
 def rows_of(source, **options):
     return [row[1:5] for row in rows_read(Reader(source, **options))]
 
