@@ -1,6 +1,7 @@
 """What a file or a peer says is shown, and never obeyed by the terminal."""
 
 import signal
+import sys
 
 import pytest
 from typer.testing import CliRunner
@@ -22,6 +23,8 @@ def test_a_scenario_cannot_reach_the_terminal(tmp_path, capsys, monkeypatch):
     assert "x\\x1b]0;TITLE\\x07" in CliRunner().invoke(app, arguments).stdout
     path.write_text('"a\\u001b]0;X\\u0007" = 1\n')
     monkeypatch.setattr(signal, "signal", lambda *_: None)
+    for name in ("stdout", "stderr"):
+        monkeypatch.setattr(sys, name, getattr(sys, name))  # to be put back
     with pytest.raises(SystemExit, match="2"):
         exit_cleanly(lambda: app(arguments))
     assert "a\\x1b]0;X\\x07: unknown key" in capsys.readouterr().err

@@ -5,8 +5,8 @@ the other rows: by its link's last range, and by its ends' distances from their 
 """
 
 import math
-from collections import defaultdict
-from collections.abc import Callable
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import numpy as np
@@ -24,7 +24,7 @@ _ROUND_M += [-2, -9, -10, -99, -100, -999, -1000]
 _SUSPECTS_M = np.unique(_CODES_M + _ROUND_M)
 NEAR_M = 0.2  # from the link's last range
 SLACK_M, SLACK_SHARE = 0.3, 0.02  # of the triangle inequality
-MAX_WITNESSES = 8
+MAX_WITNESSES, MAX_PEERS = 8, 64
 REMEMBERED_ROWS = 2_000
 
 
@@ -32,7 +32,10 @@ class Failures:
     def __init__(self, place_of: Callable[[str], Floats | None]) -> None:
         """`place_of` gives an anchor's position."""
         self._place_of = place_of
-        self._earlier: list[tuple[list[str], Ints, Floats]] = []  # the latest good rows
+        self._latest_m: dict[str, dict[str, float]] = defaultdict(dict)  # the newest peer last
+        # Good rows that have not been entered there, since most recordings never need it
+        self._waiting: deque[tuple[list[str], Ints, Floats]] = deque()
+        self._waiting_rows = 0
 
     def find(self, names: list[str], ends: Ints, range_m: Floats, usable: Bools) -> Bools:
         """`ends` are (2, rows) places in `names`."""
@@ -41,60 +44,63 @@ class Failures:
         if suspect.any():
             rows = np.flatnonzero(usable)
             failed[rows] = self._judge(names, ends[:, rows], range_m[rows], suspect[rows])
-        good = np.flatnonzero(usable & ~suspect)[-REMEMBERED_ROWS:]
-        if len(good):
-            self._remember(names, ends[:, good], range_m[good])
+        elif len(good := np.flatnonzero(usable)[-REMEMBERED_ROWS:]):
+            self._waiting.append((names, ends[:, good], range_m[good]))
+            self._waiting_rows += len(good)
+            while self._waiting_rows - len(self._waiting[0][2]) >= REMEMBERED_ROWS:
+                self._waiting_rows -= len(self._waiting.popleft()[2])
         return failed
-
-    def _remember(self, names: list[str], ends: Ints, range_m: Floats) -> None:
-        self._earlier.append((names, ends, range_m))
-        kept = np.cumsum([len(it[2]) for it in reversed(self._earlier)]) < REMEMBERED_ROWS
-        del self._earlier[: -int(kept.sum()) - 1]
 
     def _judge(self, names: list[str], ends: Ints, range_m: Floats, suspect: Bools) -> list[bool]:
-        latest_m: dict[str, dict[str, float]] = defaultdict(dict)
+        for waiting in self._waiting:
+            for one, other, value_m in _rows(*waiting):
+                self._enter(one, other, value_m)
+        self._waiting.clear()
+        self._waiting_rows = 0
         # A link that has had no good row yet is judged by its next.
-        coming = names, ends[:, ~suspect][:, ::-1], range_m[~suspect][::-1]
-        for ids, pairs, values_m in (coming, *self._earlier):
-            for first, second, value_m in zip(*pairs.tolist(), values_m.tolist(), strict=True):
-                latest_m[ids[first]][ids[second]] = latest_m[ids[second]][ids[first]] = value_m
+        for one, other, value_m in _rows(names, ends[:, ~suspect], range_m[~suspect]):
+            if other not in self._latest_m[one]:
+                self._enter(one, other, value_m)
         failed = []
-        rows = zip(*ends.tolist(), range_m.tolist(), suspect.tolist(), strict=True)
-        for first, second, value_m, doubted in rows:
-            one, other = names[first], names[second]
-            failed.append(doubted and not self._is_true(latest_m, one, other, value_m))
+        for row, doubted in zip(_rows(names, ends, range_m), suspect.tolist(), strict=True):
+            failed.append(doubted and not self._is_true(*row))
             if not doubted:
-                latest_m[one][other] = latest_m[other][one] = value_m
+                self._enter(*row)
         return failed
 
-    def _is_true(
-        self, latest_m: dict[str, dict[str, float]], one: str, other: str, range_m: float
-    ) -> bool:
-        last_m = latest_m[one].get(other)
+    def _enter(self, one: str, other: str, range_m: float) -> None:
+        for peers_m, peer in ((self._latest_m[one], other), (self._latest_m[other], one)):
+            peers_m.pop(peer, None)
+            peers_m[peer] = range_m
+            if len(peers_m) > MAX_PEERS:
+                del peers_m[next(iter(peers_m))]
+
+    def _is_true(self, one: str, other: str, range_m: float) -> bool:
+        last_m = self._latest_m[one].get(other, self._latest_m[other].get(one))
         if last_m is not None and abs(last_m - range_m) <= NEAR_M:
             return True
         if range_m < -SLACK_M:
             return False
-        fits = []
-        for near, far in ((one, other), (other, one)):
-            for witness, near_m in islice(latest_m[near].items(), MAX_WITNESSES):
-                far_m = None if witness == far else self._apart_m(latest_m, far, witness)
-                if far_m is not None:
-                    slack_m = SLACK_M + SLACK_SHARE * max(near_m, far_m)
-                    fits.append(
-                        abs(near_m - far_m) - slack_m <= range_m <= near_m + far_m + slack_m
-                    )
-        if range_m > SLACK_M and last_m is not None and abs(last_m - range_m) > range_m / 10:
+        if last_m is not None and abs(last_m - range_m) > range_m / 10 > SLACK_M:
             return False  # triangles bound a long range only loosely
-        if fits:
-            return 3 * sum(fits) > 2 * len(fits)
-        return range_m in _ROUND_M
+        fits = [*self._triangles(one, other, range_m), *self._triangles(other, one, range_m)]
+        return 3 * sum(fits) > 2 * len(fits) if fits else range_m in _ROUND_M
 
-    def _apart_m(self, latest_m: dict[str, dict[str, float]], one: str, other: str) -> float | None:
-        one_m, other_m = self._place_of(one), self._place_of(other)
-        if one_m is None or other_m is None:
-            return latest_m[one].get(other)
-        return math.dist(one_m, other_m)
+    def _triangles(self, near: str, far: str, range_m: float) -> Iterator[bool]:
+        """Whether the range fits, with each of the latest peers of `near` as the third corner."""
+        far_place_m = self._place_of(far)
+        for witness, near_m in islice(reversed(self._latest_m[near].items()), MAX_WITNESSES):
+            far_m = self._latest_m[far].get(witness)
+            if far_place_m is not None and (place_m := self._place_of(witness)) is not None:
+                far_m = math.dist(far_place_m, place_m)
+            if witness != far and far_m is not None:
+                slack_m = SLACK_M + SLACK_SHARE * max(near_m, far_m)
+                yield abs(near_m - far_m) - slack_m <= range_m <= near_m + far_m + slack_m
+
+
+def _rows(names: list[str], ends: Ints, range_m: Floats) -> Iterator[tuple[str, str, float]]:
+    first, second = (map(names.__getitem__, it) for it in ends.tolist())
+    return zip(first, second, range_m.tolist(), strict=True)
 
 
 def _is_suspect(range_m: Floats) -> Bools:

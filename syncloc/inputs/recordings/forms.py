@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,44 +21,49 @@ FORMS = (
     Form("packets", ("from", "to", "tx", "rx"), ("time", "seq"), _ROLES),
     Form("ranges", ("from", "to", "range"), ("time", "sigma")),
     Form("differences", ("id", "a", "b", "difference"), ("time", "sigma")),
-    Form("packets", ("from", "to", "rx", "seq"), ("tx", "time"), _ROLES),
-    Form("ranges", ("to", "range"), ("time", "sigma")),
+    Form("packets", ("from", "to", "rx", "seq"), ("tx", "time"), _ROLES, usual=False),
+    Form("ranges", ("to", "range"), ("time", "sigma"), usual=False),
 )
 WIDE = "wide"
 _NODE = "node "  # before an id, as the name of its column
 _CORNERS = re.compile(r"|id|node|name|from|tag|from ?[/\\] ?to|unnamed: 0", re.IGNORECASE)
 _RANGE_WORD = r"(?:range|distance|dist)"
 _TITLE = re.compile(
-    rf"(?:(?:{_RANGE_WORD}|d|r)[ _]+(?:to[ _])?)?(.*?)(?:[ _]+{_RANGE_WORD})?"
+    rf"(?:(?:{_RANGE_WORD}|d|r)(?:[ _]+(?:to[ _])?|(?=\d)))?(.*?)(?:[ _]+{_RANGE_WORD})?"
     rf"(?:[ _]*[(\[].*[)\]]|[ _](?:{'|'.join(METRES)}))?",
     re.IGNORECASE,
 )
 
 
-@dataclass(frozen=True)
 class Measurements(Schema):
-    listed: Collection[str] = ()  # the ids of the nodes file
-
     def header_of_ids(self, cells: Sequence[str], where: str) -> Header | None:
         """`time,A0,A1,A2` for a tag's rounds, or `,A0,A1,A2` for a matrix."""
         found = find_columns(cells, self.renames)
-        if len(cells) < 3 or found.keys() & {"range", "x", "tx", "rx", "difference"}:
+        found = {name: it for name, it in found.items() if not self._is_listed(cells[it[0].place])}
+        if len(cells) < 3 or found.keys() & {"range", "tx", "rx", "difference"}:
             return None
         columns = settle({name: found[name] for name in ("time", "from") if name in found}, where)
         corner = bool(_CORNERS.fullmatch(tidy(cells[0])))
         if corner and ("time" not in columns or tidy(cells[0])):
             columns.setdefault("from", Column(0, ""))
         taken = {column.place for column in columns.values()}
-        ids = {at: _id_in(it) for at, it in enumerate(cells) if at not in taken and tidy(it)}
         listed = set(map(loosely, self.listed))
+        titles = {at: tidy(it) for at, it in enumerate(cells) if at not in taken and tidy(it)}
+        ids = {at: it if loosely(it) in listed else _id_in(it) for at, it in titles.items()}
         known = sum(loosely(id_) in listed for id_ in ids.values())
-        is_matrix = corner and all(it[0].place == 0 or len(name) == 1 for name, it in found.items())
+        is_matrix = corner and all(
+            it[0].place == 0 or name in ("a", "b") for name, it in found.items()
+        )
         if not (is_matrix or (known >= 2 and (columns or known == len(ids)))):
             return None
         if len(set(ids.values())) < max(len(ids), 2):
             return None
         nodes = {_NODE + id_: Column(at, split_title(cells[at])[1]) for at, id_ in ids.items()}
         return Header(WIDE, columns | nodes, cells)
+
+    def _is_listed(self, title: str) -> bool:
+        """A node may be called D or T, like a column."""
+        return tidy(title) in self.listed
 
     def guess_header(self, cells: Sequence[str]) -> str:
         if len(cells) < 2 or not is_number(cells[-1]):
@@ -122,6 +127,6 @@ def _node_columns(table: Table, labels: list[str], listed: set[str], notes: Note
 
 
 def _id_in(title: str) -> str:
-    """As in `A0`, `A0 (mm)` or `range_A0`."""
-    match = _TITLE.fullmatch(tidy(title))
-    return match[1] if match and match[1] else tidy(title)
+    """As in `A0`, `A0 (mm)`, `range_A0` or `d0`."""
+    match = _TITLE.fullmatch(title)
+    return match[1] if match and match[1] else title

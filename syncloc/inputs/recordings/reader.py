@@ -29,7 +29,7 @@ from syncloc.inputs.recordings.ticks import TickCounter
 from syncloc.inputs.streams.stream import Stream
 from syncloc.inputs.tables.cells import Cells, Labels
 from syncloc.inputs.tables.exact import Exact
-from syncloc.inputs.tables.header import check_renames
+from syncloc.inputs.tables.header import check_renames, renamed_unit
 from syncloc.inputs.tables.notes import UNREADABLE, Notes
 from syncloc.inputs.tables.source import Source
 from syncloc.inputs.tables.times import TimeColumn
@@ -76,7 +76,8 @@ class Reader:
         self._interval_s, self._device = interval, device
         default_s = device.interval_s if device else TABLE_INTERVAL_S
         self._pacer = Pacer(interval, default_s, opened.arrivals)
-        self._times, self._seen, self._blinks = TimeColumn(notes), Seen(), Blinks()
+        self._times = TimeColumn(notes, renamed_unit(columns or {}, "time"))
+        self._seen, self._blinks = Seen(), Blinks()
         self._failures = Failures(self._numbering.place_of)
         self.assumptions = Assumptions(self._table, self.survey, self._numbering, notes)
 

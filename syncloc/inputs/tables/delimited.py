@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from syncloc.inputs.tables import prefix
-from syncloc.inputs.tables.header import IDS
+from syncloc.inputs.tables.header import LENGTHS, STAMPS
 from syncloc.inputs.tables.lines import Batches, Unended, tidy
 from syncloc.inputs.tables.table import CUT, Header, Rows
 from syncloc.inputs.tables.texts import Texts
@@ -33,8 +33,9 @@ class Splitter:
     def __init__(self, header: Header, delimiter: str, prefixed: bool, live: bool) -> None:
         self._header, self._delimiter, self._live = header, delimiter, live
         self._width, self._titles = len(header.cells), [tidy(cell) for cell in header.cells]
-        ids_first = any(it.place == 0 for name, it in header.columns.items() if name in IDS)
-        self._prefix = prefix.ANY if prefixed else prefix.DATED if ids_first else prefix.MARKED
+        first = {name for name, it in header.columns.items() if it.place == 0}
+        numbers_first = first & {"time", *STAMPS, *LENGTHS}
+        self._prefix = prefix.ANY if prefixed else prefix.MARKED if numbers_first else prefix.DATED
         self._wrapped = prefixed
         self._latest: deque[str] = deque(maxlen=ALIKE_ROWS)
 
@@ -56,11 +57,17 @@ class Splitter:
     def _unwrapped(self, lines: list[str]) -> tuple[Sequence[str], list[str]]:
         """The logger's times, if there are any, and the lines without them."""
         probes = lines[:2] + lines[len(lines) // 2 :][:1] + lines[-1:]
-        self._wrapped |= any(prefix.unwrapped(it, self._prefix) != ("", it) for it in probes)
+        self._wrapped |= any(map(self._is_wrapped, probes))
         if not self._wrapped:
             return (), lines
         times, bare = zip(*(prefix.unwrapped(line, self._prefix) for line in lines), strict=True)
         return times if any(times) else (), list(bare)
+
+    def _is_wrapped(self, line: str) -> bool:
+        """What looks like a prefix is the row's first cell, unless a whole row follows it."""
+        rest = prefix.unwrapped(line, self._prefix)[1]
+        marked = prefix.unwrapped(line, prefix.MARKED)[1] != line
+        return marked or (rest != line and self._shape(rest)[0] >= self._width)
 
     def _regular(self, lines: list[str]) -> Rows | None:
         """The quick way, for lines without quotes, comments, gaps or a repeated header."""

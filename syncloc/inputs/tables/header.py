@@ -10,13 +10,12 @@ from syncloc.inputs.tables.lines import tidy
 STAMPS = ("tx", "rx", "t1", "t2", "t3", "t4", "t5", "t6")
 LENGTHS = ("x", "y", "z", "range", "difference", "sigma")
 ANGLES = ("lat", "lon")
-IDS = ("id", "from", "to", "a", "b")
-NAMES = (*IDS, "seq", "master", "time", *LENGTHS, *ANGLES, *STAMPS)
+NAMES = ("id", "from", "to", "a", "b", "seq", "master", "time", *LENGTHS, *ANGLES, *STAMPS)
 # Tried in this order where a header lacks our own name. Spaces and underscores do not count.
 ALIASES = {
-    "time": "timestamp datetime ts t millis micros elapsed",
+    "time": "timestamp datetime unixtime epoch ts t millis micros elapsed",
     "from": "src source sender initiator tag tagid",
-    "to": "dst dest destination receiver responder anchor anchorid id",
+    "to": "dst dest destination receiver responder target peer anchor anchorid id",
     "id": "name node nodeid label tag tagid anchor anchorid",
     "range": "distance dist",
     "seq": "sequence",
@@ -66,6 +65,12 @@ def check_renames(renames: Mapping[str, str]) -> None:
     for name in renames:
         if split_title(name)[0] not in NAMES:
             raise InputError(f"columns: {name!r} is not one of {', '.join(NAMES)}")
+
+
+def renamed_unit(renames: Mapping[str, str], name: str) -> str:
+    """As `time_ms=time` gives one for `time`."""
+    units = [unit for it, unit in map(split_title, renames) if it == name]
+    return next(filter(_units_of(name).__contains__, units), "")
 
 
 def parse_renames(texts: Sequence[str]) -> dict[str, str]:

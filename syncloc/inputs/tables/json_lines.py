@@ -64,9 +64,24 @@ def json_blocks(batches: Batches, header: Header, before: int) -> Iterator[Rows]
 
 def _objects(text: str) -> list[dict[str, Any] | None]:
     try:
-        return [it if isinstance(it, dict) else None for it in _NUMBERS_AS_TEXT.decode(f"[{text}]")]
+        found = _NUMBERS_AS_TEXT.decode("[" + text.replace("}{", "},{") + "]")
+        return [row for it in found for row in (_flattened(it) if isinstance(it, dict) else [None])]
     except (ValueError, RecursionError):
         return [None]
+
+
+def _flattened(record: dict[str, Any]) -> list[dict[str, Any]]:
+    """With the keys of the objects within it, once for each of its first list of objects."""
+    flat: dict[str, Any] = {}
+    parts: list[dict[str, Any]] = []
+    for key, value in record.items():
+        if isinstance(value, dict):
+            flat = value | flat
+        elif isinstance(value, list) and all(isinstance(it, dict) for it in value):
+            parts = parts or value
+        else:
+            flat[key] = value
+    return [flat | part for part in parts] or [flat]
 
 
 def _cell(value: object) -> str:

@@ -85,7 +85,11 @@ class Layout:
 
     def _json_header(self, lines: list[str]) -> Header | None:
         keys = keys_in(lines)
-        return self.schema.header(keys, self.name) or self.schema.header_of_ids(keys, self.name)
+        schema, name = self.schema, self.name
+        if header := schema.header(keys, name):
+            return header
+        unheard = [id_ for id_ in schema.listed if id_ not in keys]  # later objects may have them
+        return schema.header_of_ids(keys, name) and schema.header_of_ids(keys + unheard, name)
 
     def _where(self, line: int) -> str:
         return f"{self.name}: line {line}"

@@ -7,6 +7,7 @@ from syncloc.inputs.tables.lines import tidy
 
 MISSING = frozenset(["", "-", "--", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nat"])
 MISSING |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?"}
+MISSING |= {"err", "error", "fail", "failed", "timeout", "invalid", "ovf"}  # as firmware has it
 MAX_DIGITS = 24  # before the point
 _EXACT = Context(prec=80)
 _SPACERS = re.compile(r"(?<=\d)[ '’\xa0\u202f\u2009](?=\d{3}(?!\d))")

@@ -14,7 +14,9 @@ _CLOCK = (
     r"(?: ?[AP]M\b)?(?:Z| UTC\b|[-+]\d\d:?\d\d)?)"
 )
 _NUMBER = r"\d++(?:\.\d++)?"
-_LEVEL = r"(?:[-|] )?(?:[\w.]+ - )?\[?(?:DEBUG|INFO|WARNING|NOTICE)\b\]?:? *(?:[-|] )?"
+_LEVEL = r"\[?(?:DEBUG|INFO|WARN|WARNING|NOTICE|RX)\b\]?:? *"
+_BEFORE = rf"(?:{_LEVEL}|I (?=\())?"  # as ROS and ESP-IDF have it
+_AFTER = rf"(?:(?:[-|] )?(?:[\w.]+ - )?{_LEVEL}(?:[-|] )?|<- |[\w.-]+ [\w.-]+\[\d+\]: )?"
 # minicom, Tera Term, grabserial and dmesg use brackets; the Arduino IDE and PlatformIO an arrow.
 _MARKED = (
     rf"[\[(] *({_CLOCK}(?: \d{{4}})?|{_NUMBER})(?: +{_NUMBER})?[\])]:? ?"
@@ -24,15 +26,15 @@ _GAP = r"(?: - |: |[,;|] ?|[ \t]+|$)"
 
 
 def _prefix(*patterns: str) -> re.Pattern[str]:
-    return re.compile(rf"(?:{'|'.join(patterns)})(?:{_LEVEL})?")
+    return re.compile(rf"{_BEFORE}(?:{'|'.join(patterns)}){_AFTER}")
 
 
 # From the most careful, for lines that may themselves begin with a time, to the least.
 MARKED = _prefix(_MARKED)
-DATED = _prefix(_MARKED, rf"({_CLOCK}|\d{{10}}\.\d++){_GAP}")
+DATED = _prefix(_MARKED, rf"({_CLOCK}|\d{{10,}}+(?:\.\d++)?|\d+\.\d{{3,}}+){_GAP}")
 # A short number and a space may be what is left of a DWM1001's range, in a line that was cut.
 ANY = _prefix(_MARKED, rf"({_CLOCK}|\d{{3,}}+(?:\.\d++)?|\d+\.\d{{3,}}+|{_NUMBER}(?! )){_GAP}")
-_BYTES = re.compile(r"""b(['"])(.*?)\1?""")
+_BYTES = re.compile(r"""(?:bytearray\()?b(['"])(.*?)(?:\1\)?)?""")
 _ESCAPE = re.compile(r"""\\(?:x[0-9a-f]{2}|[\\'"tnr])""")
 
 
@@ -41,7 +43,7 @@ def unwrapped(line: str, prefix: re.Pattern[str] = ANY) -> tuple[str, str]:
     time = ""
     if match := prefix.match(line if line.isascii() else line.lstrip("\ufeff")):
         time, line = next(filter(None, match.groups())), match.string[match.end() :]
-    if line.startswith(("b'", 'b"')) and (match := _BYTES.fullmatch(tidy(line))):
+    if line.startswith(("b'", 'b"', "bytearray(")) and (match := _BYTES.fullmatch(tidy(line))):
         text = _ESCAPE.sub(_unescaped, match[2]).encode("latin-1", "replace")
         line = re.sub(r"[\r\n\0]+", " ", text.decode("utf-8", "surrogateescape")).strip(" ")
     return time, line

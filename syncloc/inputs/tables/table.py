@@ -1,6 +1,6 @@
 """A table: blocks of text cells, under the names of the columns that were found in its header."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -18,6 +18,11 @@ class Form(NamedTuple):
     needed: tuple[str, ...]
     optional: tuple[str, ...] = ()
     unsafe_aliases: tuple[str, ...] = ()  # that could stand for another column here
+    usual: bool = True  # else a message does not offer it
+
+    def pick(self, found: Mapping[str, list[Column]]) -> dict[str, list[Column]]:
+        names = filter(found.__contains__, (*self.needed, *self.optional))
+        return {it: found[it] for it in names if found[it][0].alias not in self.unsafe_aliases}
 
 
 class Header(NamedTuple):
@@ -61,17 +66,13 @@ class Schema:
 
     forms: Sequence[Form]  # the first that fits is taken
     renames: Mapping[str, str]
+    listed: Collection[str] = ()  # ids that may be titles
 
     def header(self, cells: Sequence[str], where: str) -> Header | None:
         found = find_columns(cells, self.renames)
         for form in self.forms:
-            names = [
-                name
-                for name in (*form.needed, *form.optional)
-                if name in found and found[name][0].alias not in form.unsafe_aliases
-            ]
-            if set(form.needed) <= set(names):
-                return Header(form.kind, settle({it: found[it] for it in names}, where), cells)
+            if set(form.needed) <= set(own := form.pick(found)):
+                return Header(form.kind, settle(own, where), cells)
         return None
 
     def header_of_ids(self, cells: Sequence[str], where: str) -> Header | None:
@@ -79,18 +80,19 @@ class Schema:
         return None
 
     def refusal(self, cells: Sequence[str], where: str) -> InputError:
-        found = {name for name, it in find_columns(cells, self.renames).items() if not it[0].alias}
-        usual = {form.kind: form.needed for form in reversed(self.forms)}.values()
-        shown = repr(",".join(map(tidy, cells))[:100])
-        wanted = " or ".join(",".join(needed) for needed in usual)
-        if not found and (guess := self.guess_header(cells)):
+        found, shown = find_columns(cells, self.renames), repr(",".join(map(tidy, cells))[:100])
+        named = {name for name, it in found.items() if not it[0].alias}
+        if not named and (guess := self.guess_header(cells)):
             return InputError(
                 f"{where}: {shown} is data, and there is no header; "
                 f"add a first line that names the columns, such as {guess}"
             )
-        lacking = min(([name for name in needed if name not in found] for needed in usual), key=len)
+        usual = [form for form in self.forms if form.usual]
+        lacks = {it: [name for name in it.needed if name not in it.pick(found)] for it in usual}
+        nearest = min(usual, key=lambda it: (-len(named & set(it.needed)), len(lacks[it])))
+        wanted = " or ".join(sorted((",".join(form.needed) for form in usual), key=len))
         return InputError(
-            f"{where}: no column {', '.join(lacking)} in {shown}; "
+            f"{where}: no column {', '.join(lacks[nearest])} in {shown}; "
             f"the header needs {wanted} (--columns maps other names)"
         )
 

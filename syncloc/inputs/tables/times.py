@@ -20,8 +20,9 @@ LEAST_PERIOD_PS = 30 * PS_PER_S
 
 
 class TimeColumn:
-    def __init__(self, notes: Notes) -> None:
-        self._notes = notes
+    def __init__(self, notes: Notes, prefix_unit: str = "") -> None:
+        """`prefix_unit` is for a logger's times, which have no header to name one."""
+        self._notes, self._prefix_unit = notes, prefix_unit
         self.unit: str | None = None  # "" is seconds, for want of a better reason
         self._first_ps: list[int] = []
         self._last_ps: int | None = None  # as it was written
@@ -31,7 +32,7 @@ class TimeColumn:
         """The times, and which are missing."""
         if "time" not in cells:
             return np.zeros(len(cells), np.int64), np.ones(len(cells), bool)
-        name, unit = cells.table.name, self.unit or cells.table.unit("time")
+        name, unit = cells.table.name, self.unit or cells.table.unit("time") or self._prefix_unit
         time_ps, missing = cells.integers("time", Column(0, unit).picoseconds)
         known = np.flatnonzero(~missing & ~cells.unreadable)
         if not len(known):

@@ -10,7 +10,7 @@ _LES = re.compile(rf"([0-9A-Fa-f]{{4}})\[{_POINT}\]={_NUMBER}")
 _LEC = re.compile(rf",AN\d+,([0-9A-Fa-f]{{4}}),{_POINT},{_NUMBER}")
 _LES_LINE = re.compile(rf"(?:{_LES.pattern}\s*)+(?:le_us=\d+\s*)?(?:est\[[^\[\]]*\])?")
 _LEC_LINE = re.compile(rf"DIST,(\d{{1,3}})(?:{_LEC.pattern})*(?:,POS(?:,[^,]*){{4}})?")
-_PROMPT = re.compile(r"^(?:\s*dwm>)*\s*")
+_PROMPT = re.compile(r"^(?:[A-Za-z][\w./-]*: ?)*(?:\s*dwm>)*\s*")  # after a logger's labels
 _SIGN = re.compile(r"\[[-\d.,]+\]=|DIST,\d|,AN\d+,[0-9A-Fa-f]{4},")
 
 # `lep` on a tag, and `lec`, `lep` or `les` on a listener

@@ -51,6 +51,14 @@ def objects(unit):
     return [], lambda k, row: [line.format(id_, unit, cell(it, unit)) for id_, it in pairs(row)]
 
 
+def nested(unit):
+    def line(k, row):
+        ranges = [{"anchor": id_, f"range_{unit}": cell(it, unit)} for id_, it in pairs(row)]
+        return [json.dumps({"head": {"tag": "tag"}, "ranges": ranges})]
+
+    return [], line
+
+
 def les(k, row):
     entries = zip(pairs(row), PLACES, strict=True)
     return [" ".join(f"{id_}[{x:.2f},{y:.2f},0.00]={it:.2f}" for (id_, it), (x, y) in entries)]
@@ -101,6 +109,7 @@ LAYOUTS = {
     "spaces": long("from to range_{}", "tag   {} {}"),
     "wide": wide,
     "json": objects,
+    "nested json": nested,
 } | {it.__name__: lambda unit, it=it: (["dwm> boot 1.2", ""], it) for it in DEVICES}
 PREFIXES = {
     "none": lambda at: "",
@@ -112,6 +121,9 @@ PREFIXES = {
     "unix": lambda at: f"{(at - datetime(1970, 1, 1)).total_seconds():.6f} ",
     "logging": lambda at: f"{at:%Y-%m-%d %H:%M:%S,%f}"[:-3] + " - uwb - INFO - ",
     "windows": lambda at: f"{at:%m/%d/%Y %I:%M:%S.%f %p}\t",
+    "ros": lambda at: f"[INFO] [{(at - datetime(1970, 1, 1)).total_seconds():.9f}]: ",
+    "syslog": lambda at: f"{at:%b %d %H:%M:%S.%f} pi uwb[412]: ",
+    "seconds": lambda at: f"{(at - START).total_seconds():.3f} ",
     "grabserial": lambda at: f"[{(at - START).total_seconds():.6f} 0.000102] ",
 }
 START = datetime(2026, 3, 2, 23, 59, 59, 500_000)  # so that midnight passes
@@ -274,6 +286,26 @@ def test_a_json_array_is_a_table_too(saved, indent):
     result = syncloc.solve(ranges, saved(json.dumps(NODES, indent=indent), "nodes.json"))
     assert result.nodes[-1].position == pytest.approx(TAG_M, abs=0.05)
     assert sum(link.measurements for link in result.links) == 40
+
+
+def test_json_may_have_a_key_for_each_anchor(saved, monkeypatch):
+    monkeypatch.setattr(unpack, "READ_BYTES", 8)
+    text = '{"t":1,"ranges":{"A0":2.5,"A1":3.5}}\n{"t":2,"ranges":{"A3":4.5}}\n'
+    rows = rows_read(Reader(saved(text), NODES))
+    assert [row[3:5] for row in rows] == [("A0", 2.5), ("A1", 3.5), ("A3", 4.5)]
+
+
+def test_a_logger_may_count_milliseconds(saved):
+    lines = [f"I ({5230 + 100 * k}) uwb: {les(k, row)[0]}\n" for k, row in enumerate(rounds_m())]
+    with pytest.raises(InputError, match="--columns time_ms=time"):
+        syncloc.track(path := saved("".join(lines)))
+    assert syncloc.track(path, columns={"time_ms": "time"}).duration_s == 0.9
+
+
+@pytest.mark.parametrize("first", ["2026-12-20 10:00:00", "1797760800123", "1.250"])
+def test_a_first_cell_is_no_prefix(saved, first):
+    (row,) = rows_read(Reader(saved(f"from,to,range\n{first},b,2.5\n"), interval=1))
+    assert row.sender == first
 
 
 def test_json_keeps_every_digit_of_a_stamp(saved):
