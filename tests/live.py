@@ -24,11 +24,11 @@ USER, PASSWORD = "ada", "s3cret/pass@word"
 NODES = {"id": list("ABC"), "x": [0, 8, 0], "y": [0, 0, 6]}  # each is 5 m from (4, 3)
 
 
-def until(condition):
+def until(condition, every_s=0.01):
     give_up_s = time.monotonic() + PATIENCE_S
     while not (found := condition()):
         assert time.monotonic() < give_up_s
-        time.sleep(0.01)
+        time.sleep(every_s)
     return found
 
 

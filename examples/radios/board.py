@@ -15,7 +15,7 @@ import tty
 from collections.abc import Callable
 from pathlib import Path
 
-ANCHORS = {"0A1F": (0, 0, 2.4), "12C4": (12, 0, 2.4), "5B07": (12, 8, 2.4), "9D3E": (0, 8, 2.4)}
+ANCHORS = {"0A1F": (0, 0, 2.4), "12C4": (12, 0, 2.6), "5B07": (12, 8, 2.2), "9D3E": (0, 8, 2.8)}
 TAG_HEIGHT_M, NOISE_M, PERIOD_S = 1.0, 0.05, 0.1
 PROMPT = b"dwm> "
 BANNER = b"\r\nA made-up DWM1001\r\n Help: none\r\n\r\n"

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 ANCHORS = {"door": (0, 0, 2.4), "window": (12, 0, 2.6), "shelf": (12, 8, 2.2), "lamp": (0, 8, 2.8)}
+BOARDS = ("0A1F", "12C4", "5B07", "9D3E")  # the same anchors, as a DWM1001 names them
 SENSORS = {"printer": (3.5, 2.0, 0.9), "desk": (8.0, 6.5, 0.7)}
 CART_HEIGHT_M = 1.0
 NOISE_M, BLOCKED_SHARE, DELAY_M = 0.06, 0.03, 0.45
@@ -58,6 +59,16 @@ def exchanges(draw: random.Random) -> Table:
     return rows
 
 
+def survey(draw: random.Random) -> Table:
+    """Five ranges between each two anchors of `board.py`."""
+    places = dict(zip(BOARDS, ANCHORS.values(), strict=True))
+    rows: Table = [("from", "to", "range")]
+    for first, second in [*itertools.combinations(places, 2)] * 5:
+        range_m = math.dist(places[first], places[second]) + noise_m(draw)
+        rows.append((first, second, f"{range_m:.2f}"))
+    return rows
+
+
 def write(path: Path, rows: Iterable[Sequence[object]]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows(rows)
@@ -75,6 +86,9 @@ def main(folder: Path) -> None:
     times = [0.01 + step / 2 for step in range(20)]
     path = [(f"{t:.2f}", "cart", *(f"{it:.3f}" for it in cart_m(t)[:2])) for t in times]
     write(folder / "cart-truth.csv", [("time", "id", "x", "y"), *path])
+    write(folder / "survey.csv", survey(draw))
+    heights = [(id_, "", "", it[2]) for id_, it in zip(BOARDS, ANCHORS.values(), strict=True)]
+    write(folder / "heights.csv", [nodes[0], *heights, ("tag", "", "", CART_HEIGHT_M)])
 
 
 if __name__ == "__main__":

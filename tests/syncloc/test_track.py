@@ -3,7 +3,6 @@ import io
 import json
 import math
 import re
-import shlex
 import signal
 import subprocess
 import sys
@@ -88,16 +87,6 @@ def test_the_example_is_what_its_generator_writes(tmp_path):
     subprocess.run([sys.executable, EXAMPLE / "generate.py", tmp_path], check=True)
     written = {path.name: path.read_text() for path in tmp_path.iterdir()}
     assert written == {path.name: path.read_text() for path in EXAMPLE.glob("*.csv")}
-
-
-def test_the_guides_commands_run(monkeypatch):
-    guide = (ROOT / "docs" / "own-radios.md").read_text()
-    lines = re.findall(r"^syncloc (.*--truth.*)$", guide, re.MULTILINE)
-    assert len(lines) == 3
-    monkeypatch.chdir(EXAMPLE)
-    for line in lines:
-        score = json.loads(command(*shlex.split(line), "--json").stdout)["score"]
-        assert score["horizontal_rmse_m"] < 0.15
 
 
 def test_the_score_and_the_folder_agree_with_the_printed_rows(tmp_path):

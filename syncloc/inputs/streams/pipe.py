@@ -33,7 +33,7 @@ class Pipe:
         with open(self._file, "rb", buffering=0, closefd=self._file != 0) as file:
             while (data := file.read(READ_BYTES)) and not self._stream.closed.is_set():
                 self._senders.receive(0, data, patient=True)
-        self._senders.receive(0, b"\n", patient=True)
+        self._senders.receive(0, b"", patient=True, ends=True)
 
 
 def with_pauses_of_standard_input(measurements: Iterator[Item]) -> Iterator[Item | None]:

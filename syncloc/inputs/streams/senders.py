@@ -33,9 +33,7 @@ class Header(NamedTuple):
 
 @dataclass
 class _Sender:
-    decoder: codecs.IncrementalDecoder = field(
-        default_factory=lambda: codecs.getincrementaldecoder("utf-8-sig")("surrogateescape")
-    )
+    decoder: codecs.IncrementalDecoder
     splitter: LineSplitter = field(default_factory=LineSplitter)
     header: Header | None = None  # its own, where that is not the first
 
@@ -58,8 +56,12 @@ class Senders:
         self._first_host = self._first_host or host
         return TAG if host == self._first_host else f"{TAG}@{host}"
 
-    def receive(self, key: Hashable, data: bytes, tag: str = TAG, patient: bool = False) -> None:
-        self._stream.put(self.lines(key, data), tag, patient)
+    def receive(
+        self, key: Hashable, data: bytes, tag: str = TAG, patient: bool = False, ends: bool = False
+    ) -> None:
+        """If the data `ends` a message or a connection, its last line needs no line end."""
+        if data or ends:
+            self._stream.put(self.lines(key, data, ends), tag, patient)
 
     def receive_message(self, key: Hashable, data: bytes, tag: str) -> None:
         """It holds whole lines, or else one JSON value, which may be spread over several."""
@@ -67,26 +69,26 @@ class Senders:
             with suppress(ValueError, RecursionError):
                 json.loads(data)
                 data = b" ".join(data.splitlines())
-        self.receive(key, data + b"\n", tag)
+        self.receive(key, data, tag, ends=True)
 
     def receive_header(self, key: Hashable, data: bytes) -> None:
         """Of data that may be old or cut, only a header is of use."""
         lines = data.decode("utf-8-sig", "surrogateescape").splitlines()
         if header := next(filter(self._header_in, lines), None):
-            self.receive(key, header.encode("utf-8", "surrogateescape") + b"\n")
+            self.receive(key, header.encode("utf-8", "surrogateescape"), ends=True)
 
     def forget(self, key: Hashable) -> None:
         """Its unfinished line is dropped, since a number in it may be cut."""
         if sender := self._senders.pop(key, None):
             self._stream.notes.count(UNREADABLE, bool(sender.splitter.rest.strip()))
 
-    def lines(self, key: Hashable, data: bytes) -> list[str]:
+    def lines(self, key: Hashable, data: bytes, ends: bool = False) -> list[str]:
         known = self._senders.pop(key, None)
-        sender = self._senders[key] = known or _Sender()
+        sender = self._senders[key] = known or _Sender(_decoder_for(data))
         if len(self._senders) > MAX_SENDERS:
             self.forget(next(iter(self._senders)))
         lines = []
-        for line in sender.splitter.split(sender.decoder.decode(data)):
+        for line in sender.splitter.split(sender.decoder.decode(data, ends) + "\n" * ends):
             if len(line) > MAX_LINE_CHARACTERS:
                 self._stream.notes.count(UNREADABLE)
             elif line.strip():
@@ -134,6 +136,12 @@ class Senders:
     def _of_any_ids(self, cells: Sequence[str], where: str) -> table.Header | None:
         """With a column for each anchor, whose ids only the reader knows."""
         return replace(self._schema, listed=cells).header_of_ids(cells, where)
+
+
+def _decoder_for(start: bytes) -> codecs.IncrementalDecoder:
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # as PowerShell writes
+        return codecs.getincrementaldecoder("utf-16")("replace")
+    return codecs.getincrementaldecoder("utf-8-sig")("surrogateescape")
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

@@ -77,8 +77,8 @@ class TcpPort:
         except OSError:
             self._drop(connection)
             return
-        # As in a file, the last line needs no line end.
-        self._senders.receive(connection, data or b"\n", self._senders.tag_at(host), patient=True)
+        tag = self._senders.tag_at(host)
+        self._senders.receive(connection, data, tag, patient=True, ends=not data)
         if not data:
             self._drop(connection)
 

@@ -10,7 +10,11 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import dropwhile, takewhile
 from typing import NamedTuple, TypeVar
 
+<<<<<<< HEAD
 from protocol.terminal import printable
+=======
+from protocol.errors import InputError
+>>>>>>> 34dcd66 (wip)
 from syncloc.inputs.tables.notes import Notes
 
 MAX_QUEUED_BYTES = 2**23
@@ -125,6 +129,8 @@ class Stream:
                 yield lines
         if self._error:
             raise self._error
+        if self.latest.lines and not count:
+            raise InputError(f"{self.name}: ended with no header that names its columns")
 
     def with_pauses(self, measurements: Iterator[Item]) -> Iterator[Item | None]:
         """What the reader makes of the batches, and None whenever it has had to wait `PAUSE_S`."""
@@ -134,6 +140,8 @@ class Stream:
                 if self._hinted:
                     self.say("measurements are arriving")
                 self._measured_s, self._hinted = time.monotonic(), set()
+                for warning in self.notes.warnings:  # nobody waits for the summary to read them
+                    self.say_once(warning)
                 coming = reading.submit(lambda: next(measurements, None))
                 while not wait([coming], PAUSE_S).done:
                     with self._changed:

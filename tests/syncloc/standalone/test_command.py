@@ -101,6 +101,10 @@ def test_a_node_with_one_anchor_is_located_through_two_peers_and_survives_a_rest
     def vehicle(id_, ahead_s):
         return start(id_, *common, f"--bind={binds[id_]}", f"--{meeting}={others}", ahead_s=ahead_s)
 
+    def await_rows(more):
+        count = len(cart.rows)
+        until(lambda: len(cart.rows) > count + more)
+
     def rmse_m():
         until(lambda: cart.has_been("located", 50))
         rows = cart.rows[-40:]
@@ -108,13 +112,14 @@ def test_a_node_with_one_anchor_is_located_through_two_peers_and_survives_a_rest
         found_m = [(float(row["x"]), float(row["y"])) for row in rows]
         return math.hypot(*map(math.dist, true_m, found_m)) / len(rows) ** 0.5
 
-    cart, _, robot = vehicle("cart", 0), vehicle("forklift", -86_400), vehicle("robot", 3600)
+    cart, forklift, robot = map(vehicle, ["cart", "forklift", "robot"], [0, -86_400, 3600])
     before_m = rmse_m()
     robot.stop()
-    count = len(cart.rows)
-    until(lambda: len(cart.rows) > count + 40)  # until its last belief has expired
+    await_rows(40)  # until its last belief has expired
     robot = vehicle("robot", 7)
-    until(lambda: robot.has_been("located", 50))
+    until(lambda: robot.has_been("located", 10))
+    forklift.stop()  # now the cart stays located only if it hears the new robot
+    await_rows(80)
     after_m = rmse_m()
     print(f"RMSE {before_m:.3f} m before the restart, and {after_m:.3f} m after it")
     assert max(before_m, after_m) < 0.2

@@ -40,6 +40,13 @@ def test_silence_gives_one_row_lost_and_tracking_goes_on_after_it(monkeypatch):
     assert stream.rows[2].time > stream.rows[1].time + 0.2
 
 
+def test_a_warning_is_told_while_the_input_goes_on(caplog):
+    port = free_port()
+    with tracking(f"tcp://{HOST}:{port}"), socket.create_connection((HOST, port)) as sender:
+        sender.sendall(b"time,to,range,who\n1,A,5,cart\n")
+        until(lambda: "no column from" in caplog.text)
+
+
 def test_tcp_senders_come_and_go(monkeypatch):
     monkeypatch.setattr(sockets, "MAX_CONNECTIONS", 2)
     port = free_port()

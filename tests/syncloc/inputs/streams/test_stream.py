@@ -77,6 +77,15 @@ def test_a_message_may_spread_its_json_over_lines():
     assert [it[2:5] for it in rows_read(Reader(stream, streaming=True))] == [("t", "A", 2.5)]
 
 
+def test_a_sender_may_write_utf_16():
+    assert read((0, "range,time,from,to\r\n2.5,1,å,A\r\n".encode("utf-16")))[0] == [("å", "A", 2.5)]
+
+
+def test_a_stream_that_ends_without_a_header_says_so():
+    with pytest.raises(syncloc.InputError, match="ended with no header"):
+        read((0, b"time,from,to\n1,t,A\n"))
+
+
 def test_chatter_is_not_taken_for_a_header():
     chatter = b"ranging from tag to anchor\nid,name,rssi\ntime to start now\n"
     assert read((0, chatter + HEADER + b"1,t,A,2.5\n"))[0] == [("t", "A", 2.5)]
