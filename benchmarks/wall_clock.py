@@ -4,7 +4,7 @@ python benchmarks/wall_clock.py [RUNS]
 
 All namespaces share the host's clock, so each program's true error is known. chronyd and chronyc
 come from PATH. chronyd runs with -x, and never touches the system's clock. Eleven runs take about
-five minutes.
+nine minutes.
 """
 
 import contextlib
@@ -36,7 +36,7 @@ SYNCLOC_RUNS = {
 }
 # chronyd polls at that rate, and at half of it, where it is often better. The better one counts.
 CHRONY_POLLS = {"chrony, 128 a second": -7, "chrony, 64 a second": -6}
-CHRONY_S = 6.0  # its hops settle one after another, so it gets longer than syncloc
+CHRONY_S = 18.0  # its hops settle one after another, and after 6 s it is several times worse
 TIMEOUT_S = 120
 LEAST_WITHIN_3_SIGMAS = 0.9
 CHRONY_COMMON = """
