@@ -2,7 +2,8 @@
 
     value = spatial × (distance + both antenna delays) + sign × (offset − the peer's) + noise
 
-A range is spatial, a packet of known flight has a sign, and a pseudorange is both.
+A range is spatial, a packet of known flight has a sign, and a pseudorange is both. A TDoA
+arrival is a range plus a bias that it shares with its group, such as a blink's unknown send time.
 """
 
 from dataclasses import dataclass
@@ -32,6 +33,21 @@ class Equations:
     curvature_m2: Floats  # that the doubt across the link adds, which a Jacobian cannot tell
     peer_errors_m: Floats  # (E, K) what the peer's simulated errors add to the predicted value
     draws: Floats  # (E, K) simulated noise, in sigmas
+    group: Ints  # of arrivals, numbered from 1; else 0
+
+    def share(self, weight: Floats) -> Floats:
+        """Of each arrival in the estimate of its group's bias; 0 for other equations."""
+        if not self.group.any():
+            return np.zeros(len(weight))
+        return np.asarray((self.group > 0) * weight / np.bincount(self.group, weight)[self.group])
+
+    def unbiased(self, values: Floats, share: Floats) -> Floats:
+        """(E, …) less each group's weighted mean, which eliminates its bias exactly."""
+        if not self.group.any():
+            return values
+        means = np.zeros((self.group.max() + 1, *values.shape[1:]))
+        np.add.at(means, self.group, (values.T * share).T)
+        return np.asarray(values - means[self.group])
 
 
 def linearise(
@@ -71,7 +87,11 @@ def linearise(
         flight_m = np.where(spatial, 0.0, value_m + moved_m)
         value_m = np.where(clocked, sign * (speed / PS_PER_S) * lag_ps - flight_m, value_m)
         predicted_m += sign * apart[:, layout.offset]
-    peer_gradient = -gradient
+    peer_gradient, group = -gradient, rows["group"]
+    if group.any():
+        group = (group > 0) * (1 + np.unique((node << 32) + group, return_inverse=True)[1])
+        if layout.clocked:
+            peer_gradient[group > 0, layout.offset] = 1  # the peer's clock timed the arrival
     if layout.calibrate:
         gradient[:, layout.delay] = peer_gradient[:, layout.delay] = spatial
         predicted_m += spatial * (values + peer_values)[:, layout.delay]
@@ -92,6 +112,7 @@ def linearise(
         spatial * across_m2**2 / (2 * (distance_m**2 + across_m2)),
         np.einsum("ekv,ev->ek", peers.errors[:, :, leading].take(peer, 0), peer_gradient),
         link_draws(rows["link"] + ((2 * rows["serial"] + is_packet) << 32), own.errors.shape[1]),
+        group,
     )
 
 

@@ -94,17 +94,21 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
     variance_m2 = link_m2 + equations.peer_variance_m2 * np.maximum(shared * uncertain, 1)
     errors_m = np.einsum("eks,es->ek", beliefs.errors.take(node, 0), jacobian)
     errors_m += equations.peer_errors_m
+    share = equations.share(1 / variance_m2)
+    jacobian, errors_m = equations.unbiased(jacobian, share), equations.unbiased(errors_m, share)
     # What the simulation shows beyond the covariances is no sign of an outlier.
     own_m2 = quadratic(prior.take(owner, 0), jacobian)
     simulated_m2 = np.einsum("ek,ek->e", errors_m, errors_m) / errors_m.shape[1]
     others_m2 = link_m2 + np.maximum(equations.peer_variance_m2, simulated_m2 - own_m2)
-    innovation_m, innovation_m2 = residual_m, others_m2 + own_m2
+    innovation_m, innovation_m2 = equations.unbiased(residual_m, share), others_m2 + own_m2
     robust, outlier = weights(innovation_m / np.sqrt(innovation_m2), noise.outlier_share)
-    outer = jacobian[:, :, None] * jacobian[:, None]
     for left in range(TUNING.reweightings, -1, -1):
         weight = 1 / (variance_m2 + innovation_m2 * (1 / np.minimum(robust, 1) - 1))
+        share = equations.share(weight)
+        jacobian = equations.unbiased(jacobian, share)
+        residual_m = equations.unbiased(residual_m, share)
         # P ← (1 + P Hᵀ W H)⁻¹ P, which needs no inverse of a P with known coordinates
-        information = np.add.reduceat(outer * weight[:, None, None], first)
+        information = np.add.reduceat((jacobian.T * weight).T[:, None] * jacobian[..., None], first)
         covariance = np.linalg.solve(np.eye(size) + prior @ information, prior)
         # K = P Hᵀ W
         column = np.einsum("eij,ej->ei", covariance.take(owner, 0), jacobian)
@@ -112,9 +116,11 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
         correction = np.add.reduceat(gain * residual_m[:, None], first)
         # Leave one out: the residual grows by 1 / (1 − leverage)
         fitted_m2 = np.einsum("ei,ei->e", column, jacobian)
-        rest = np.maximum(1 - fitted_m2 * weight, 1e-12)
+        rest = np.maximum(1 - fitted_m2 * weight - share, 1e-12)
         innovation_m = (residual_m - np.einsum("ei,ei->e", correction[owner], jacobian)) / rest
-        innovation_m2 = others_m2 + np.minimum(abs(fitted_m2) / rest, own_m2)
+        alone = np.maximum(1 - share, 1e-12)
+        most_m2 = (own_m2 / alone + share / weight) / alone
+        innovation_m2 = others_m2 + np.minimum((abs(fitted_m2) + share / weight) / rest, most_m2)
         if not left:
             break
         before = robust
@@ -136,6 +142,21 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
         weight,
         gain,
     )
+
+
+def hold_height(
+    beliefs: Beliefs, rows: Ints, mean_m: float, sigma_m: float, random: np.random.Generator
+) -> None:
+    """Where a height has become vaguer than its prior, take that in until it no longer is."""
+    rows = rows[beliefs.covariance[rows, 2, 2] > sigma_m**2]
+    column = beliefs.covariance[rows, 2]
+    variance_m2 = column[:, 2:3]
+    taken = 1 - sigma_m**2 / variance_m2
+    gain = taken * column / variance_m2
+    noise_m = sigma_m / np.sqrt(taken) * random.standard_normal(beliefs.errors[rows, :, 2].shape)
+    beliefs.mean[rows] += gain * (mean_m - beliefs.mean[rows, 2:3])
+    beliefs.errors[rows] += (noise_m - beliefs.errors[rows, :, 2])[..., None] * gain[:, None]
+    beliefs.covariance[rows] -= gain[:, :, None] * column[:, None]
 
 
 def confine(beliefs: Beliefs, area_m: tuple[float, ...]) -> None:

@@ -71,11 +71,13 @@ class Motion:
             unheard = self.still & (self._silent_s > TUNING.silent_s)
             self._set_off(beliefs, np.flatnonzero(unheard), random)
 
-    def start(self, beliefs: Beliefs, rows: Ints, random: np.random.Generator) -> None:
-        """New tracks, whose velocity is not known."""
+    def start(self, beliefs: Beliefs, rows: Ints, m_per_s: Floats, random: np.random.Generator) -> None:
+        """New tracks, of about this speed in an unknown direction."""
         beliefs.mean[rows, self._layout.velocity] = 0
         beliefs.forget(rows, self._velocity)
-        self._set_off(beliefs, rows, random, TUNING.start_m_per_s)
+        density = self._density.value
+        density[rows] = np.maximum(density[rows], TUNING.motion_density * m_per_s**2)
+        self._set_off(beliefs, rows, random, TUNING.start_m_per_s * m_per_s[:, None, None])
 
     def learn(self, beliefs: Beliefs, update: Update, random: np.random.Generator) -> None:
         """After the update has been applied."""
@@ -101,7 +103,7 @@ class Motion:
         self._set_off(beliefs, rows[still & (lag > TUNING.setting_off)], random)
 
     def _set_off(
-        self, beliefs: Beliefs, rows: Ints, random: np.random.Generator, m_per_s: float = 0.5
+        self, beliefs: Beliefs, rows: Ints, random: np.random.Generator, m_per_s: Floats | float = 0.5
     ) -> None:
         if not len(rows):
             return

@@ -10,6 +10,7 @@ from node.model.link_errors import (
     LinkErrors,
     weights,
 )
+from node.settings import Settings
 from node.tracking.detours import Detours
 from node.tracking.equations import Equations
 from node.tracking.filter import LinkNoise, Update
@@ -17,26 +18,34 @@ from node.tracking.tuning import TUNING
 from protocol.arrays import Bools, Floats, Ints, Records
 
 PACKET_OVER_RANGE = 2.0  # of their variances: a range is the mean of two directions
+FIRST_VOTES = 2.0  # measurements that the first guess counts as
 OUTLIER_VOTE = 0.1  # so that noise can still grow when everything looks like an outlier
 
 
 class Noise:
     """Column 0 is for packets of known flight, and column 1 for ranges and pseudoranges."""
 
-    def __init__(self, count: int, biased_links: bool) -> None:
-        self.variance_m2 = np.full((count, 2), TUNING.first_sigma_m**2)
+    def __init__(self, count: int, settings: Settings) -> None:
+        self._first_m = max(TUNING.first_sigma_m, TUNING.first_share * settings.prior_sigma_m)
+        self.variance_m2 = np.full((count, 2), self._first_m**2)
         self.outlier_share = np.full(count, OUTLIER_SHARE)
         self.shared_m2 = 0.0  # that a calibration which is still vague adds to every range
-        self._votes = np.full((count, 2), 2.0)
-        self._least_m = TUNING.least_biased_m if biased_links else LEAST_SIGMA_M
-        self._detours = Detours() if biased_links else None
+        self._votes = np.full((count, 2), FIRST_VOTES)
+        self._least_m = TUNING.least_biased_m if settings.biased_links else LEAST_SIGMA_M
+        self._detours = Detours() if settings.biased_links else None
 
-    def usual_m(self) -> float:
+    def usual_m(self, count: int | None = None) -> float:
         """The sigma of a range, at the median node that has learnt it well."""
-        votes = self._votes[:, 1]
+        votes = self._votes[:count, 1]
         if not len(votes):  # stopped before the first measurement
             return self._least_m
-        return float(np.sqrt(np.median(self.variance_m2[:, 1][2 * votes >= votes.max()])))
+        return float(np.sqrt(np.median(self.variance_m2[:count, 1][2 * votes >= votes.max()])))
+
+    def inherit(self, first: int) -> None:
+        """The nodes from `first` on have joined, and probably have the others' kind of radio."""
+        if first and (votes := self._votes[:first, 1].max()) > FIRST_VOTES:
+            self.variance_m2[first:, 1] = self.usual_m(first) ** 2
+            self._votes[first:, 1] = min(votes, TUNING.inherited_votes)
 
     def of_observations(self, observations: Records, kind: Ints | int = 1) -> Floats:
         stated_m2 = observations["variance_m2"] * np.where(kind, 1.0, PACKET_OVER_RANGE)
@@ -58,7 +67,7 @@ class Noise:
         """From searches. Among close anchors, the first guess alone would leave a node a ring."""
         freedom, variance_m2 = residuals.freedom * unplaced, self.variance_m2[rows, 1]
         # A search may have found a wrong place, so its residuals are no proof of more noise.
-        most_m2 = np.maximum(variance_m2, TUNING.first_sigma_m**2)
+        most_m2 = np.maximum(variance_m2, self._first_m**2)
         seen_m2 = residuals.variance_m2.clip(self._least_m**2, most_m2)
         step = freedom / (freedom + self._votes[rows, 1])
         self.variance_m2[rows, 1] += step * (seen_m2 - variance_m2)

@@ -15,6 +15,8 @@ OBSERVATION = np.dtype(
         ("range_m", "<f8"),
         ("after_s", "<f8"),
         ("peer_after_s", "<f8"),
+        # Above 0, the range is a TDoA arrival: a node's ranges of one group share an unknown bias.
+        ("group", "<i8"),
         # A packet. With a range it measures the clocks alone, and without one the distance too.
         ("sign", "<i8"),  # 1 if the node received it, −1 if it sent it, 0 without a packet
         ("own_ps", "<i8"),

@@ -18,7 +18,7 @@ from node.model.state import Layout
 from node.settings import Nodes, Settings
 from node.tracking.beliefs import Beliefs
 from node.tracking.equations import quadratic
-from node.tracking.link_table import LinkTable
+from node.tracking.recent import Recent
 from node.tracking.tuning import TUNING
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.instants import PS_PER_S
@@ -40,62 +40,14 @@ class Places:
 class Search:
     def __init__(self, layout: Layout, nodes: Nodes, settings: Settings, speed: float) -> None:
         self._layout, self._nodes, self.settings, self._speed = layout, nodes, settings, speed
-        axes = layout.dimensions
-        fields = [
-            ("value_m", "<f8"),  # a range less the peer's delay; for a packet, that delay negated
-            ("variance_m2", "<f8"),
-            ("sign", "<i8"),  # of a packet of unknown flight; 0 for a range
-            ("own_ps", "<i8"),
-            ("reference_ps", "<i8"),  # of the peer's stamp
-            ("modes", "<i8"),
-            ("peer_m", "<f8", (2, axes)),
-            ("peer_m2", "<f8", (axes, axes)),
-        ]
-        self._latest = LinkTable(np.dtype(fields), TUNING.memory_s)
+        self.recent = Recent(layout, len(nodes))
         self._turn = 0
 
-    def forget(self, rows: Ints) -> None:
-        self._latest.keep(~np.isin(self._latest.keys >> 32, rows))
-
-    def remember(
-        self,
-        observations: Records,
-        peers: Beliefs,
-        variance_m2: Floats,
-        reference_ps: Ints | int,
-        now_s: float,
-    ) -> None:
-        layout, peer = self._layout, observations["peer"]
-        at = self._latest.find((observations["node"] << 32) + observations["link"], now_s)
-        rows, position = self._latest.rows, layout.position
-        # The peer is put where it was at the measurement.
-        values = layout.values_after(peers.mean[peer], observations["peer_after_s"])
-        # An error that all neighbours share tells no two places apart. A survey's error does.
-        covariance = TUNING.widening * peers.covariance[peer]
-        fixed = covariance[:, 0, 0] == 0
-        covariance[fixed] = peers.error_covariance(peer[fixed])
-        ranged = ~np.isnan(observations["range_m"])
-        value_m = np.where(ranged, observations["range_m"], 0.0)
-        if layout.clocked:
-            variance_m2 = variance_m2 + ~ranged * covariance[:, layout.offset, layout.offset]
-        if layout.calibrate:
-            value_m -= values[:, layout.delay]
-        rows["value_m"][at], rows["variance_m2"][at] = value_m, variance_m2
-        rows["sign"][at], rows["own_ps"][at] = (
-            observations["sign"] * ~ranged,
-            observations["own_ps"],
-        )
-        rows["reference_ps"][at], rows["modes"][at] = reference_ps, peers.modes[peer]
-        rows["peer_m"][at] = values[:, None, position]
-        torn = peers.modes[peer] > 1
-        rows["peer_m"][at[torn], 1] = peers.alternative_m[peer[torn]]
-        rows["peer_m2"][at] = covariance[:, position, position]
-        self._latest.heard_s[at] += np.minimum(observations["after_s"], 0) / 2
-
-    def may_cross(self, beliefs: Beliefs, chosen: Bools) -> Bools:
+    def may_cross(self, beliefs: Beliefs, chosen: Bools, now_s: float) -> Bools:
         """Nodes whose neighbours lie on a line or plane that they could pass through unnoticed."""
-        layout, node = self._layout, self._latest.keys >> 32
-        links, node = self._latest.rows.compress(chosen[node]), node[chosen[node]]
+        layout, (node, links) = self._layout, self.recent.of(chosen, now_s)
+        if not len(node):
+            return np.zeros(len(chosen), bool)
         rows, first, count = np.unique(node, return_index=True, return_counts=True)
         free, position = ~self._nodes.known[rows], layout.position
 
@@ -121,10 +73,8 @@ class Search:
         self, beliefs: Beliefs, chosen: Bools, trusted: Bools, share: Floats, now_s: float
     ) -> Places:
         """The tracks that are `trusted` are their nodes' priors. `share` is that of outliers."""
-        layout, table, axes = self._layout, self._latest, self._layout.dimensions
-        age_s, node = now_s - table.heard_s, table.keys >> 32
-        used = chosen[node] & (age_s <= TUNING.memory_s)
-        links, age_s, node = table.rows.compress(used), age_s[used], node[used]
+        layout, axes = self._layout, self._layout.dimensions
+        node, links = self.recent.of(chosen, now_s)
         rows, owner = np.unique(node, return_inverse=True)
         if not len(rows):
             mean, covariance = np.zeros((0, 2, axes)), np.zeros((0, 2, axes, axes))
@@ -140,7 +90,7 @@ class Search:
         peers.mean[:, layout.position] = links["peer_m"].transpose(1, 2, 0)
         peers.covariance[:, :axes, :axes] = links["peer_m2"].transpose(1, 2, 0)
         peers.count[:] = links["modes"]
-        variance_m2 = links["variance_m2"] + (TUNING.ageing_m_per_s * age_s) ** 2
+        variance_m2 = links["variance_m2"].copy()
         gains = np.array([gain, 0 * gain]) if size > axes else None
         every = np.arange(len(links))
         measurements = Measurements(owner, value_m, variance_m2, share[node], peers, every, gains)
@@ -160,7 +110,7 @@ class Search:
     ) -> tuple[Floats, Floats, Floats]:
         """The values less each node's believed bias, its gain in them, and its variance.
 
-        The bias is the clock's offset for a node with pseudoranges, and else its antenna delay.
+        The bias is that of its arrivals, or with pseudoranges its clock's offset, or its delay.
         """
         layout, value_m, sign = self._layout, links["value_m"], links["sign"]
         gain, bias_m2 = np.zeros(len(links)), np.zeros(len(rows))
@@ -176,6 +126,12 @@ class Search:
             gain = np.where(one_way[owner], sign, gain)
             offset_m2 = beliefs.covariance[rows, layout.offset, layout.offset]
             bias_m2 = np.where(one_way, 4 * offset_m2, bias_m2)
+        if (arrival := links["arrival"]).any():
+            count = np.bincount(owner, arrival)
+            middle_m = np.bincount(owner, arrival * value_m) / count.clip(1)
+            value_m = value_m - arrival * middle_m[owner]
+            gain = np.where(count[owner] > 0, arrival, gain)
+            bias_m2 = np.where(count > 0, (10 * self.settings.prior_sigma_m) ** 2, bias_m2)
         return value_m, gain, bias_m2
 
     def _widened(self, beliefs: Beliefs, rows: Ints, free: Bools) -> Modes:

@@ -14,6 +14,7 @@ from node.tracking.equations import Equations, linearise
 from node.tracking.link_table import LinkTable
 from node.tracking.motion import Density, Motion
 from node.tracking.noise import Noise
+from node.tracking.recent import Recent
 from node.tracking.search import Places, Search
 from node.tracking.tracks import Tracks
 from node.tracking.tuning import TUNING
@@ -38,7 +39,7 @@ class Tracker:
         self.nodes, self._settings, self._speed = nodes, settings, speed
         self.layout = layout = Layout(settings.dimensions, clocked, settings.calibrate)
         self.beliefs = Beliefs.blank(layout, len(nodes), samples)
-        self.noise = Noise(len(nodes), settings.biased_links)
+        self.noise = Noise(len(nodes), settings)
         self.motion = Motion(layout, ~nodes.known, samples)
         self.clocks = Clocks(layout, nodes, settings, samples, speed)
         self.tracks = Tracks(layout, ~nodes.known)
@@ -52,6 +53,7 @@ class Tracker:
         larger = Tracker(nodes, settings, self.layout.clocked, self._speed, self.beliefs.samples)
         if remember:
             _carry_over(self, larger)
+            larger.noise.inherit(len(self.nodes))
         larger.now_s, larger._random = self.now_s, self._random
         return larger
 
@@ -76,7 +78,7 @@ class Tracker:
             self.set_delays(rows, np.where(nodes.anchor, DELAY_SIGMA_M, COMMON_DELAY_M))
         self.motion.still[rows] = False
         self.tracks.restart(rows)
-        self._search.forget(rows)
+        self._search.recent.forget(rows)
 
     def predict(self, elapsed_s: float, now_ps: Ints) -> None:
         """`now_ps` is on each node's own clock, which may be stepped; `elapsed_s` is true time."""
@@ -126,6 +128,9 @@ class Tracker:
         result = None
         if ranges.any() or packets.any():
             result = self._correct(observations, peers, ranges, packets)
+        if sigma_m := self._settings.height_sigma_m:
+            mean_m, rows = self._settings.prior_mean_m[2], np.flatnonzero(beliefs.modes > 0)
+            filter.hold_height(beliefs, rows, mean_m, sigma_m, self._random)
         if self._settings.area_m:
             filter.confine(beliefs, self._settings.area_m)
         self.tracks.finish_step(beliefs)
@@ -152,18 +157,19 @@ class Tracker:
         if self.layout.clocked:
             reference_ps = self.clocks.reference_ps(peers, rows["peer"], rows["peer_ps"])
         variance_m2 = self.noise.of_observations(rows)
-        self._search.remember(rows, peers, variance_m2, reference_ps, self.now_s)
+        self._search.recent.add(rows, peers, variance_m2, reference_ps, self.now_s)
         heard = np.bincount(rows["node"], minlength=len(self.nodes)) > 0
         due = tracks.due(beliefs, heard, self.now_s)
         # A search costs as much as ten steps of the filter, so a sound track is spared it.
         if (sound := due & ~tracks.doubtful(beliefs)).any():
-            due &= ~sound | self._search.may_cross(beliefs, sound)
+            due &= ~sound | self._search.may_cross(beliefs, sound, self.now_s)
         if due.any():
             share = self.noise.outlier_share
             places = self._search.run(beliefs, due, tracks.trusted(beliefs), share, self.now_s)
             self.noise.learn_unplaced(places.rows, places.residuals, places.modes == 0)
             started = tracks.adopt(beliefs, places, self._random)
-            self.motion.start(beliefs, places.rows[started], self._random)
+            new = places.rows[started]
+            self.motion.start(beliefs, new, self._search.recent.m_per_s[new], self._random)
             self._adopt_biases(places, started, rows)
 
     def _adopt_biases(self, places: Places, started: Ints, observations: Records) -> None:
@@ -172,7 +178,8 @@ class Tracker:
         if places.mean.shape[2] > layout.dimensions:
             one_way = np.isin(rows, observations["node"][np.isnan(observations["range_m"])])
             axis = np.where(one_way, layout.offset, layout.delay)
-            self.beliefs.mean[rows, axis] += places.mean[started, 0, -1]
+            own = ~np.isin(rows, observations["node"][observations["group"] > 0])
+            self.beliefs.mean[rows[own], axis[own]] += places.mean[started[own], 0, -1]
 
     def _correct(
         self, observations: Records, peers: Beliefs, ranges: Bools, packets: Bools
@@ -207,5 +214,5 @@ def _carry_over(old: object, new: object) -> None:
             getattr(new, name)[: len(value)] = value
         elif isinstance(value, LinkTable):
             setattr(new, name, value)
-        elif isinstance(value, Beliefs | Clocks | Density | Motion | Noise | Search | Tracks):
+        elif isinstance(value, Beliefs | Clocks | Density | Motion | Noise | Recent | Search | Tracks):
             _carry_over(value, getattr(new, name))

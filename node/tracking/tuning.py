@@ -15,7 +15,9 @@ class Tuning:
     outlying_sigmas: float = 6.0  # from here on a measurement counts as set aside
 
     # Noise
-    first_sigma_m: float = 0.3
+    first_sigma_m: float = 0.3  # or, if that is more,
+    first_share: float = 1e-4  # this share of the site's size
+    inherited_votes: float = 20.0  # that the others' noise counts as, for a node that joins a batch
     least_biased_m: float = 0.05  # the least noise of links that have offsets
     noise_memory: float = 200.0  # measurements that a node's noise and share of outliers rest on
     noise_rate: float = 1.5  # a Newton step on the variance's logarithm, damped
@@ -28,7 +30,7 @@ class Tuning:
     motion_density: float = 0.2  # at first, and when a node sets off
     motion_densities: tuple[float, float] = (0.02, 1000.0)  # the least and the most
     climbing: float = 0.2  # the vertical density, as a share of that
-    start_m_per_s: float = 2.0  # the sigma of a new track's velocity
+    start_m_per_s: float = 2.0  # the sigma of a new track's velocity. Both are for 1 m/s, and scale
     lag_fade: float = 0.7  # for each step, of the sum of corrections that shows a lag
     learning_rate: float = 0.015  # of a density's logarithm
     lag_target: float = 0.7  # of the simulated lag: real accelerations last, unlike the model's
@@ -48,7 +50,8 @@ class Tuning:
 
     # Search
     memory_s: float = 3.0  # a measurement is remembered this long,
-    ageing_m_per_s: float = 1.0  # and its noise grows this fast
+    least_m_per_s: float = 1.0  # and its noise grows with the node's speed: at least this,
+    speed_step: float = 1.5  # and changing by at most this factor in a step
     leeway_m: float = 0.5  # a track is the search's prior, widened by this
     widening: float = 4.0  # and by this on its covariance, as are the neighbours'
     astray: float = 0.3  # the share of outlying measurements from which a track is in doubt

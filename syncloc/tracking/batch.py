@@ -9,7 +9,6 @@ from node.plan import pair_key
 from node.tracking.beliefs import NO_CLOCK
 from node.tracking.equations import Equations
 from node.tracking.filter import Update
-from node.tracking.observations import blank_observations, mirrored
 from node.tracking.tracker import LONGEST_STEP_S, Tracker
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.instants import LIGHT_M_PER_S, PPM, PS_PER_S
@@ -17,14 +16,13 @@ from syncloc.inputs.recordings.blocks import Block
 from syncloc.inputs.recordings.options import Options
 from syncloc.inputs.recordings.reader import Reader
 from syncloc.tracking.calibration import Calibration
-from syncloc.tracking.exchanges import Exchanges
 from syncloc.tracking.link_offsets import LinkOffsets
-from syncloc.tracking.link_records import LinkRecords
+from syncloc.tracking.measuring import Measuring, share_out
 from syncloc.tracking.members import Members
 from syncloc.tracking.rows import AMBIGUOUS, LOST, Rows, row_dtype
 from syncloc.tracking.scores import StampScore
 from syncloc.tracking.sensitivity import COMMON, DELAY, Sensitivity
-from syncloc.tracking.timebase import Timebase, wrapped
+from syncloc.tracking.timebase import Timebase
 from syncloc.tracking.windows import LOST_S, Window
 
 MAX_TRACKED_NODES = 2_000
@@ -35,17 +33,18 @@ class RecordedBatch:
     def __init__(self, reader: Reader, members: Members, options: Options) -> None:
         self.members, self._ids, self._notes = members, reader.ids, reader.notes
         self._options, self._speed = options, options.speed or LIGHT_M_PER_S
-        self.stamped = reader.kind != "ranges"
+        self.stamped = reader.kind in ("packets", "exchanges")
         self.tracker = Tracker(members.nodes, members.settings(), self.stamped, self._speed)
-        self.links, self.calibration = LinkRecords(), Calibration()
+        self.timebase = timebase = Timebase(self._speed, reader.counter)
+        sigma_m = options.sigma or 0.0
+        self._measuring = Measuring(reader.kind, sigma_m, self._speed, timebase, reader.notes)
+        self.links, self.calibration = self._measuring.links, Calibration()
         self.stamp_score = StampScore(self._speed)
-        self._exchanges, self._timebase = Exchanges(self._speed), Timebase(self._speed)
         self._sensitivity = Sensitivity(self.tracker.layout)
         self._offsets = LinkOffsets(options.link_sigma)
         self._dtype = row_dtype(members.dimensions)
         self._heard_s, self._lost = np.zeros(0), np.zeros(0, bool)
         self._now_ps: int | None = None
-        self._measurements = 0
         self.covariances = np.zeros(0)  # all the filters', before the last update and after it
 
     @property
@@ -63,14 +62,14 @@ class RecordedBatch:
         if self.stamped:
             self.stamp_score.add(self.tracker, rows, self.calibration.value)
         self._predict(now_ps, rows, after_s)
-        measured = self._measure(rows, after_s)
+        measured = self._measuring.measure(rows, after_s, self.tracker)
         if self._options.calibrate:
             if not self.calibration.started:
                 self.calibration.start(self.tracker, measured)
                 self._sensitivity.columns[:] = 0  # the agents' own delays have absorbed it all
             self.calibration.correct(measured, self._speed)
-        observations, counted = self._share_out(measured)
-        tracker = self.tracker
+        tracker, anchors_learn = self.tracker, self.stamped or self._options.calibrate
+        observations, counted = share_out(measured, tracker.nodes.anchor, anchors_learn)
         self.covariances = np.array([tracker.beliefs.covariance] * 2)
         if fitted := tracker.update(observations, tracker.shared(tracker.beliefs)):
             self.covariances[1, fitted[1].rows] = fitted[1].covariance
@@ -97,9 +96,14 @@ class RecordedBatch:
             records["delay_m"] = mean[:, layout.delay] + self.calibration.value[DELAY] / 2
         return Rows(time_ps, records, self._clocks(numbers, mean, covariance))
 
+    def without_clock(self) -> Bools:
+        """The nodes whose stamps should have set their clocks, and have not."""
+        stamping = self.timebase.stamping & (not self.timebase.wraps_unknown)
+        return stamping & (self.tracker.beliefs.hops[: len(stamping)] == NO_CLOCK)
+
     def _admit(self, rows: Block) -> Block:
         """The rows within the limits. New nodes join the batch."""
-        members, highest = self.members, np.maximum(rows.sender, rows.receiver)
+        members, highest = self.members, np.max([rows.sender, rows.receiver, rows.base], axis=0)
         known, count = len(members.ids), min(int(highest.max()) + 1, MAX_TRACKED_NODES)
         if count > known:
             sound = members.add(list(islice(self._ids, known, count)))
@@ -118,58 +122,25 @@ class RecordedBatch:
         elapsed_ps = 0 if self._now_ps is None else max(now_ps - self._now_ps, 0)
         elapsed_s, self._now_ps = min(elapsed_ps / PS_PER_S, LONGEST_STEP_S), now_ps
         if self.stamped:
-            local_ps = self._timebase.advance(len(local_ps), elapsed_ps, rows, after_s)
-            master = tracker.clocks.master
-            if (
-                not master.any()
-                and (at := self.members.choose_reference(tracker.now_s)) is not None
-            ):
-                master[at], tracker.beliefs.hops[at] = True, 0
+            local_ps = self.timebase.advance(len(local_ps), elapsed_ps, rows, after_s)
+            self._keep_reference()
         self._sensitivity.predict(tracker.beliefs, elapsed_s)
         tracker.predict(elapsed_s, local_ps)
 
-    def _measure(self, rows: Block, after_s: Floats) -> Records:
-        """An observation for each row that tells something, as its receiver sees it."""
-        tracker, measured = self.tracker, blank_observations(len(rows))
-        measured["node"], measured["peer"] = rows.receiver, rows.sender
-        measured["link"] = pair_key(rows.sender, rows.receiver)
-        measured["serial"] = (self._measurements + np.arange(len(rows))) % 2**29
-        self._measurements += len(rows)
-        sigma_m = np.where(rows.sigma_m > 0, rows.sigma_m, self._options.sigma or 0.0)
-        measured["range_m"], measured["variance_m2"] = rows.range_m, sigma_m**2
-        measured["after_s"] = measured["peer_after_s"] = after_s
-        self.links.count(measured["link"])
-        placed = tracker.beliefs.modes > 0
-        placed = placed[rows.sender] & placed[rows.receiver]
-        if self.stamped:
-            stamps_ps = wrapped(rows.stamps_ps)
-            measured = self._exchanges.measure(
-                measured, stamps_ps, rows.packets, ~placed, tracker.now_s
-            )
-            self.links.note_ranges(measured)
-            self._timebase.watch_masters(tracker, measured)
-            return measured
-        position_m = tracker.beliefs.mean[:, tracker.layout.position]
-        apart_m = position_m[rows.sender] - position_m[rows.receiver]
-        distance_m = np.where(placed, np.sqrt(np.einsum("ei,ei->e", apart_m, apart_m)), np.nan)
-        noise_m2 = np.minimum(*tracker.noise.variance_m2[[rows.sender, rows.receiver], 1])
-        frozen = self.links.find_frozen(measured, distance_m, np.maximum(sigma_m, noise_m2**0.5))
-        self._notes.count("frozen ranges", int(frozen.sum()))
-        return measured.compress(~frozen)
-
-    def _share_out(self, measured: Records) -> tuple[Records, Bools]:
-        """Each measurement for the ends that learn from it, and which of the two counts it."""
-        anchor = self.tracker.nodes.anchor
-        both = np.concatenate([measured.view(np.int64), mirrored(measured).view(np.int64)])
-        both = both.view(measured.dtype)
-        own, peers = anchor[both["node"]], anchor[both["peer"]]
-        counted = np.where(own == peers, both["node"] < both["peer"], peers)
-        # An anchor has nothing to learn from an agent but its clock or its delay, and a lone packet
-        # tells neither.
-        learns = (self.stamped or self._options.calibrate) & ~np.isnan(both["range_m"])
-        used = np.flatnonzero(~own | peers | learns)
-        used = used[np.argsort(both["node"][used], kind="stable")]
-        return both.take(used), counted[used]
+    def _keep_reference(self) -> None:
+        tracker, master = self.tracker, self.tracker.clocks.master
+        if self.timebase.wraps_unknown:
+            if (tracker.beliefs.hops < NO_CLOCK).any():
+                self._notes.warn(
+                    f"the counters wrap every {self.timebase.wrap_ps / 1e9:.3g} ms, and the times "
+                    "are too coarse to count the wraps, so positions rest on the intervals within "
+                    "each exchange, and there are no clocks"
+                )
+                tracker.restart(np.arange(len(master)))
+                self.calibration.join(tracker, np.arange(len(master)))
+                tracker.beliefs.hops[:], tracker.clocks.steps[:] = NO_CLOCK, 0
+        elif not master.any() and (at := self.members.choose_reference(tracker.now_s)) is not None:
+            master[at], tracker.beliefs.hops[at] = True, 0
 
     def _learn(
         self, observations: Records, counted: Bools, equations: Equations, update: Update
@@ -208,11 +179,11 @@ class RecordedBatch:
         if not self.stamped:
             return [None] * len(numbers)
         tracker, offset, rate = self.tracker, self.tracker.layout.offset, self.tracker.layout.rate
-        at_ps = self._timebase.reference_ps(tracker, numbers)
+        at_ps = self.timebase.reference_ps(tracker, numbers)
         columns = (
             tracker.beliefs.hops[numbers] < NO_CLOCK,
             at_ps,
-            self._timebase.local_ps[numbers] - at_ps,
+            self.timebase.local_ps[numbers] - at_ps,
             np.sqrt(abs(covariance[:, offset, offset])) * (PS_PER_S / self._speed),
             mean[:, rate] / (self._speed - mean[:, rate]) / PPM,
             np.sqrt(abs(covariance[:, rate, rate])) / self._speed / PPM,

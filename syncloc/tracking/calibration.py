@@ -40,8 +40,10 @@ class Calibration:
         """From ranges between anchors, or else from the first agents that have a place."""
         beliefs, layout, anchor = tracker.beliefs, tracker.layout, tracker.nodes.anchor
         node, peer = observations["node"], observations["peer"]
-        known = anchor[node] & anchor[peer] & ~np.isnan(observations["range_m"])
-        placed = np.flatnonzero(~anchor & (beliefs.modes > 0))
+        ranged = ~np.isnan(observations["range_m"]) & (observations["group"] == 0)
+        known = anchor[node] & anchor[peer] & ranged
+        told = beliefs.covariance[:, layout.delay, layout.delay] < GROSS_M**2  # TDoA never tells it
+        placed = np.flatnonzero(~anchor & (beliefs.modes > 0) & told)
         span_m = np.ptp(beliefs.mean[anchor, layout.position], axis=0).max() if anchor.any() else 0
         if len(placed):
             delay_m = float(np.median(beliefs.mean[placed, layout.delay]))

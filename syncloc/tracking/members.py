@@ -1,15 +1,15 @@
 """The nodes heard so far, in order of appearance, and what the survey says of them."""
 
-from collections.abc import Mapping
 
 import numpy as np
 
 from coordinator.network import centre_of
 from node.settings import Nodes, Settings
 from protocol.instants import PPM
-from syncloc.inputs.recordings.devices.device import Point
 from syncloc.inputs.recordings.options import CRYSTAL_SKEW_PPM, Options
 from syncloc.inputs.recordings.places import Survey
+from syncloc.inputs.recordings.priors import height_sigma_m
+from syncloc.inputs.recordings.reader import Reader
 from syncloc.inputs.recordings.spelling import match_ids
 from syncloc.inputs.tables.notes import Notes
 
@@ -19,10 +19,11 @@ REFERENCE_WAIT_S = 1.0  # for the clock that should be the reference
 
 class Members:
     def __init__(
-        self, survey: Survey | None, reported: Mapping[str, Point], options: Options, notes: Notes
+        self, survey: Survey | None, reader: Reader, options: Options
     ) -> None:
-        """`reported` are the places that a device tells, for anchors that are not in the survey."""
-        self.survey, self._reported, self._options, self._notes = survey, reported, options, notes
+        self.survey, self._options, self._notes = survey, options, reader.notes
+        self._reported = reported = reader.anchors  # by a device, for those not in the survey
+        self._one_way = reader.kind in ("packets", "differences")
         self.dimensions = axes = survey.position_m.shape[1] if survey else 3 if reported else 2
         # The tracker's coordinates are relative to this.
         self.origin_m = centre_of(survey.position_m) if survey else np.zeros(axes)
@@ -88,6 +89,7 @@ class Members:
             skew_sigma=skew_ppm * PPM,
             calibrate=options.calibrate,
             seed=options.seed,
+            height_sigma_m=height_sigma_m(self.nodes.position_m) if self._one_way else None,
         )
 
     def choose_reference(self, now_s: float) -> int | None:

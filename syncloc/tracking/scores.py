@@ -160,7 +160,7 @@ class StampScore:
         """`calibration` is the common delay and scale error."""
         beliefs, layout = tracker.beliefs, tracker.layout
         known = (beliefs.hops < NO_CLOCK) & (beliefs.modes > 0)
-        known = known[rows.sender] & known[rows.receiver]
+        known = known[rows.sender] & known[rows.receiver] & (rows.blink == 0)
         ends = np.array([rows.sender, rows.receiver])[:, known]
         stamps_ps = wrapped(rows.stamps_ps[known, :2]).T
         sent_ps, received_ps = tracker.clocks.reference_ps(beliefs, ends, stamps_ps)

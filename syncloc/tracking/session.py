@@ -56,8 +56,6 @@ class Session:
         blocks = self._blocks()
         if (first := next(blocks, None)) is None:
             raise reader.nothing_usable()
-        if reader.kind == "differences" or first.blink.any():
-            raise InputError(f"{reader.name}: holds TDoA, which track does not take")
         assert first.time_ps is not None
         later: Iterator[Block | None] = blocks
         if reader.stream:
@@ -65,7 +63,7 @@ class Session:
         elif reader.live and isinstance(measurements, str) and measurements == STANDARD_INPUT:
             later = with_pauses_of_standard_input(blocks)
         self._windows = windows(chain([first], later), reader.reports, notes)
-        self.members = Members(survey, reader.anchors, options, notes)
+        self.members = Members(survey, reader, options)
         self._batch = self._start_batch()
         self.layout = self._batch.tracker.layout
         self._start_ps = self._now_ps = int(first.time_ps[0])

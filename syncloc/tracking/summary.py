@@ -90,7 +90,7 @@ def warn_of_nodes(batch: RecordedBatch, notes: Notes) -> None:
     warn_of_twins(members.ids, notes)
     if stepped := _ids(batch, tracker.clocks.steps > 0):
         notes.warn(f"clocks stepped or restarted, and were locked again: {named(stepped)}")
-    if batch.stamped and (loose := _ids(batch, tracker.beliefs.hops == NO_CLOCK)):
+    if loose := _ids(batch, batch.without_clock()):
         notes.warn(f"clocks that no packets of known flight tie to a master: {named(loose)}")
 
 

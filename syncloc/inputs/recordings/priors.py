@@ -5,7 +5,7 @@ import numpy as np
 from coordinator.network import centre_of
 from node.plan import link_ends, link_key, pair_key
 from node.settings import Settings
-from protocol.arrays import Ints, Records
+from protocol.arrays import Floats, Ints, Records
 from protocol.instants import PPM
 from protocol.records import is_stamped
 from syncloc.inputs.recordings.options import CRYSTAL_SKEW_PPM, Options
@@ -14,6 +14,7 @@ from syncloc.inputs.recordings.slow_signal import time_scale
 from syncloc.inputs.tables.notes import Notes
 
 LEAST_PRIOR_SIGMA_M = 10.0
+LEAST_HEIGHT_SIGMA_M = 1.0
 ONE_WAY_SHARE = 0.25
 REPEATED_ROWS = 3
 
@@ -50,7 +51,20 @@ def settings_for(
         rounds=options.rounds,
         options=dict(options.options),
         link_sigma_m=options.link_sigma,
+        height_sigma_m=height_sigma_m(position_m) if one_way else None,
     )
+
+
+def height_sigma_m(position_m: Floats) -> float | None:
+    """TDoA among nearly level anchors hardly tells a height, and then not the place either.
+
+    So a site is taken to be no higher than it is wide. `position_m` is NaN for agents.
+    """
+    anchors_m = position_m[~np.isnan(position_m[:, 0])]
+    if len(anchors_m) < 3 or anchors_m.shape[1] < 3:
+        return None
+    narrow_m2 = np.linalg.eigvalsh(np.cov(anchors_m[:, :2].T, bias=True))[0]
+    return max(float(np.sqrt(narrow_m2 / 4 + anchors_m[:, 2].var())), LEAST_HEIGHT_SIGMA_M)
 
 
 def _repeats(rows: Records) -> bool:

@@ -1,0 +1,106 @@
+"""Each node's latest measurement of each neighbour, and how fast they go out of date."""
+
+import numpy as np
+
+from node.model.state import Layout
+from node.tracking.beliefs import Beliefs
+from node.tracking.link_table import LinkTable
+from node.tracking.tuning import TUNING
+from protocol.arrays import Bools, Floats, Ints, Records
+
+SIGNIFICANT = 3.0  # in sigmas: a change in a range that is not noise
+
+
+class Recent:
+    def __init__(self, layout: Layout, count: int) -> None:
+        self._layout, axes = layout, layout.dimensions
+        fields = [
+            ("time_s", "<f8"),
+            ("value_m", "<f8"),  # a range less the peer's delay; for a packet, that delay negated
+            ("variance_m2", "<f8"),
+            ("arrival", "?"),  # the value has a bias, which all the node's arrivals share
+            ("sign", "<i8"),  # of a packet of unknown flight; 0 for a range
+            ("own_ps", "<i8"),
+            ("reference_ps", "<i8"),  # of the peer's stamp
+            ("modes", "<i8"),  # of the peer; 0 in a new row
+            ("peer_m", "<f8", (2, axes)),
+            ("peer_m2", "<f8", (axes, axes)),
+        ]
+        self._table = LinkTable(np.dtype(fields, align=True), TUNING.memory_s)
+        self.m_per_s = np.full(count, TUNING.least_m_per_s)  # the speed that its ranges suggest
+
+    def forget(self, rows: Ints) -> None:
+        self._table.keep(~np.isin(self._table.keys >> 32, rows))
+
+    def of(self, chosen: Bools, now_s: float) -> tuple[Ints, Records]:
+        """The chosen nodes' rows, sorted by node. Their variances have grown with their age."""
+        node, age_s = self._table.keys >> 32, now_s - self._table.rows["time_s"]
+        used = chosen[node] & (age_s <= TUNING.memory_s) & (self._table.rows["modes"] > 0)
+        links, node = self._table.rows.compress(used), node[used]
+        links["variance_m2"] += (self.m_per_s[node] * age_s[used]) ** 2
+        return node, links
+
+    def add(
+        self,
+        observations: Records,
+        peers: Beliefs,
+        variance_m2: Floats,
+        reference_ps: Ints | int,
+        now_s: float,
+    ) -> None:
+        new = self._rows(observations, peers, variance_m2)
+        new["time_s"] = now_s + np.minimum(observations["after_s"], 0) / 2
+        new["reference_ps"] = reference_ps
+        node, group = observations["node"], observations["group"]
+        keys = (node << 32) + observations["link"]
+        # Each group of arrivals is levelled with those before it, so they take turns.
+        groups = np.cumsum(np.diff(group, prepend=0) != 0)
+        turn = groups - groups[node.searchsorted(node)]
+        for at in (np.flatnonzero(turn == it) for it in range(turn.max() + 1)):
+            self._store(keys[at], new.take(at), now_s)
+
+    def _rows(self, observations: Records, peers: Beliefs, variance_m2: Floats) -> Records:
+        layout, position, peer = self._layout, self._layout.position, observations["peer"]
+        rows, ranged = np.zeros(len(peer), self._table.rows.dtype), ~np.isnan(observations["range_m"])
+        # The peer is put where it was at the measurement.
+        values = layout.values_after(peers.mean[peer], observations["peer_after_s"])
+        # An error that all neighbours share tells no two places apart. A survey's error does.
+        covariance = TUNING.widening * peers.covariance[peer]
+        fixed = covariance[:, 0, 0] == 0
+        covariance[fixed] = peers.error_covariance(peer[fixed])
+        rows["value_m"] = np.where(ranged, observations["range_m"], 0.0)
+        rows["variance_m2"], rows["arrival"] = variance_m2, observations["group"] > 0
+        if layout.clocked:
+            timed = ~ranged | rows["arrival"]
+            rows["variance_m2"] += timed * covariance[:, layout.offset, layout.offset]
+        if layout.calibrate:
+            rows["value_m"] -= values[:, layout.delay]
+        rows["sign"], rows["own_ps"] = observations["sign"] * ~ranged, observations["own_ps"]
+        rows["modes"], rows["peer_m"] = peers.modes[peer], values[:, None, position]
+        torn = peers.modes[peer] > 1
+        rows["peer_m"][torn, 1] = peers.alternative_m[peer[torn]]
+        rows["peer_m2"] = covariance[:, position, position]
+        return rows
+
+    def _store(self, keys: Ints, new: Records, now_s: float) -> None:
+        node, count, at = keys >> 32, len(self.m_per_s), self._table.find(keys, now_s)
+        table = self._table.rows
+        old = table.take(at)
+        age_s = np.maximum(new["time_s"] - old["time_s"], 0)
+        alike = (old["modes"] > 0) & (age_s <= TUNING.memory_s) & (old["arrival"] == new["arrival"])
+        if (arrival := new["arrival"]).any():
+            # New arrivals take on the bias of the old ones, by the links that both have.
+            variance_m2 = old["variance_m2"] + (self.m_per_s[node] * age_s) ** 2
+            weight = (alike & arrival) / (variance_m2 + new["variance_m2"])
+            total = np.bincount(node, weight, count)
+            gap_m = np.bincount(node, weight * (old["value_m"] - new["value_m"]), count)
+            new["value_m"] += arrival * (gap_m / np.maximum(total, 1e-300))[node]
+            apart = (total == 0) & (np.bincount(node, arrival, count) > 0)
+            table["modes"][apart[self._table.keys >> 32] & table["arrival"]] = 0
+            alike &= ~arrival | (np.bincount(node, alike, count)[node] > 1)
+        # The speed follows twice the median rate of the ranges, which no outlier moves far.
+        change_m = abs(new["value_m"] - old["value_m"]) - SIGNIFICANT * np.sqrt(new["variance_m2"])
+        votes = alike * (age_s > 0) * np.where(2 * change_m > self.m_per_s[node] * age_s, 1, -1)
+        mean = np.bincount(node, votes, count) / np.bincount(node, abs(votes), count).clip(1)
+        self.m_per_s = np.maximum(self.m_per_s * TUNING.speed_step**mean, TUNING.least_m_per_s)
+        table[at] = new

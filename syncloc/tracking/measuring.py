@@ -1,0 +1,96 @@
+"""A window's rows as the tracker's observations, whatever kind they are."""
+
+import numpy as np
+
+from node.plan import pair_key
+from node.tracking.observations import blank_observations, mirrored
+from node.tracking.tracker import Tracker
+from protocol.arrays import Bools, Floats, Records
+from syncloc.inputs.recordings.blocks import Block
+from syncloc.inputs.tables.notes import Notes
+from syncloc.tracking.arrivals import of_blinks, of_differences
+from syncloc.tracking.exchanges import Exchanges
+from syncloc.tracking.link_records import LinkRecords
+from syncloc.tracking.overheard import within_bursts
+from syncloc.tracking.timebase import Timebase, wrapped
+
+
+class Measuring:
+    def __init__(
+        self, kind: str, sigma_m: float, speed: float, timebase: Timebase, notes: Notes
+    ) -> None:
+        """`sigma_m` is 0 where it is to be learnt."""
+        self._kind, self._sigma_m, self._speed = kind, sigma_m, speed
+        self._timebase, self._notes = timebase, notes
+        self._exchanges, self.links = Exchanges(speed), LinkRecords()
+        self._count = 0
+
+    def measure(self, rows: Block, after_s: Floats, tracker: Tracker) -> Records:
+        """An observation for each row that tells something, as one of its ends sees it."""
+        sigma_m = np.where(rows.sigma_m > 0, rows.sigma_m, self._sigma_m)
+        if self._kind == "differences":
+            measured = of_differences(rows, after_s, sigma_m)
+            self.links.count(measured["link"])
+        elif self._kind == "ranges":
+            measured = self._unfrozen(self._plain(rows, after_s, sigma_m), tracker)
+        else:
+            measured = self._of_stamps(rows, after_s, self._plain(rows, after_s, sigma_m), tracker)
+        measured["serial"] = (self._count + np.arange(len(measured))) % 2**29
+        self._count += len(measured)
+        return measured
+
+    def _plain(self, rows: Block, after_s: Floats, sigma_m: Floats) -> Records:
+        measured = blank_observations(len(rows))
+        measured["node"], measured["peer"] = rows.receiver, rows.sender
+        measured["link"] = pair_key(rows.sender, rows.receiver)
+        measured["range_m"], measured["variance_m2"] = rows.range_m, sigma_m**2
+        measured["after_s"] = measured["peer_after_s"] = after_s
+        self.links.count(measured["link"])
+        return measured
+
+    def _unfrozen(self, measured: Records, tracker: Tracker) -> Records:
+        ends, beliefs = np.array([measured["node"], measured["peer"]]), tracker.beliefs
+        apart_m = np.subtract(*beliefs.mean[:, tracker.layout.position].take(ends, 0))
+        distance_m = np.sqrt(np.einsum("ei,ei->e", apart_m, apart_m))
+        distance_m[(beliefs.modes[ends] == 0).any(axis=0)] = np.nan
+        noise_m2 = np.maximum(measured["variance_m2"], tracker.noise.variance_m2[ends, 1].min(0))
+        frozen = self.links.find_frozen(measured, distance_m, np.sqrt(noise_m2))
+        self._notes.count("frozen ranges", int(frozen.sum()))
+        return measured.compress(~frozen) if frozen.any() else measured
+
+    def _of_stamps(self, rows: Block, after_s: Floats, plain: Records, tracker: Tracker) -> Records:
+        blink, others = rows.blink > 0, []
+        sent = ~blink
+        if blink.any():
+            others.append(of_blinks(rows[blink], after_s[blink], tracker, self._speed))
+        if self._timebase.wraps_unknown:
+            lone = sent & (rows.packets == 1)
+            longest_ps, sent = self._timebase.wrap_ps // 2, sent & (rows.packets > 2)
+            others.append(within_bursts(rows[lone], after_s[lone], longest_ps, self._speed))
+        for it in others:
+            it["variance_m2"] = self._sigma_m**2
+        measured = plain.compress(sent)
+        if len(measured):
+            unplaced = (tracker.beliefs.modes[[measured["node"], measured["peer"]]] == 0).any(0)
+            stamps_ps, packets = wrapped(rows.stamps_ps[sent]), rows.packets[sent]
+            measured = self._exchanges.measure(measured, stamps_ps, packets, unplaced, tracker.now_s)
+            measured["sign"] *= not self._timebase.wraps_unknown
+            self._timebase.watch_masters(tracker, measured.compress(measured["sign"] != 0))
+        measured = np.concatenate([measured, *others])
+        self.links.note_ranges(measured.compress(measured["group"] == 0))
+        return measured
+
+
+def share_out(measured: Records, anchor: Bools, anchors_learn: bool) -> tuple[Records, Bools]:
+    """Each measurement for the ends that learn from it, and which of the two counts it."""
+    both = np.concatenate([measured.view(np.int64), mirrored(measured).view(np.int64)])
+    both = both.view(measured.dtype)
+    own, peers, arrival = anchor[both["node"]], anchor[both["peer"]], both["group"] > 0
+    counted = np.where(own == peers, both["node"] < both["peer"], peers) | arrival
+    # An anchor has nothing to learn from an agent but its clock or its delay, and a lone packet
+    # tells neither.
+    used = ~own | peers | (anchors_learn & ~np.isnan(both["range_m"]))
+    used[len(measured) :] &= ~arrival[len(measured) :]
+    at = np.flatnonzero(used)
+    at = at[np.argsort(both["node"][at], kind="stable")]
+    return both.take(at), counted[at]
