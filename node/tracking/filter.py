@@ -101,6 +101,8 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
     simulated_m2 = np.einsum("ek,ek->e", errors_m, errors_m) / errors_m.shape[1]
     others_m2 = link_m2 + np.maximum(equations.peer_variance_m2, simulated_m2 - own_m2)
     innovation_m, innovation_m2 = equations.unbiased(residual_m, share), others_m2 + own_m2
+    alone = np.maximum(1 - share, 1e-12)
+    most_m2 = (own_m2 / alone + share * variance_m2) / alone
     robust, outlier = weights(innovation_m / np.sqrt(innovation_m2), noise.outlier_share)
     for left in range(TUNING.reweightings, -1, -1):
         weight = 1 / (variance_m2 + innovation_m2 * (1 / np.minimum(robust, 1) - 1))
@@ -118,8 +120,6 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
         fitted_m2 = np.einsum("ei,ei->e", column, jacobian)
         rest = np.maximum(1 - fitted_m2 * weight - share, 1e-12)
         innovation_m = (residual_m - np.einsum("ei,ei->e", correction[owner], jacobian)) / rest
-        alone = np.maximum(1 - share, 1e-12)
-        most_m2 = (own_m2 / alone + share / weight) / alone
         innovation_m2 = others_m2 + np.minimum((abs(fitted_m2) + share / weight) / rest, most_m2)
         if not left:
             break

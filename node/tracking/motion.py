@@ -75,9 +75,10 @@ class Motion:
         """New tracks, of about this speed in an unknown direction."""
         beliefs.mean[rows, self._layout.velocity] = 0
         beliefs.forget(rows, self._velocity)
-        density = self._density.value
-        density[rows] = np.maximum(density[rows], TUNING.motion_density * m_per_s**2)
-        self._set_off(beliefs, rows, random, TUNING.start_m_per_s * m_per_s[:, None, None])
+        density, m_per_s = self._density.value, np.maximum(m_per_s, 1)
+        density[rows] = np.maximum(density[rows], TUNING.motion_density * m_per_s)
+        level = np.where(np.arange(self._layout.dimensions) < 2, m_per_s[:, None], 1)
+        self._set_off(beliefs, rows, random, TUNING.start_m_per_s * level[:, None], 0.0)
 
     def learn(self, beliefs: Beliefs, update: Update, random: np.random.Generator) -> None:
         """After the update has been applied."""
@@ -103,7 +104,7 @@ class Motion:
         self._set_off(beliefs, rows[still & (lag > TUNING.setting_off)], random)
 
     def _set_off(
-        self, beliefs: Beliefs, rows: Ints, random: np.random.Generator, m_per_s: Floats | float = 0.5
+        self, beliefs: Beliefs, rows: Ints, random: np.random.Generator, m_per_s: Floats | float = 0.5, unnoticed_s: float = 0.3
     ) -> None:
         if not len(rows):
             return
@@ -112,7 +113,7 @@ class Motion:
         self._density.restart(rows)
         # It has been under way for the few steps that it took to notice.
         free = np.sqrt(self._axes[rows, None]) * np.eye(self._layout.dimensions) * m_per_s
-        root = np.block([[0.3 * free, 0 * free], [free, 0 * free]])
+        root = np.block([[unnoticed_s * free, 0 * free], [free, 0 * free]])
         states = np.r_[np.arange(self._layout.dimensions), self._velocity]
         beliefs.widen(rows, states, root, random)
 

@@ -8,8 +8,6 @@ from node.tracking.link_table import LinkTable
 from node.tracking.tuning import TUNING
 from protocol.arrays import Bools, Floats, Ints, Records
 
-SIGNIFICANT = 3.0  # in sigmas: a change in a range that is not noise
-
 
 class Recent:
     def __init__(self, layout: Layout, count: int) -> None:
@@ -17,6 +15,8 @@ class Recent:
         fields = [
             ("time_s", "<f8"),
             ("value_m", "<f8"),  # a range less the peer's delay; for a packet, that delay negated
+            ("first_s", "<f8"),  # an earlier time and value, for the rate
+            ("first_m", "<f8"),
             ("variance_m2", "<f8"),
             ("arrival", "?"),  # the value has a bias, which all the node's arrivals share
             ("sign", "<i8"),  # of a packet of unknown flight; 0 for a range
@@ -83,24 +83,33 @@ class Recent:
         return rows
 
     def _store(self, keys: Ints, new: Records, now_s: float) -> None:
-        node, count, at = keys >> 32, len(self.m_per_s), self._table.find(keys, now_s)
-        table = self._table.rows
-        old = table.take(at)
-        age_s = np.maximum(new["time_s"] - old["time_s"], 0)
-        alike = (old["modes"] > 0) & (age_s <= TUNING.memory_s) & (old["arrival"] == new["arrival"])
-        if (arrival := new["arrival"]).any():
-            # New arrivals take on the bias of the old ones, by the links that both have.
-            variance_m2 = old["variance_m2"] + (self.m_per_s[node] * age_s) ** 2
-            weight = (alike & arrival) / (variance_m2 + new["variance_m2"])
-            total = np.bincount(node, weight, count)
-            gap_m = np.bincount(node, weight * (old["value_m"] - new["value_m"]), count)
-            new["value_m"] += arrival * (gap_m / np.maximum(total, 1e-300))[node]
-            apart = (total == 0) & (np.bincount(node, arrival, count) > 0)
-            table["modes"][apart[self._table.keys >> 32] & table["arrival"]] = 0
-            alike &= ~arrival | (np.bincount(node, alike, count)[node] > 1)
-        # The speed follows twice the median rate of the ranges, which no outlier moves far.
-        change_m = abs(new["value_m"] - old["value_m"]) - SIGNIFICANT * np.sqrt(new["variance_m2"])
-        votes = alike * (age_s > 0) * np.where(2 * change_m > self.m_per_s[node] * age_s, 1, -1)
-        mean = np.bincount(node, votes, count) / np.bincount(node, abs(votes), count).clip(1)
-        self.m_per_s = np.maximum(self.m_per_s * TUNING.speed_step**mean, TUNING.least_m_per_s)
-        table[at] = new
+        node, at = keys >> 32, self._table.find(keys, now_s)
+        old = self._table.rows.take(at)
+        alike = (old["modes"] > 0) & (old["arrival"] == new["arrival"])
+        alike &= new["time_s"] - old["time_s"] <= TUNING.memory_s
+        if new["arrival"].any():
+            self._level(node, old, new, alike & new["arrival"])
+        self._learn_speed(node, old, new, alike)
+        self._table.rows[at] = new
+
+    def _level(self, node: Ints, old: Records, new: Records, common: Bools) -> None:
+        """New arrivals take on the bias of the old ones, by the links that they have in `common`."""
+        count, aged_m = len(self.m_per_s), self.m_per_s[node] * (new["time_s"] - old["time_s"])
+        weight = common / (old["variance_m2"] + new["variance_m2"] + aged_m**2)
+        total = np.bincount(node, weight, count)
+        gap_m = np.bincount(node, weight * (old["value_m"] - new["value_m"]), count)
+        new["value_m"] += new["arrival"] * (gap_m / np.maximum(total, 1e-300))[node]
+        apart, rows = (total == 0) & (np.bincount(node, new["arrival"], count) > 0), self._table.rows
+        rows["modes"][apart[self._table.keys >> 32] & rows["arrival"]] = 0
+
+    def _learn_speed(self, node: Ints, old: Records, new: Records, alike: Bools) -> None:
+        """It is about twice the geometric mean of the ranges' rates, which outliers move little."""
+        span_s, count = new["time_s"] - old["first_s"], len(self.m_per_s)
+        waits = alike & (span_s < TUNING.rate_s)
+        new["first_s"] = np.where(waits, old["first_s"], new["time_s"])
+        new["first_m"] = np.where(waits, old["first_m"], new["value_m"])
+        if (due := alike & ~waits).any():
+            change_m = abs(new["value_m"] - old["first_m"]) - 3 * np.sqrt(new["variance_m2"])
+            seen = np.maximum(2 * change_m[due] / span_s[due], TUNING.least_m_per_s)
+            total = np.bincount(node[due], np.log(seen / self.m_per_s[node[due]]), count)
+            self.m_per_s *= np.exp(total / (1 + np.bincount(node[due], minlength=count)))

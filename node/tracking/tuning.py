@@ -51,7 +51,7 @@ class Tuning:
     # Search
     memory_s: float = 3.0  # a measurement is remembered this long,
     least_m_per_s: float = 1.0  # and its noise grows with the node's speed: at least this,
-    speed_step: float = 1.5  # and changing by at most this factor in a step
+    rate_s: float = 0.2  # and else what its ranges show over this time
     leeway_m: float = 0.5  # a track is the search's prior, widened by this
     widening: float = 4.0  # and by this on its covariance, as are the neighbours'
     astray: float = 0.3  # the share of outlying measurements from which a track is in doubt
