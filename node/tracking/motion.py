@@ -75,9 +75,7 @@ class Motion:
         """New tracks, of about this speed in an unknown direction."""
         beliefs.mean[rows, self._layout.velocity] = 0
         beliefs.forget(rows, self._velocity)
-        density, m_per_s = self._density.value, np.maximum(m_per_s, 1)
-        density[rows] = np.maximum(density[rows], TUNING.motion_density * m_per_s)
-        level = np.where(np.arange(self._layout.dimensions) < 2, m_per_s[:, None], 1)
+        level = np.where(np.arange(self._layout.dimensions) < 2, m_per_s[:, None], 1).clip(1)
         self._set_off(beliefs, rows, random, TUNING.start_m_per_s * level[:, None], 0.0)
 
     def learn(self, beliefs: Beliefs, update: Update, random: np.random.Generator) -> None:

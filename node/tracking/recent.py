@@ -32,6 +32,11 @@ class Recent:
     def forget(self, rows: Ints) -> None:
         self._table.keep(~np.isin(self._table.keys >> 32, rows))
 
+    def keep_up(self, beliefs: Beliefs) -> None:
+        """A node is at least as fast as its track. TDoA can stay the same while it moves."""
+        tracked = np.linalg.norm(beliefs.mean[:, self._layout.velocity], axis=1)
+        self.m_per_s = np.maximum(self.m_per_s, tracked * (beliefs.modes > 0))
+
     def of(self, chosen: Bools, now_s: float) -> tuple[Ints, Records]:
         """The chosen nodes' rows, sorted by node. Their variances have grown with their age."""
         node, age_s = self._table.keys >> 32, now_s - self._table.rows["time_s"]

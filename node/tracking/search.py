@@ -3,7 +3,7 @@
 It starts a track, tells whether a mirror image fits as well, and replaces a track that went astray.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -96,6 +96,13 @@ class Search:
         measurements = Measurements(owner, value_m, variance_m2, share[node], peers, every, gains)
         locator = Locator(prior, self.settings)
         locator.searches[:] = self._turn = self._turn + 1
+        if links["arrival"].any():
+            # TDoA's candidates are rough. With the true noise, every link would be their outlier.
+            size_m2 = np.bincount(owner, value_m**2) / np.bincount(owner)
+            rough_m2 = variance_m2 + TUNING.rough_share**2 * size_m2[owner]
+            rough = Locator(prior, self.settings)
+            rough.update(replace(measurements, variance_m2=rough_m2), None, np.ones(len(rows), bool))
+            locator.belief.mean[:] = rough.belief.mean
         locator.update(measurements, None, np.ones(len(rows), bool))
         # Candidates that have not yet converged can pass for a third place, so look again.
         locator.start[0] = locator.belief.mean[0]

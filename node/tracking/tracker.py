@@ -157,6 +157,7 @@ class Tracker:
         if self.layout.clocked:
             reference_ps = self.clocks.reference_ps(peers, rows["peer"], rows["peer_ps"])
         variance_m2 = self.noise.of_observations(rows)
+        self._search.recent.keep_up(beliefs)
         self._search.recent.add(rows, peers, variance_m2, reference_ps, self.now_s)
         heard = np.bincount(rows["node"], minlength=len(self.nodes)) > 0
         due = tracks.due(beliefs, heard, self.now_s)

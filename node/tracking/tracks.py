@@ -58,10 +58,12 @@ class Tracks:
         anew |= self.misfit[rows] > 0.75
         self._strayed[rows] = strayed & ~anew
         means_m = places.mean[:, :, position]
-        # Of two places that fit alike, the lower is first: anchors tend to hang above tags.
-        lower = (means_m[:, 1, 2:] < means_m[:, 0, 2:] - TUNING.leeway_m).any(axis=1)
+        # Of two places that fit alike, the lower is first, since anchors tend to hang above tags;
+        # unless it is so far below them as to be underground.
+        fall_m = (means_m[:, 0, 2:] - means_m[:, 1, 2:]).sum(axis=1)
+        lower = np.where(abs(fall_m) < 2 * TUNING.ceiling_m, fall_m, -fall_m) > TUNING.leeway_m
         at = np.flatnonzero(anew)
-        self._start(beliefs, places, at, (lower & (places.modes > 1))[at].astype(np.int64), random)
+        self._start(beliefs, places, at, (lower & (places.modes != 1))[at].astype(np.int64), random)
         settled = anew | (found & ~strayed & self.trusted(beliefs)[rows])
         beliefs.modes[rows[settled]] = places.modes[settled]
         normal = (means_m[:, 1] - means_m[:, 0])[settled]

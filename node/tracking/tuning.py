@@ -30,7 +30,7 @@ class Tuning:
     motion_density: float = 0.2  # at first, and when a node sets off
     motion_densities: tuple[float, float] = (0.02, 1000.0)  # the least and the most
     climbing: float = 0.2  # the vertical density, as a share of that
-    start_m_per_s: float = 2.0  # the sigma of a new track's velocity. Both are for 1 m/s, and scale
+    start_m_per_s: float = 2.0  # the sigma of a new track's velocity, for each m/s of its speed
     lag_fade: float = 0.7  # for each step, of the sum of corrections that shows a lag
     learning_rate: float = 0.015  # of a density's logarithm
     lag_target: float = 0.7  # of the simulated lag: real accelerations last, unlike the model's
@@ -52,12 +52,14 @@ class Tuning:
     memory_s: float = 3.0  # a measurement is remembered this long,
     least_m_per_s: float = 1.0  # and its noise grows with the node's speed: at least this,
     rate_s: float = 0.2  # and else what its ranges show over this time
+    rough_share: float = 0.01  # of TDoA's values: their noise in a first, rough search
     leeway_m: float = 0.5  # a track is the search's prior, widened by this
     widening: float = 4.0  # and by this on its covariance, as are the neighbours'
     astray: float = 0.3  # the share of outlying measurements from which a track is in doubt
     misfit_memory: float = 12.0  # measurements that this share rests on
     eager_searches: int = 20  # one in each step, while a node is not located; then
     search_s: float = 1.0  # one in this time
+    ceiling_m: float = 30.0  # the most that anchors hang above a tag
     widest_m: float = 2.0  # a track within this is never given up as a ring
 
 
