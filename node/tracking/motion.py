@@ -71,7 +71,9 @@ class Motion:
             unheard = self.still & (self._silent_s > TUNING.silent_s)
             self._set_off(beliefs, np.flatnonzero(unheard), random)
 
-    def start(self, beliefs: Beliefs, rows: Ints, m_per_s: Floats, random: np.random.Generator) -> None:
+    def start(
+        self, beliefs: Beliefs, rows: Ints, m_per_s: Floats, random: np.random.Generator
+    ) -> None:
         """New tracks, of about this speed in an unknown direction."""
         beliefs.mean[rows, self._layout.velocity] = 0
         beliefs.forget(rows, self._velocity)
@@ -102,7 +104,12 @@ class Motion:
         self._set_off(beliefs, rows[still & (lag > TUNING.setting_off)], random)
 
     def _set_off(
-        self, beliefs: Beliefs, rows: Ints, random: np.random.Generator, m_per_s: Floats | float = 0.5, unnoticed_s: float = 0.3
+        self,
+        beliefs: Beliefs,
+        rows: Ints,
+        random: np.random.Generator,
+        m_per_s: Floats | float = 0.5,
+        unnoticed_s: float = 0.3,
     ) -> None:
         if not len(rows):
             return

@@ -66,7 +66,10 @@ class Recent:
 
     def _rows(self, observations: Records, peers: Beliefs, variance_m2: Floats) -> Records:
         layout, position, peer = self._layout, self._layout.position, observations["peer"]
-        rows, ranged = np.zeros(len(peer), self._table.rows.dtype), ~np.isnan(observations["range_m"])
+        rows, ranged = (
+            np.zeros(len(peer), self._table.rows.dtype),
+            ~np.isnan(observations["range_m"]),
+        )
         # The peer is put where it was at the measurement.
         values = layout.values_after(peers.mean[peer], observations["peer_after_s"])
         # An error that all neighbours share tells no two places apart. A survey's error does.
@@ -104,7 +107,10 @@ class Recent:
         total = np.bincount(node, weight, count)
         gap_m = np.bincount(node, weight * (old["value_m"] - new["value_m"]), count)
         new["value_m"] += new["arrival"] * (gap_m / np.maximum(total, 1e-300))[node]
-        apart, rows = (total == 0) & (np.bincount(node, new["arrival"], count) > 0), self._table.rows
+        apart, rows = (
+            (total == 0) & (np.bincount(node, new["arrival"], count) > 0),
+            self._table.rows,
+        )
         rows["modes"][apart[self._table.keys >> 32] & rows["arrival"]] = 0
 
     def _learn_speed(self, node: Ints, old: Records, new: Records, alike: Bools) -> None:

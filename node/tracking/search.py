@@ -101,7 +101,9 @@ class Search:
             size_m2 = np.bincount(owner, value_m**2) / np.bincount(owner)
             rough_m2 = variance_m2 + TUNING.rough_share**2 * size_m2[owner]
             rough = Locator(prior, self.settings)
-            rough.update(replace(measurements, variance_m2=rough_m2), None, np.ones(len(rows), bool))
+            rough.update(
+                replace(measurements, variance_m2=rough_m2), None, np.ones(len(rows), bool)
+            )
             locator.belief.mean[:] = rough.belief.mean
         locator.update(measurements, None, np.ones(len(rows), bool))
         # Candidates that have not yet converged can pass for a third place, so look again.

@@ -215,5 +215,7 @@ def _carry_over(old: object, new: object) -> None:
             getattr(new, name)[: len(value)] = value
         elif isinstance(value, LinkTable):
             setattr(new, name, value)
-        elif isinstance(value, Beliefs | Clocks | Density | Motion | Noise | Recent | Search | Tracks):
+        elif isinstance(
+            value, Beliefs | Clocks | Density | Motion | Noise | Recent | Search | Tracks
+        ):
             _carry_over(value, getattr(new, name))

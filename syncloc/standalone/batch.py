@@ -51,7 +51,7 @@ class NodeBatch(RecordedBatch):
         self._at_s = 0.0
         # Every node's own measurements have simulated errors of their own.
         self._random = np.random.default_rng(list(digest(id_)))
-        self._measurements = int(self._random.integers(2**29))
+        self._measuring.count = int(self._random.integers(2**29))
         shape = self.tracker.beliefs.samples, members.dimensions
         self._lasting_draws = np.linalg.qr(self._random.standard_normal(shape))[0] * shape[0] ** 0.5
 

@@ -9,6 +9,7 @@ from node.plan import pair_key
 from node.tracking.beliefs import NO_CLOCK
 from node.tracking.equations import Equations
 from node.tracking.filter import Update
+from node.tracking.observations import mirrored
 from node.tracking.tracker import LONGEST_STEP_S, Tracker
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.instants import LIGHT_M_PER_S, PPM, PS_PER_S
@@ -17,7 +18,7 @@ from syncloc.inputs.recordings.options import Options
 from syncloc.inputs.recordings.reader import Reader
 from syncloc.tracking.calibration import Calibration
 from syncloc.tracking.link_offsets import LinkOffsets
-from syncloc.tracking.measuring import Measuring, share_out
+from syncloc.tracking.measuring import Measuring
 from syncloc.tracking.members import Members
 from syncloc.tracking.rows import AMBIGUOUS, LOST, Rows, row_dtype
 from syncloc.tracking.scores import StampScore
@@ -35,7 +36,7 @@ class RecordedBatch:
         self._options, self._speed = options, options.speed or LIGHT_M_PER_S
         self.stamped = reader.kind in ("packets", "exchanges")
         self.tracker = Tracker(members.nodes, members.settings(), self.stamped, self._speed)
-        self.timebase = timebase = Timebase(self._speed, reader.counter)
+        self.timebase = timebase = Timebase(self._speed, lambda: round(reader.wrap_ps or 0))
         sigma_m = options.sigma or 0.0
         self._measuring = Measuring(reader.kind, sigma_m, self._speed, timebase, reader.notes)
         self.links, self.calibration = self._measuring.links, Calibration()
@@ -68,8 +69,8 @@ class RecordedBatch:
                 self.calibration.start(self.tracker, measured)
                 self._sensitivity.columns[:] = 0  # the agents' own delays have absorbed it all
             self.calibration.correct(measured, self._speed)
-        tracker, anchors_learn = self.tracker, self.stamped or self._options.calibrate
-        observations, counted = share_out(measured, tracker.nodes.anchor, anchors_learn)
+        observations, counted = self._share_out(measured)
+        tracker = self.tracker
         self.covariances = np.array([tracker.beliefs.covariance] * 2)
         if fitted := tracker.update(observations, tracker.shared(tracker.beliefs)):
             self.covariances[1, fitted[1].rows] = fitted[1].covariance
@@ -132,7 +133,7 @@ class RecordedBatch:
         if self.timebase.wraps_unknown:
             if (tracker.beliefs.hops < NO_CLOCK).any():
                 self._notes.warn(
-                    f"the counters wrap every {self.timebase.wrap_ps / 1e9:.3g} ms, and the times "
+                    f"the counters wrap every {self.timebase.wrap_ps() / 1e9:.3g} ms, and the times "
                     "are too coarse to count the wraps, so positions rest on the intervals within "
                     "each exchange, and there are no clocks"
                 )
@@ -141,6 +142,21 @@ class RecordedBatch:
                 tracker.beliefs.hops[:], tracker.clocks.steps[:] = NO_CLOCK, 0
         elif not master.any() and (at := self.members.choose_reference(tracker.now_s)) is not None:
             master[at], tracker.beliefs.hops[at] = True, 0
+
+    def _share_out(self, measured: Records) -> tuple[Records, Bools]:
+        """Each measurement for the ends that learn from it, and which of the two counts it."""
+        anchor, anchors_learn = self.tracker.nodes.anchor, self.stamped or self._options.calibrate
+        both = np.concatenate([measured.view(np.int64), mirrored(measured).view(np.int64)])
+        both = both.view(measured.dtype)
+        own, peers, arrival = anchor[both["node"]], anchor[both["peer"]], both["group"] > 0
+        counted = np.where(own == peers, both["node"] < both["peer"], peers) | arrival
+        # An anchor has nothing to learn from an agent but its clock or its delay, and a lone packet
+        # tells neither.
+        used = ~own | peers | (anchors_learn & ~np.isnan(both["range_m"]))
+        used[len(measured) :] &= ~arrival[len(measured) :]
+        at = np.flatnonzero(used)
+        at = at[np.argsort(both["node"][at], kind="stable")]
+        return both.take(at), counted[at]
 
     def _learn(
         self, observations: Records, counted: Bools, equations: Equations, update: Update

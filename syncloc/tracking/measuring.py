@@ -3,9 +3,9 @@
 import numpy as np
 
 from node.plan import pair_key
-from node.tracking.observations import blank_observations, mirrored
+from node.tracking.observations import blank_observations
 from node.tracking.tracker import Tracker
-from protocol.arrays import Bools, Floats, Records
+from protocol.arrays import Floats, Records
 from syncloc.inputs.recordings.blocks import Block
 from syncloc.inputs.tables.notes import Notes
 from syncloc.tracking.arrivals import of_blinks, of_differences
@@ -23,7 +23,7 @@ class Measuring:
         self._kind, self._sigma_m, self._speed = kind, sigma_m, speed
         self._timebase, self._notes = timebase, notes
         self._exchanges, self.links = Exchanges(speed), LinkRecords()
-        self._count = 0
+        self.count = 0  # so far; a measurement's number seeds its simulated noise
 
     def measure(self, rows: Block, after_s: Floats, tracker: Tracker) -> Records:
         """An observation for each row that tells something, as one of its ends sees it."""
@@ -35,8 +35,8 @@ class Measuring:
             measured = self._unfrozen(self._plain(rows, after_s, sigma_m), tracker)
         else:
             measured = self._of_stamps(rows, after_s, self._plain(rows, after_s, sigma_m), tracker)
-        measured["serial"] = (self._count + np.arange(len(measured))) % 2**29
-        self._count += len(measured)
+        measured["serial"] = (self.count + np.arange(len(measured))) % 2**29
+        self.count += len(measured)
         return measured
 
     def _plain(self, rows: Block, after_s: Floats, sigma_m: Floats) -> Records:
@@ -65,7 +65,7 @@ class Measuring:
             others.append(of_blinks(rows[blink], after_s[blink], tracker, self._speed))
         if self._timebase.wraps_unknown:
             lone = sent & (rows.packets == 1)
-            longest_ps, sent = self._timebase.wrap_ps // 2, sent & (rows.packets > 2)
+            longest_ps, sent = self._timebase.wrap_ps() // 2, sent & (rows.packets > 2)
             others.append(within_bursts(rows[lone], after_s[lone], longest_ps, self._speed))
         for it in others:
             it["variance_m2"] = self._sigma_m**2
@@ -73,24 +73,11 @@ class Measuring:
         if len(measured):
             unplaced = (tracker.beliefs.modes[[measured["node"], measured["peer"]]] == 0).any(0)
             stamps_ps, packets = wrapped(rows.stamps_ps[sent]), rows.packets[sent]
-            measured = self._exchanges.measure(measured, stamps_ps, packets, unplaced, tracker.now_s)
+            measured = self._exchanges.measure(
+                measured, stamps_ps, packets, unplaced, tracker.now_s
+            )
             measured["sign"] *= not self._timebase.wraps_unknown
             self._timebase.watch_masters(tracker, measured.compress(measured["sign"] != 0))
         measured = np.concatenate([measured, *others])
         self.links.note_ranges(measured.compress(measured["group"] == 0))
         return measured
-
-
-def share_out(measured: Records, anchor: Bools, anchors_learn: bool) -> tuple[Records, Bools]:
-    """Each measurement for the ends that learn from it, and which of the two counts it."""
-    both = np.concatenate([measured.view(np.int64), mirrored(measured).view(np.int64)])
-    both = both.view(measured.dtype)
-    own, peers, arrival = anchor[both["node"]], anchor[both["peer"]], both["group"] > 0
-    counted = np.where(own == peers, both["node"] < both["peer"], peers) | arrival
-    # An anchor has nothing to learn from an agent but its clock or its delay, and a lone packet
-    # tells neither.
-    used = ~own | peers | (anchors_learn & ~np.isnan(both["range_m"]))
-    used[len(measured) :] &= ~arrival[len(measured) :]
-    at = np.flatnonzero(used)
-    at = at[np.argsort(both["node"][at], kind="stable")]
-    return both.take(at), counted[at]

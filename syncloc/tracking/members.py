@@ -1,6 +1,5 @@
 """The nodes heard so far, in order of appearance, and what the survey says of them."""
 
-
 import numpy as np
 
 from coordinator.network import centre_of
@@ -18,9 +17,7 @@ REFERENCE_WAIT_S = 1.0  # for the clock that should be the reference
 
 
 class Members:
-    def __init__(
-        self, survey: Survey | None, reader: Reader, options: Options
-    ) -> None:
+    def __init__(self, survey: Survey | None, reader: Reader, options: Options) -> None:
         self.survey, self._options, self._notes = survey, options, reader.notes
         self._reported = reported = reader.anchors  # by a device, for those not in the survey
         self._one_way = reader.kind in ("packets", "differences")

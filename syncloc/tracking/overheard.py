@@ -29,7 +29,9 @@ def within_bursts(rows: Block, after_s: Floats, longest_ps: int, speed: float) -
     packets: dict[tuple[int, int], _Stamps] = {}
     times_s: dict[tuple[int, int], float] = {}
     columns = rows.sender, rows.receiver, rows.stamps_ps[:, 0], rows.stamps_ps[:, 1], after_s
-    for sender, receiver, tx_ps, rx_ps, time_s in zip(*(it.tolist() for it in columns), strict=True):
+    for sender, receiver, tx_ps, rx_ps, time_s in zip(
+        *(it.tolist() for it in columns), strict=True
+    ):
         packets.setdefault((sender, tx_ps), {sender: tx_ps})[receiver] = rx_ps
         times_s[sender, tx_ps] = time_s
     order, places = list(packets), defaultdict(list)
@@ -40,7 +42,9 @@ def within_bursts(rows: Block, after_s: Floats, longest_ps: int, speed: float) -
     for a, sent in places.items():
         for first, last in pairwise(sent):
             ruler = packets[order[first]], packets[order[last]]
-            for at in range(max(first - 1, 0), min(last + 2, first + MAX_BURST_PACKETS, len(order))):
+            for at in range(
+                max(first - 1, 0), min(last + 2, first + MAX_BURST_PACKETS, len(order))
+            ):
                 b, time_s = order[at][0], times_s[order[at]]
                 tau_ps = _read_off(packets[order[at]], *ruler, a, longest_ps)
                 if b == a or at in used or a not in tau_ps or b not in tau_ps:

@@ -4,6 +4,7 @@ The tracker's stamps are int64 picoseconds, which wrap. A recording's may be of 
 """
 
 from collections import defaultdict, deque
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,7 +15,6 @@ from node.tracking.tuning import TUNING
 from protocol.arrays import Floats, Ints, Records
 from protocol.instants import PS_PER_S, to_ps
 from syncloc.inputs.recordings.blocks import Block
-from syncloc.inputs.recordings.ticks import TickCounter
 from syncloc.inputs.tables.exact import Exact
 
 LEAST_STEP_M = 100.0  # a packet that misses by less may have taken a detour
@@ -29,9 +29,9 @@ def wrapped(instants_ps: Exact) -> Ints:
 
 
 class Timebase:
-    def __init__(self, speed: float, counter: TickCounter) -> None:
-        self._speed = speed
-        self.wrap_ps = round((counter.tick_ps or 0) * (counter.period or 0))  # 0: they do not wrap
+    def __init__(self, speed: float, wrap_ps: Callable[[], int]) -> None:
+        """`wrap_ps` tells how often the counters wrap, or 0, as far as that is known."""
+        self._speed, self.wrap_ps = speed, wrap_ps
         self.wraps_unknown = False
         self._slips = 0.0  # the share of recent windows whose time disagreed with their stamps
         self.stamping = np.zeros(0, bool)  # the nodes that have given a stamp
@@ -51,7 +51,7 @@ class Timebase:
         stamped = np.array([rows.blink == 0, np.ones(len(rows), bool)]).T
         nodes, read_ps = ends[stamped], (rows.stamps_ps[:, :2].astype(object) + since_ps)[stamped]
         self.stamping = np.pad(self.stamping, (0, count - len(self.stamping)))
-        if 0 < self.wrap_ps < PS_PER_S and (known := self.stamping[nodes]).any():
+        if 0 < self.wrap_ps() < PS_PER_S and (known := self.stamping[nodes]).any():
             self._check_wraps((read_ps - local_ps[nodes])[known].astype(float))
         local_ps[nodes], self.stamping[nodes] = read_ps, True
         self.local_ps = local_ps
@@ -61,7 +61,7 @@ class Timebase:
 
     def _check_wraps(self, slip_ps: Floats) -> None:
         """Wraps are counted by the rows' times. If those are often off by a quarter, some fail."""
-        slipped = np.median(abs(slip_ps)) > self.wrap_ps / 4
+        slipped = np.median(abs(slip_ps)) > self.wrap_ps() / 4
         self._slips += (slipped - self._slips) / SLIP_MEMORY
         self.wraps_unknown |= bool(self._slips > MOST_SLIPS)
 
