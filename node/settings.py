@@ -72,7 +72,7 @@ class Settings:
     options: dict[str, Option] = field(default_factory=dict)  # see `Estimator.options`
     link_sigma_m: float | None = None  # the error that repeats do not average out; None: learn it
     passive: bool = False  # agents only listen, and send nothing
-    height_sigma_m: float | None = None  # of agents around the prior's mean; None: as vague as x, y
+    site_sigma_m: tuple[float, ...] | None = None  # of agents around the prior's mean, on each axis
 
 
 def transmitting(nodes: Nodes, settings: Settings) -> Bools:

@@ -6,7 +6,7 @@ import numpy as np
 
 from node.model.state import Layout
 from node.tracking.tuning import TUNING
-from protocol.arrays import Floats, Ints
+from protocol.arrays import Bools, Floats, Ints
 
 NO_CLOCK = 2**16 - 1  # in place of a count of hops
 
@@ -41,6 +41,11 @@ class Beliefs:
     @property
     def samples(self) -> int:
         return int(self.errors.shape[1])
+
+    @property
+    def guessing(self) -> Bools:
+        """The nodes that have a position, though no track."""
+        return np.asarray((self.modes == 0) & (self.covariance[:, 0, 0] > 0))
 
     def error_covariance(self, rows: Ints | slice = slice(None)) -> Floats:
         """(N, S, S) of the real error."""

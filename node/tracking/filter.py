@@ -144,18 +144,25 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
     )
 
 
-def hold_height(
-    beliefs: Beliefs, rows: Ints, mean_m: float, sigma_m: float, random: np.random.Generator
+def hold(
+    beliefs: Beliefs,
+    rows: Ints,
+    axis: int,
+    mean_m: float,
+    sigma_m: float,
+    random: np.random.Generator,
 ) -> None:
-    """Where a height has become vaguer than its prior, take that in until it no longer is."""
-    rows = rows[beliefs.covariance[rows, 2, 2] > sigma_m**2]
-    column = beliefs.covariance[rows, 2]
-    variance_m2 = column[:, 2:3]
+    """Where a coordinate has become vaguer than its prior, take that in until it no longer is."""
+    rows = rows[beliefs.covariance[rows, axis, axis] > sigma_m**2]
+    if not len(rows):
+        return
+    column = beliefs.covariance[rows, axis]
+    variance_m2 = column[:, axis, None]
     taken = 1 - sigma_m**2 / variance_m2
     gain = taken * column / variance_m2
-    noise_m = sigma_m / np.sqrt(taken) * random.standard_normal(beliefs.errors[rows, :, 2].shape)
-    beliefs.mean[rows] += gain * (mean_m - beliefs.mean[rows, 2:3])
-    beliefs.errors[rows] += (noise_m - beliefs.errors[rows, :, 2])[..., None] * gain[:, None]
+    noise_m = sigma_m / np.sqrt(taken) * random.standard_normal(beliefs.errors[rows, :, axis].shape)
+    beliefs.mean[rows] += gain * (mean_m - beliefs.mean[rows, axis, None])
+    beliefs.errors[rows] += (noise_m - beliefs.errors[rows, :, axis])[..., None] * gain[:, None]
     beliefs.covariance[rows] -= gain[:, :, None] * column[:, None]
 
 

@@ -63,6 +63,11 @@ class Motion:
     def pass_time(self, beliefs: Beliefs, elapsed_s: float, random: np.random.Generator) -> None:
         self._slow_s += elapsed_s
         self._silent_s += elapsed_s
+        if len(rows := np.flatnonzero(beliefs.guessing)):
+            beliefs.forget(rows, self._velocity)
+            root = np.sqrt(self._axes[rows, None] * TUNING.wander_m2_per_s * elapsed_s)
+            axes = np.arange(self._layout.dimensions)
+            beliefs.widen(rows, axes, root * np.eye(len(axes)), random)
         if self.still.any():
             # Forgetting lets errors that neighbours share die out. It adds no real error.
             growth = 1 + self.still * min(elapsed_s / TUNING.still_memory_s, 1)

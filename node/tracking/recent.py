@@ -34,7 +34,9 @@ class Recent:
 
     def keep_up(self, beliefs: Beliefs) -> None:
         """A node is at least as fast as its track. TDoA can stay the same while it moves."""
-        tracked = np.linalg.norm(beliefs.mean[:, self._layout.velocity], axis=1)
+        velocity = self._layout.velocity
+        sigma = np.sqrt(np.einsum("nii->n", abs(beliefs.covariance[:, velocity, velocity])))
+        tracked = np.linalg.norm(beliefs.mean[:, velocity], axis=1) - 2 * sigma
         self.m_per_s = np.maximum(self.m_per_s, tracked * (beliefs.modes > 0))
 
     def of(self, chosen: Bools, now_s: float) -> tuple[Ints, Records]:
@@ -101,7 +103,7 @@ class Recent:
         self._table.rows[at] = new
 
     def _level(self, node: Ints, old: Records, new: Records, common: Bools) -> None:
-        """New arrivals take on the bias of the old ones, by the links that they have in `common`."""
+        """New arrivals take on the bias of the old ones, by their `common` links."""
         count, aged_m = len(self.m_per_s), self.m_per_s[node] * (new["time_s"] - old["time_s"])
         weight = common / (old["variance_m2"] + new["variance_m2"] + aged_m**2)
         total = np.bincount(node, weight, count)
@@ -119,7 +121,8 @@ class Recent:
         waits = alike & (span_s < TUNING.rate_s)
         new["first_s"] = np.where(waits, old["first_s"], new["time_s"])
         new["first_m"] = np.where(waits, old["first_m"], new["value_m"])
-        if (due := alike & ~waits).any():
+        steady = (new["peer_m"] == old["peer_m"]).all(axis=(1, 2))  # or its motion would count too
+        if (due := alike & steady & ~waits & (span_s < TUNING.rate_s * 5)).any():
             change_m = abs(new["value_m"] - old["first_m"]) - 3 * np.sqrt(new["variance_m2"])
             seen = np.maximum(2 * change_m[due] / span_s[due], TUNING.least_m_per_s)
             total = np.bincount(node[due], np.log(seen / self.m_per_s[node[due]]), count)

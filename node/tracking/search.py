@@ -112,7 +112,22 @@ class Search:
         found = locator.belief
         modes = found.count * (locator.bounded & (locator.outliers <= 0.5))
         mean, covariance = found.mean.transpose(2, 0, 1), found.covariance.transpose(3, 0, 1, 2)
+        swapped = self._second_is_likelier(mean[:, :, :axes]) & (found.count > 1)
+        mean[swapped], covariance[swapped] = mean[swapped, ::-1], covariance[swapped, ::-1]
         return Places(rows, mean, covariance, modes, locator.residuals)
+
+    def _second_is_likelier(self, places_m: Floats) -> Bools:
+        """Of (n, 2, D) places that fit alike, the one that is clearly further inside the site.
+
+        Or else the lower, since anchors tend to hang above tags, unless it would be underground.
+        """
+        fall_m = (places_m[:, 0, 2:] - places_m[:, 1, 2:]).sum(axis=1)
+        lower = np.where(abs(fall_m) < 2 * TUNING.ceiling_m, fall_m, -fall_m) > TUNING.leeway_m
+        if not (sigma_m := self.settings.site_sigma_m):
+            return lower
+        squares = (((places_m - self.settings.prior_mean_m) / sigma_m)[..., :2] ** 2).sum(axis=2)
+        gain = squares[:, 0] - squares[:, 1]
+        return np.where(abs(gain) > 1, gain > 0, lower)
 
     def _without_bias(
         self, beliefs: Beliefs, links: Records, node: Ints, rows: Ints, owner: Ints

@@ -121,6 +121,7 @@ class Tracker:
             self._start_clocks(observations, peers, packets)
             beliefs.hops = hops
         self._look(observations, peers, (ranged & (peer_modes > 0)) | (packets & ~ranged))
+        self._hold_to_site()
         # An ambiguous neighbour may be at the wrong one of its places, so it pulls nobody.
         placed = beliefs.modes[node] > 0
         learns = ~self.nodes.anchor[node] | layout.calibrate | self._settings.biased_links
@@ -128,13 +129,29 @@ class Tracker:
         result = None
         if ranges.any() or packets.any():
             result = self._correct(observations, peers, ranges, packets)
-        if sigma_m := self._settings.height_sigma_m:
-            mean_m, rows = self._settings.prior_mean_m[2], np.flatnonzero(beliefs.modes > 0)
-            filter.hold_height(beliefs, rows, mean_m, sigma_m, self._random)
+        if beliefs.guessing.any():
+            self._refine_guesses(observations, peers, ranged)
         if self._settings.area_m:
             filter.confine(beliefs, self._settings.area_m)
         self.tracks.finish_step(beliefs)
         return result
+
+    def _hold_to_site(self) -> None:
+        """A track takes only its height from the site's prior, since it may leave the site."""
+        beliefs, settings = self.beliefs, self._settings
+        for axis, sigma_m in enumerate(settings.site_sigma_m or ()):
+            rows = np.flatnonzero(beliefs.guessing | (axis == 2))
+            filter.hold(beliefs, rows, axis, settings.prior_mean_m[axis], sigma_m, self._random)
+
+    def _refine_guesses(self, observations: Records, peers: Beliefs, ranged: Bools) -> None:
+        """Where measurements are too rare for a search to end, a guess gathers them over time."""
+        beliefs, usable = self.beliefs, (peers.modes > 0) | peers.guessing
+        ranges = ranged & beliefs.guessing[observations["node"]] & usable[observations["peer"]]
+        if ranges.any():
+            chosen = observations, ranges, np.zeros(len(ranges), bool), self._speed
+            equations = linearise(self.layout, beliefs, peers, *chosen)
+            noise = self.noise.of_equations(observations, equations, self.now_s)
+            filter.update(beliefs, equations, noise).apply(beliefs)
 
     def _start_clocks(self, observations: Records, peers: Beliefs, packets: Bools) -> None:
         """Without a place or a range the flight is unknown, so such a clock keeps starting anew."""

@@ -54,16 +54,12 @@ class Tracks:
         modes, apart = beliefs.modes[rows], sigmas_from_track(self._layout, beliefs, places)
         strayed = found & (apart.min(axis=1) > DISTINCT)
         # One search may have met a burst of outliers, so it takes two to replace a located track.
-        anew = (modes == 0) | (strayed & ((modes > 1) | self._strayed[rows]))
+        fair_guess = beliefs.guessing[rows] & ~found & (apart.min(axis=1) <= DISTINCT)
+        anew = ((modes == 0) & ~fair_guess) | (strayed & ((modes > 1) | self._strayed[rows]))
         anew |= self.misfit[rows] > 0.75
         self._strayed[rows] = strayed & ~anew
         means_m = places.mean[:, :, position]
-        # Of two places that fit alike, the lower is first, since anchors tend to hang above tags;
-        # unless it is so far below them as to be underground.
-        fall_m = (means_m[:, 0, 2:] - means_m[:, 1, 2:]).sum(axis=1)
-        lower = np.where(abs(fall_m) < 2 * TUNING.ceiling_m, fall_m, -fall_m) > TUNING.leeway_m
-        at = np.flatnonzero(anew)
-        self._start(beliefs, places, at, (lower & (places.modes != 1))[at].astype(np.int64), random)
+        self._start(beliefs, places, np.flatnonzero(anew), random)
         settled = anew | (found & ~strayed & self.trusted(beliefs)[rows])
         beliefs.modes[rows[settled]] = places.modes[settled]
         normal = (means_m[:, 1] - means_m[:, 0])[settled]
@@ -102,17 +98,15 @@ class Tracks:
             state[rows] = 0
 
     def _start(
-        self, beliefs: Beliefs, places: Places, at: Ints, mode: Ints, random: np.random.Generator
+        self, beliefs: Beliefs, places: Places, at: Ints, random: np.random.Generator
     ) -> None:
         rows, position = places.rows[at], self._layout.position
         states = np.arange(self._layout.dimensions)
         free = self._free[rows]
-        covariance = (
-            places.covariance[at, mode, position, position] * free[:, None] * free[..., None]
-        )
+        covariance = places.covariance[at, 0, position, position] * free[:, None] * free[..., None]
         variance_m2, axes = np.linalg.eigh(covariance)
         beliefs.mean[rows, position] = np.where(
-            free, places.mean[at, mode, position], beliefs.mean[rows, position]
+            free, places.mean[at, 0, position], beliefs.mean[rows, position]
         )
         beliefs.forget(rows, states)
         # The filter will take in the last of the same measurements, so the start is wider.

@@ -31,6 +31,7 @@ class Tuning:
     motion_densities: tuple[float, float] = (0.02, 1000.0)  # the least and the most
     climbing: float = 0.2  # the vertical density, as a share of that
     start_m_per_s: float = 2.0  # the sigma of a new track's velocity, for each m/s of its speed
+    wander_m2_per_s: float = 0.3  # the random walk of a guess, which has no velocity
     lag_fade: float = 0.7  # for each step, of the sum of corrections that shows a lag
     learning_rate: float = 0.015  # of a density's logarithm
     lag_target: float = 0.7  # of the simulated lag: real accelerations last, unlike the model's

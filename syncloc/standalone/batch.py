@@ -45,7 +45,6 @@ class NodeBatch(RecordedBatch):
             for clocked in (False, True)
             for calibrate in (False, True)
         }
-        self._reader = reader
         self._peers: set[int] = set()  # that have ever sent a belief
         self._first_s: dict[int, float] = {}  # when each other node was first measured
         self._at_s = 0.0

@@ -32,13 +32,17 @@ BEYOND_LIMITS = "beyond the limit on nodes or links"
 
 class RecordedBatch:
     def __init__(self, reader: Reader, members: Members, options: Options) -> None:
-        self.members, self._ids, self._notes = members, reader.ids, reader.notes
+        self.members, self._reader, self._ids, self._notes = (
+            members,
+            reader,
+            reader.ids,
+            reader.notes,
+        )
         self._options, self._speed = options, options.speed or LIGHT_M_PER_S
         self.stamped = reader.kind in ("packets", "exchanges")
         self.tracker = Tracker(members.nodes, members.settings(), self.stamped, self._speed)
-        self.timebase = timebase = Timebase(self._speed, lambda: round(reader.wrap_ps or 0))
-        sigma_m = options.sigma or 0.0
-        self._measuring = Measuring(reader.kind, sigma_m, self._speed, timebase, reader.notes)
+        self._timebase = Timebase(self._speed)
+        self._measuring = Measuring(reader, options.sigma or 0.0, self._speed)
         self.links, self.calibration = self._measuring.links, Calibration()
         self.stamp_score = StampScore(self._speed)
         self._sensitivity = Sensitivity(self.tracker.layout)
@@ -69,6 +73,8 @@ class RecordedBatch:
                 self.calibration.start(self.tracker, measured)
                 self._sensitivity.columns[:] = 0  # the agents' own delays have absorbed it all
             self.calibration.correct(measured, self._speed)
+        if self.stamped:
+            self._timebase.watch_masters(self.tracker, measured.compress(measured["sign"] != 0))
         observations, counted = self._share_out(measured)
         tracker = self.tracker
         self.covariances = np.array([tracker.beliefs.covariance] * 2)
@@ -99,7 +105,7 @@ class RecordedBatch:
 
     def without_clock(self) -> Bools:
         """The nodes whose stamps should have set their clocks, and have not."""
-        stamping = self.timebase.stamping & (not self.timebase.wraps_unknown)
+        stamping = self._timebase.stamping & (not self._measuring.wraps_unknown)
         return stamping & (self.tracker.beliefs.hops[: len(stamping)] == NO_CLOCK)
 
     def _admit(self, rows: Block) -> Block:
@@ -123,23 +129,19 @@ class RecordedBatch:
         elapsed_ps = 0 if self._now_ps is None else max(now_ps - self._now_ps, 0)
         elapsed_s, self._now_ps = min(elapsed_ps / PS_PER_S, LONGEST_STEP_S), now_ps
         if self.stamped:
-            local_ps = self.timebase.advance(len(local_ps), elapsed_ps, rows, after_s)
+            local_ps = self._timebase.advance(len(local_ps), elapsed_ps, rows, after_s)
             self._keep_reference()
         self._sensitivity.predict(tracker.beliefs, elapsed_s)
         tracker.predict(elapsed_s, local_ps)
 
     def _keep_reference(self) -> None:
         tracker, master = self.tracker, self.tracker.clocks.master
-        if self.timebase.wraps_unknown:
+        self._measuring.wraps_unknown |= self._reader.wraps_unknown
+        if self._measuring.wraps_unknown:
             if (tracker.beliefs.hops < NO_CLOCK).any():
-                self._notes.warn(
-                    f"the counters wrap every {self.timebase.wrap_ps() / 1e9:.3g} ms, and the times "
-                    "are too coarse to count the wraps, so positions rest on the intervals within "
-                    "each exchange, and there are no clocks"
-                )
                 tracker.restart(np.arange(len(master)))
                 self.calibration.join(tracker, np.arange(len(master)))
-                tracker.beliefs.hops[:], tracker.clocks.steps[:] = NO_CLOCK, 0
+                tracker.beliefs.hops[:], tracker.clocks.steps[:], master[:] = NO_CLOCK, 0, False
         elif not master.any() and (at := self.members.choose_reference(tracker.now_s)) is not None:
             master[at], tracker.beliefs.hops[at] = True, 0
 
@@ -195,11 +197,11 @@ class RecordedBatch:
         if not self.stamped:
             return [None] * len(numbers)
         tracker, offset, rate = self.tracker, self.tracker.layout.offset, self.tracker.layout.rate
-        at_ps = self.timebase.reference_ps(tracker, numbers)
+        at_ps = self._timebase.reference_ps(tracker, numbers)
         columns = (
             tracker.beliefs.hops[numbers] < NO_CLOCK,
             at_ps,
-            self.timebase.local_ps[numbers] - at_ps,
+            self._timebase.local_ps[numbers] - at_ps,
             np.sqrt(abs(covariance[:, offset, offset])) * (PS_PER_S / self._speed),
             mean[:, rate] / (self._speed - mean[:, rate]) / PPM,
             np.sqrt(abs(covariance[:, rate, rate])) / self._speed / PPM,

@@ -9,6 +9,7 @@ errors, give a least-squares problem in two unknowns.
 import numpy as np
 
 from node.model.priors import DELAY_SIGMA_M
+from node.tracking.beliefs import NO_CLOCK
 from node.tracking.equations import Equations
 from node.tracking.filter import Update
 from node.tracking.tracker import Tracker
@@ -61,6 +62,8 @@ class Calibration:
             self._prior[DELAY], self._prior_sigma[DELAY] = delay_m, variance_m2**0.5
         self.started, self.value = True, self._prior.copy()
         self.join(tracker, np.arange(len(anchor)))
+        if abs(self.value[DELAY]) > GROSS_M:  # clocks that lone packets have set are off by it
+            beliefs.hops[~tracker.clocks.master] = NO_CLOCK
 
     def join(self, tracker: Tracker, rows: Ints) -> None:
         """These nodes have the common delay, but for a small part of their own."""

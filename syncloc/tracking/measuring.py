@@ -7,21 +7,20 @@ from node.tracking.observations import blank_observations
 from node.tracking.tracker import Tracker
 from protocol.arrays import Floats, Records
 from syncloc.inputs.recordings.blocks import Block
-from syncloc.inputs.tables.notes import Notes
+from syncloc.inputs.recordings.reader import Reader
 from syncloc.tracking.arrivals import of_blinks, of_differences
 from syncloc.tracking.exchanges import Exchanges
 from syncloc.tracking.link_records import LinkRecords
 from syncloc.tracking.overheard import within_bursts
-from syncloc.tracking.timebase import Timebase, wrapped
+from syncloc.tracking.timebase import wrapped
 
 
 class Measuring:
-    def __init__(
-        self, kind: str, sigma_m: float, speed: float, timebase: Timebase, notes: Notes
-    ) -> None:
+    def __init__(self, reader: Reader, sigma_m: float, speed: float) -> None:
         """`sigma_m` is 0 where it is to be learnt."""
-        self._kind, self._sigma_m, self._speed = kind, sigma_m, speed
-        self._timebase, self._notes = timebase, notes
+        self._reader, self._kind, self._notes = reader, reader.kind, reader.notes
+        self._sigma_m, self._speed = sigma_m, speed
+        self.wraps_unknown = False  # then clocks are not followed from one exchange to the next
         self._exchanges, self.links = Exchanges(speed), LinkRecords()
         self.count = 0  # so far; a measurement's number seeds its simulated noise
 
@@ -63,9 +62,9 @@ class Measuring:
         sent = ~blink
         if blink.any():
             others.append(of_blinks(rows[blink], after_s[blink], tracker, self._speed))
-        if self._timebase.wraps_unknown:
+        if self.wraps_unknown:
             lone = sent & (rows.packets == 1)
-            longest_ps, sent = self._timebase.wrap_ps() // 2, sent & (rows.packets > 2)
+            longest_ps, sent = (self._reader.wrap_ps or 0) // 2, sent & (rows.packets > 2)
             others.append(within_bursts(rows[lone], after_s[lone], longest_ps, self._speed))
         for it in others:
             it["variance_m2"] = self._sigma_m**2
@@ -76,8 +75,7 @@ class Measuring:
             measured = self._exchanges.measure(
                 measured, stamps_ps, packets, unplaced, tracker.now_s
             )
-            measured["sign"] *= not self._timebase.wraps_unknown
-            self._timebase.watch_masters(tracker, measured.compress(measured["sign"] != 0))
+            measured["sign"] *= not self.wraps_unknown
         measured = np.concatenate([measured, *others])
         self.links.note_ranges(measured.compress(measured["group"] == 0))
         return measured

@@ -7,7 +7,7 @@ from node.settings import Nodes, Settings
 from protocol.instants import PPM
 from syncloc.inputs.recordings.options import CRYSTAL_SKEW_PPM, Options
 from syncloc.inputs.recordings.places import Survey
-from syncloc.inputs.recordings.priors import height_sigma_m
+from syncloc.inputs.recordings.priors import site_sigma_m
 from syncloc.inputs.recordings.reader import Reader
 from syncloc.inputs.recordings.spelling import match_ids
 from syncloc.inputs.tables.notes import Notes
@@ -86,7 +86,7 @@ class Members:
             skew_sigma=skew_ppm * PPM,
             calibrate=options.calibrate,
             seed=options.seed,
-            height_sigma_m=height_sigma_m(self.nodes.position_m) if self._one_way else None,
+            site_sigma_m=site_sigma_m(self.nodes.position_m) if self._one_way else None,
         )
 
     def choose_reference(self, now_s: float) -> int | None:

@@ -8,7 +8,6 @@ from coordinator.phrases import named
 from coordinator.result import LinkResult, NodeResult, TrackRow
 from node.links.fit import LEAST_MISFIT_M, MAX_ANTENNA_DELAY_M
 from node.plan import link_ends
-from node.tracking.beliefs import NO_CLOCK
 from protocol.arrays import Bools
 from syncloc.inputs.recordings.spelling import warn_of_twins
 from syncloc.inputs.tables.notes import Notes

@@ -4,7 +4,6 @@ The tracker's stamps are int64 picoseconds, which wrap. A recording's may be of 
 """
 
 from collections import defaultdict, deque
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -18,7 +17,6 @@ from syncloc.inputs.recordings.blocks import Block
 from syncloc.inputs.tables.exact import Exact
 
 LEAST_STEP_M = 100.0  # a packet that misses by less may have taken a detour
-SLIP_MEMORY, MOST_SLIPS = 20, 0.125  # windows, and a share of them: three in a short time
 KEPT_MISSES = 64  # in a row, for each node
 
 
@@ -29,11 +27,8 @@ def wrapped(instants_ps: Exact) -> Ints:
 
 
 class Timebase:
-    def __init__(self, speed: float, wrap_ps: Callable[[], int]) -> None:
-        """`wrap_ps` tells how often the counters wrap, or 0, as far as that is known."""
-        self._speed, self.wrap_ps = speed, wrap_ps
-        self.wraps_unknown = False
-        self._slips = 0.0  # the share of recent windows whose time disagreed with their stamps
+    def __init__(self, speed: float) -> None:
+        self._speed = speed
         self.stamping = np.zeros(0, bool)  # the nodes that have given a stamp
         self.local_ps: Exact = np.zeros(0, object)  # each clock's reading now
         self._reference_ps: int | None = None  # roughly, as the wraps of offsets are counted from
@@ -51,19 +46,11 @@ class Timebase:
         stamped = np.array([rows.blink == 0, np.ones(len(rows), bool)]).T
         nodes, read_ps = ends[stamped], (rows.stamps_ps[:, :2].astype(object) + since_ps)[stamped]
         self.stamping = np.pad(self.stamping, (0, count - len(self.stamping)))
-        if 0 < self.wrap_ps() < PS_PER_S and (known := self.stamping[nodes]).any():
-            self._check_wraps((read_ps - local_ps[nodes])[known].astype(float))
         local_ps[nodes], self.stamping[nodes] = read_ps, True
         self.local_ps = local_ps
         if self._reference_ps is not None:
             self._reference_ps += elapsed_ps
         return wrapped(local_ps)
-
-    def _check_wraps(self, slip_ps: Floats) -> None:
-        """Wraps are counted by the rows' times. If those are often off by a quarter, some fail."""
-        slipped = np.median(abs(slip_ps)) > self.wrap_ps() / 4
-        self._slips += (slipped - self._slips) / SLIP_MEMORY
-        self.wraps_unknown |= bool(self._slips > MOST_SLIPS)
 
     def reference_ps(self, tracker: Tracker, rows: Ints) -> Exact:
         """The reference instants of these nodes' beliefs."""

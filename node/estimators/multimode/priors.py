@@ -16,8 +16,8 @@ def cold_prior(nodes: Nodes, settings: Settings, draws: Floats) -> Prior:
     axes, (_, size, count) = settings.dimensions, draws.shape
     sigma_m = np.zeros((size, count))
     sigma_m[:axes] = np.where(nodes.known, nodes.survey_sigma_m, 10 * settings.prior_sigma_m).T
-    if settings.height_sigma_m:
-        sigma_m[2, ~nodes.known[:, 2]] = settings.height_sigma_m
+    if settings.site_sigma_m and axes == 3:
+        sigma_m[2, ~nodes.known[:, 2]] = settings.site_sigma_m[2]
     errors = draws * sigma_m
     errors[:, :axes] *= nodes.known.T
     sigma_m[axes:] = NO_PRIOR_M2**0.5 * ~(nodes.master & settings.one_way)

@@ -14,7 +14,7 @@ from syncloc.inputs.recordings.slow_signal import time_scale
 from syncloc.inputs.tables.notes import Notes
 
 LEAST_PRIOR_SIGMA_M = 10.0
-LEAST_HEIGHT_SIGMA_M = 1.0
+LEAST_SITE_SIGMA_M = 1.0
 ONE_WAY_SHARE = 0.25
 REPEATED_ROWS = 3
 
@@ -51,20 +51,22 @@ def settings_for(
         rounds=options.rounds,
         options=dict(options.options),
         link_sigma_m=options.link_sigma,
-        height_sigma_m=height_sigma_m(position_m) if one_way else None,
+        site_sigma_m=site_sigma_m(position_m) if one_way else None,
     )
 
 
-def height_sigma_m(position_m: Floats) -> float | None:
-    """TDoA among nearly level anchors hardly tells a height, and then not the place either.
+def site_sigma_m(position_m: Floats) -> tuple[float, ...] | None:
+    """TDoA says little outside the anchors, and among level ones it hardly tells a height.
 
-    So a site is taken to be no higher than it is wide. `position_m` is NaN for agents.
+    So agents are taken to be spread as the anchors are, in a site that is no higher than it is
+    wide. `position_m` is NaN for agents.
     """
     anchors_m = position_m[~np.isnan(position_m[:, 0])]
-    if len(anchors_m) < 3 or anchors_m.shape[1] < 3:
+    if len(anchors_m) < 3:
         return None
-    narrow_m2 = np.linalg.eigvalsh(np.cov(anchors_m[:, :2].T, bias=True))[0]
-    return max(float(np.sqrt(narrow_m2 / 4 + anchors_m[:, 2].var())), LEAST_HEIGHT_SIGMA_M)
+    variance_m2 = anchors_m.var(axis=0)
+    variance_m2[2:] += np.linalg.eigvalsh(np.cov(anchors_m[:, :2].T, bias=True))[0] / 4
+    return tuple(np.sqrt(variance_m2).clip(LEAST_SITE_SIGMA_M).tolist())
 
 
 def _repeats(rows: Records) -> bool:

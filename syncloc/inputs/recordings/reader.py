@@ -88,6 +88,11 @@ class Reader:
             return (self._stamps.counter.tick_ps or Fraction(1)) * period
         return None
 
+    @property
+    def wraps_unknown(self) -> bool:
+        """The times have proved too coarse to count the wraps between exchanges."""
+        return bool(self._stamps and self._stamps.wraps_unknown)
+
     def blocks(self, timed: bool = False) -> Iterator[Block]:
         """Each as soon as its lines have arrived. `timed` rows all get a time."""
         cells = Cells(self._table, self.notes, self.live, expects_cut=True)

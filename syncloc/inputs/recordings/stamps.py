@@ -99,18 +99,22 @@ class Stamps:
             earlier.append((ends[:, last], blink[last], stamps[last], last_ps))
         return counter.to_ps(stamps), time_ps
 
+    @property
+    def wraps_unknown(self) -> bool:
+        return self._timeline.doubtful > DOUBTFUL_SHARE * self._timeline.pauses + 2
+
     def check_wraps(self, has_time: bool) -> None:
         """Warns where the number of wraps between rows is not certain."""
         if not (period := self.counter.period):
             return
-        wrap_s, timeline = float((self.counter.tick_ps or 1) * period) / PS_PER_S, self._timeline
+        wrap_s = float((self.counter.tick_ps or 1) * period) / PS_PER_S
         trust = "trust only what holds within an exchange, such as its range and its skew"
         if wrap_s < SHORT_WRAP_S and not has_time:
             self._notes.warn(
                 f"the counters wrap every {seconds(wrap_s)} and there is no column time, "
                 f"so a longer pause between rows goes unseen: {trust}"
             )
-        elif timeline.doubtful > DOUBTFUL_SHARE * timeline.pauses + 2:
+        elif self.wraps_unknown:
             self._notes.warn(
                 f"the counters wrap every {seconds(wrap_s)}, and the column time does not follow "
                 f"them that closely: check its unit, --tick and --wrap, or {trust}"
