@@ -38,7 +38,7 @@ def _apply(faults: list[Fault], change: Change) -> list[Fault]:
 
     match change.kind:
         case "off":
-            return [*faults, lasting("crash")]
+            return [*_ended(faults, "crash", change), lasting("crash")]
         case "on":
             return _ended(faults, "crash", change)
         case "move":
@@ -55,8 +55,8 @@ def _ended(faults: list[Fault], kind: str, change: Change) -> list[Fault]:
     """End those that hold for the change's node. Each fault keeps its place, which keys draws."""
     kept, continued = [], []
     for fault in faults:
-        concerned = change.node is None or change.node in fault.nodes
-        if fault.kind == kind and fault.covers(change.period) and concerned:
+        holds = fault.kind == kind and fault.covers(change.period)
+        if holds and (change.node is None or change.node in fault.nodes):
             kept.append(replace(fault, last=change.period - 1))
             if len(others := fault.nodes[fault.nodes != change.node]):
                 continued.append(replace(fault, first=change.period, nodes=others))

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from coordinator.engines.outcome import Snapshot
 from coordinator.network import ContinuousNetwork, Network
+from coordinator.phrases import WALL_WARNING
 from coordinator.referee.nodes import node_results
 from coordinator.referee.periods import PeriodReferee, ScoredPeriod, period_nodes
 from coordinator.referee.scoring import Errors, errors_of
@@ -106,6 +107,7 @@ class ContinuousSource(_Source):
             score=score,
             loss=losses[-1] if losses else self._scenario.channel.loss,
             changes=changes[-RECENT_CHANGES:],
+            warnings=[WALL_WARNING] if network.settings.queued else [],
         )
 
 

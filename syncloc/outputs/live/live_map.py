@@ -2,6 +2,7 @@
 
 import ipaddress
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -58,7 +59,8 @@ def serving(live: "str | LiveMap | None") -> Iterator[LiveMap | None]:
     with closing(LiveMap(live)) as live_map:
         print(f"live map: {live_map.url}", file=sys.stderr, flush=True)
         yield live_map
-        if live_map.stays:
+        # No other thread would ever hear of Ctrl-C.
+        if live_map.stays and threading.current_thread() is threading.main_thread():
             sys.stdout.flush()
             with suppress(KeyboardInterrupt):
                 print("the map stays on show until Ctrl-C", file=sys.stderr, flush=True)

@@ -18,7 +18,7 @@ from syncloc.outputs.live.access import Access, RateLimit, Refusal
 from syncloc.outputs.live.feed import Feed
 
 MAX_STREAMS = 32
-MAX_BODY_BYTES = 4096
+MAX_HEADER_BYTES, MAX_BODY_BYTES = 2**15, 2**12
 REQUESTS_PER_S, CHANGES_PER_S = 100, 10
 POLL_S = 0.025  # a stream looks for a new state this often
 KEEP_ALIVE_S = 1.0  # without one, it sends a comment, so that a page can tell a dead connection
@@ -57,6 +57,7 @@ class Routes:
         request = Request(scope)
         app: Callable[[Scope, Receive, Send], Awaitable[None]] = self._app
         try:
+            _check_size(scope)
             self._access.check_source(request)
             if not scope["path"].startswith("/static/"):  # those files hold nothing of the run
                 self._access.check_reader(request)
@@ -132,6 +133,13 @@ class _EventStream(StreamingResponse):
             await self.stream_response(send)
         finally:
             self._on_end()
+
+
+def _check_size(scope: Scope) -> None:
+    """uvicorn limits only the headers that do not arrive in one piece."""
+    size = len(scope["path"]) + len(scope["query_string"])
+    if size + sum(len(name) + len(value) for name, value in scope["headers"]) > MAX_HEADER_BYTES:
+        raise Refusal(431, f"the headers are over the limit of {MAX_HEADER_BYTES:,} bytes")
 
 
 async def _json_of(request: Request) -> object:

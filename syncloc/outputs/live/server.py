@@ -11,10 +11,9 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from protocol.addresses import Address
 from protocol.errors import InputError
-from syncloc.outputs.live.routes import Routes
+from syncloc.outputs.live.routes import MAX_HEADER_BYTES, Routes
 
 MAX_CONNECTIONS = 96
-MAX_HEADER_BYTES = 2**15
 STALL_S = 10.0  # to send a request, or to make room for more of the answer
 SEND_BUFFER_BYTES = 2**18  # the kernel's own choice, of megabytes, would keep a slow reader behind
 FAREWELL_S = 0.3

@@ -16,12 +16,17 @@ export class Camera {
   toY = (y) => this.height / 2 - (y - this.y) * this.scale;
 
   toMetres(left, top) {
-    return [this.x + (left - this.width / 2) / this.scale, this.y - (top - this.height / 2) / this.scale];
+    return [
+      this.x + (left - this.width / 2) / this.scale,
+      this.y - (top - this.height / 2) / this.scale,
+    ];
   }
 
   sees(place, margin = 0) {
     const [left, top] = [this.toX(place.x), this.toY(place.y)];
-    return left > -margin && top > -margin && left < this.width + margin && top < this.height + margin;
+    return (
+      left > -margin && top > -margin && left < this.width + margin && top < this.height + margin
+    );
   }
 
   fit([x0, y0, x1, y1]) {

@@ -15,7 +15,9 @@ export class Charts {
   render({ samples, state, nodes }) {
     const finite = samples.at(-1)?.round != null;
     const end = samples.length ? along(samples.at(-1)) : 0;
-    const span = finite ? [samples[0].round - 1, end] : [Math.max(end - WINDOW_S, 0), Math.max(end, WINDOW_S / 4)];
+    const span = finite
+      ? [samples[0].round - 1, end]
+      : [Math.max(end - WINDOW_S, 0), Math.max(end, WINDOW_S / 4)];
     const shared = { span, finite, marks: (state?.changes ?? []).map((change) => change.time_s) };
     const has = (key) => samples.some((sample) => sample[key] != null);
     const points = (key) => samples.map((sample) => [along(sample), sample[key]]);
@@ -31,20 +33,27 @@ export class Charts {
     };
     const per = finite ? "round" : "s";
     const traffic = has("measurements")
-      ? { title: "Measurements", note: "a second, on all links", points: rates(points("measurements"), RATE_S), format: count }
+      ? {
+          title: "Measurements",
+          note: "a second, on all links",
+          points: rates(points("measurements"), RATE_S),
+          format: count,
+        }
       : {
-        title: "On the air",
-        note: `all ${count(nodes.length)} nodes together`,
-        points: rates(points("air_bytes"), finite ? 1 : RATE_S),
-        format: bytes,
-        unit: `/${per}`,
-      };
+          title: "On the air",
+          note: `all ${count(nodes.length)} nodes together`,
+          points: rates(points("air_bytes"), finite ? 1 : RATE_S),
+          format: bytes,
+          unit: `/${per}`,
+        };
     const series = [
       error("Position", "position_rmse_m", "position_sigma_m", metres, "agents"),
       error("Clock", "clock_rmse_s", "clock_sigma_s", seconds, "clocks"),
       traffic,
     ];
-    const hidden = series.map((it) => samples.length > 1 && it.points.every(([, value]) => value == null));
+    const hidden = series.map(
+      (it) => samples.length > 1 && it.points.every(([, value]) => value == null),
+    );
     this.#charts.forEach((chart, at) => (chart.figure.hidden = hidden[at]));
     this.#charts.forEach((chart, at) => chart.show({ ...shared, ...series[at] }));
   }
@@ -81,7 +90,8 @@ class Chart {
 
   constructor(figure) {
     this.figure = figure;
-    [this.title, this.value, this.note, this.canvas] = figure.querySelectorAll("span, b, small, canvas");
+    [this.title, this.value, this.note, this.canvas] =
+      figure.querySelectorAll("span, b, small, canvas");
     const point = (left) => {
       this.#pointer = left;
       this.show(this.#series);
@@ -94,7 +104,11 @@ class Chart {
   show(series) {
     this.#series = series;
     if (!series || this.figure.hidden) return;
-    const { span: [start, end], format, logarithmic } = series;
+    const {
+      span: [start, end],
+      format,
+      logarithmic,
+    } = series;
     const { context, width, height } = surface(this.canvas);
     const drawable = (value) => value != null && (value > 0 || !logarithmic);
     const points = series.points.filter(([x]) => x >= start);
@@ -103,14 +117,19 @@ class Chart {
     const toX = (x) => PADDING.left + ((x - start) / (end - start)) * (right - PADDING.left);
     const nearness = ([x]) => Math.abs(toX(x) - this.#pointer);
     const pointed = this.#pointer !== null && known.length > 0;
-    const read = pointed ? known.reduce((a, b) => (nearness(b) < nearness(a) ? b : a)) : points.at(-1);
+    const read = pointed
+      ? known.reduce((a, b) => (nearness(b) < nearness(a) ? b : a))
+      : points.at(-1);
     const when = (x) => (series.finite ? `round ${x}` : elapsed(x));
     setText(this.title, series.title);
     setText(this.note, pointed ? `at ${when(read[0])}` : series.note);
     setText(this.value, read?.[1] == null ? "–" : format(read[1]) + (series.unit ?? ""));
     if (!known.length) return;
 
-    const { ticks, share } = verticalAxis(known.map(([, value]) => value), logarithmic);
+    const { ticks, share } = verticalAxis(
+      known.map(([, value]) => value),
+      logarithmic,
+    );
     const toY = (value) => bottom - share(value) * (bottom - PADDING.top);
     Object.assign(context, { font: font(10), textAlign: "right" });
     for (const tick of ticks) {
@@ -130,9 +149,14 @@ class Chart {
 
     const line = new Path2D();
     points.forEach(([x, value], at) => {
-      if (drawable(value)) line[drawable(points[at - 1]?.[1]) ? "lineTo" : "moveTo"](toX(x), toY(value));
+      if (drawable(value))
+        line[drawable(points[at - 1]?.[1]) ? "lineTo" : "moveTo"](toX(x), toY(value));
     });
-    Object.assign(context, { strokeStyle: colours.located, fillStyle: colours.located, lineWidth: 1.5 });
+    Object.assign(context, {
+      strokeStyle: colours.located,
+      fillStyle: colours.located,
+      lineWidth: 1.5,
+    });
     context.stroke(line);
     if (!drawable(read[1])) return;
     context.beginPath();

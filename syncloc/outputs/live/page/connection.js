@@ -29,7 +29,9 @@ export function sendChange(change) {
 export async function followStates(onState, onLoss) {
   for (let failures = 0; ; ) {
     while (document.hidden) {
-      await new Promise((shown) => document.addEventListener("visibilitychange", shown, { once: true }));
+      await new Promise((shown) =>
+        document.addEventListener("visibilitychange", shown, { once: true }),
+      );
     }
     let error = null;
     try {

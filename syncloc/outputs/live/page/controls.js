@@ -42,8 +42,14 @@ export class Controls {
 
   /** Within the floor, since the nodes may have been told that they are there. */
   carry(node, x, y) {
-    const [x0, y0, x1, y1] = this.network.state.area_m ?? [-Infinity, -Infinity, Infinity, Infinity];
-    const within = (value, least, most) => Math.round(100 * Math.min(Math.max(value, least), most)) / 100;
+    const [x0, y0, x1, y1] = this.network.state.area_m ?? [
+      -Infinity,
+      -Infinity,
+      Infinity,
+      Infinity,
+    ];
+    const within = (value, least, most) =>
+      Math.round(100 * Math.min(Math.max(value, least), most)) / 100;
     this.#awaited.delete("move");
     this.map.carried = { id: node.id, x: within(x, x0, x1), y: within(y, y0, y1) };
   }
@@ -75,7 +81,8 @@ export class Controls {
     const node = this.network.byId.get(this.map.selected);
     byId("channel").hidden = state?.loss == null;
     byId("actions").hidden = !(state?.changeable && hasToken);
-    for (const id of ["loss", "power", "put-back", "step", "step-size"]) byId(id).disabled = !this.enabled;
+    for (const id of ["loss", "power", "put-back", "step", "step-size"])
+      byId(id).disabled = !this.enabled;
     if (state?.loss != null && !this.#awaited.has("loss")) {
       byId("loss").value = 100 * state.loss;
       setText(byId("loss-value"), percent(state.loss));
@@ -83,7 +90,7 @@ export class Controls {
     if (!node) return;
     const waiting = this.#awaited.has(`power ${node.id}`);
     setText(byId("power"), waiting ? "Switching…" : `Switch ${node.detail.off ? "on" : "off"}`);
-    byId("put-back").hidden = !node.detail.moved;
+    byId("put-back").hidden = !node.detail.moved || byId("actions").hidden;
     byId("stepping").hidden = node.detail.master;
   }
 
@@ -94,7 +101,10 @@ export class Controls {
     setText(byId("loss-value"), percent(probability));
     this.#awaited.set("loss", { arrived: () => false, untilMs: Infinity });
     clearTimeout(this.#timers.loss);
-    this.#timers.loss = setTimeout(() => this.#send({ kind: "loss", probability }, "loss", arrived), 250);
+    this.#timers.loss = setTimeout(
+      () => this.#send({ kind: "loss", probability }, "loss", arrived),
+      250,
+    );
   }
 
   async #send(change, key, arrived) {
@@ -105,7 +115,9 @@ export class Controls {
       await sendChange(change);
     } catch (error) {
       this.#forget(key);
-      this.#toast(error instanceof Refusal ? `Not changed: ${error.message}` : "The server did not answer");
+      this.#toast(
+        error instanceof Refusal ? `Not changed: ${error.message}` : "The server did not answer",
+      );
       this.render();
     }
   }

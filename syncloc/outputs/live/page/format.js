@@ -18,9 +18,24 @@ function inUnits(value, units, round) {
   return `${number} ${name}`.trim();
 }
 
-const LENGTHS = [[1e3, "km"], [1, "m"], [1e-2, "cm"]];
-const TIMES = [[1, "s"], [1e-3, "ms"], [1e-6, "µs"], [1e-9, "ns"], [1e-12, "ps"]];
-const SIZES = [[1e9, "GB"], [1e6, "MB"], [1e3, "kB"], [1, "B"]];
+const LENGTHS = [
+  [1e3, "km"],
+  [1, "m"],
+  [1e-2, "cm"],
+];
+const TIMES = [
+  [1, "s"],
+  [1e-3, "ms"],
+  [1e-6, "µs"],
+  [1e-9, "ns"],
+  [1e-12, "ps"],
+];
+const SIZES = [
+  [1e9, "GB"],
+  [1e6, "MB"],
+  [1e3, "kB"],
+  [1, "B"],
+];
 
 export const metres = (value, round) => inUnits(value, LENGTHS, round);
 export const seconds = (value, round) => inUnits(value, TIMES, round);
@@ -46,11 +61,17 @@ export function roundUp(value) {
 
 export function describe(change) {
   switch (change.kind) {
-    case "off": return `${change.node} switched off`;
-    case "on": return `${change.node} switched on`;
-    case "move": return `${change.node} moved to ${point(change.to_m)}`;
-    case "return": return `${change.node} put back`;
-    case "clock-step": return `${change.node}’s clock stepped by ${seconds(change.step_s, true)}`;
-    default: return `Loss set to ${percent(change.probability)}`;
+    case "off":
+      return `${change.node} switched off`;
+    case "on":
+      return `${change.node} switched on`;
+    case "move":
+      return `${change.node} moved to ${point(change.to_m)}`;
+    case "return":
+      return `${change.node} put back`;
+    case "clock-step":
+      return `${change.node}’s clock stepped by ${seconds(change.step_s, true)}`;
+    default:
+      return `Loss set to ${percent(change.probability)}`;
   }
 }

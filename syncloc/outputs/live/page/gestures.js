@@ -19,14 +19,16 @@ export function followPointers(map, controls, select) {
   const pointers = new Map(); // where each that is down was last
   let press = null; // of a single pointer: { at, node, moved }
   const placeOf = (event) => [event.offsetX, event.offsetY];
-  const nodeUnder = (event) => map.nodeAt(...placeOf(event), event.pointerType === "touch" ? 24 : 16);
+  const nodeUnder = (event) =>
+    map.nodeAt(...placeOf(event), event.pointerType === "touch" ? 24 : 16);
 
   canvas.addEventListener("pointerdown", (event) => {
     if (event.button) return;
     canvas.setPointerCapture(event.pointerId);
     pointers.set(event.pointerId, placeOf(event));
     if (press?.node) controls.cancelCarry();
-    press = pointers.size === 1 ? { at: placeOf(event), node: nodeUnder(event), moved: false } : null;
+    press =
+      pointers.size === 1 ? { at: placeOf(event), node: nodeUnder(event), moved: false } : null;
   });
 
   canvas.addEventListener("pointermove", (event) => {
@@ -69,13 +71,17 @@ export function followPointers(map, controls, select) {
     map.redraw();
   });
 
-  canvas.addEventListener("wheel", (event) => {
-    event.preventDefault();
-    // A trackpad's pinch comes as small steps of the wheel, with Ctrl.
-    const pixels = event.deltaY * (event.deltaMode ? 30 : 1) * (event.ctrlKey ? 4 : 1);
-    camera.zoom(Math.exp(-Math.max(Math.min(pixels, 300), -300) / 400), ...placeOf(event));
-    map.redraw();
-  }, { passive: false });
+  canvas.addEventListener(
+    "wheel",
+    (event) => {
+      event.preventDefault();
+      // A trackpad's pinch comes as small steps of the wheel, with Ctrl.
+      const pixels = event.deltaY * (event.deltaMode ? 30 : 1) * (event.ctrlKey ? 4 : 1);
+      camera.zoom(Math.exp(-Math.max(Math.min(pixels, 300), -300) / 400), ...placeOf(event));
+      map.redraw();
+    },
+    { passive: false },
+  );
 }
 
 export function followKeys(map, controls, select) {

@@ -21,22 +21,33 @@ export class Inspector {
     showSymbol(byId("node-symbol"), node.kind, node.anchor);
     setText(byId("node-id"), node.id);
     setText(byId("node-state"), stateOf(node));
-    this.#renderFacts([placeFacts(node), clockFacts(node), trafficFacts(node, peers, this.network)]);
-    syncChildren(byId("peers"), peers.slice(0, MAX_PEERS).map((peer) => peer.id), (id) => {
-      const button = element("button", id);
-      button.addEventListener("click", () => {
-        this.select(this.network.byId.get(id));
-        byId("node-close").focus({ preventScroll: true });
-      });
-      return button;
-    });
+    this.#renderFacts([
+      placeFacts(node),
+      clockFacts(node),
+      trafficFacts(node, peers, this.network),
+    ]);
+    syncChildren(
+      byId("peers"),
+      peers.slice(0, MAX_PEERS).map((peer) => peer.id),
+      (id) => {
+        const button = element("button", id);
+        button.addEventListener("click", () => {
+          this.select(this.network.byId.get(id));
+          byId("node-close").focus({ preventScroll: true });
+        });
+        return button;
+      },
+    );
     byId("close-up").hidden = !node.ellipse;
     if (node.ellipse) this.#drawCloseUp(node);
   }
 
   #renderFacts(groups) {
     const facts = groups.flatMap((group) =>
-      Object.entries(group).filter(([, text]) => text).map(([name, text], at) => ({ name, text, first: !at })));
+      Object.entries(group)
+        .filter(([, text]) => text)
+        .map(([name, text], at) => ({ name, text, first: !at })),
+    );
     const keys = facts.flatMap(({ name }) => [`dt ${name}`, `dd ${name}`]);
     const cells = syncChildren(byId("facts"), keys, (key) => element(key.slice(0, 2)));
     cells.forEach((cell, at) => {
@@ -55,7 +66,15 @@ export class Inspector {
     const scale = height / 2 / this.#radiusM;
     const at = ([, x, y]) => [width / 2 + x * scale, height / 2 - y * scale];
     context.beginPath();
-    context.ellipse(width / 2, height / 2, ellipse.major * scale, ellipse.minor * scale, -ellipse.angle, 0, 2 * Math.PI);
+    context.ellipse(
+      width / 2,
+      height / 2,
+      ellipse.major * scale,
+      ellipse.minor * scale,
+      -ellipse.angle,
+      0,
+      2 * Math.PI,
+    );
     paintEllipse(context, colours[kind]);
     context.fillStyle = colours.truth;
     misses.forEach((miss, age) => {
@@ -87,7 +106,8 @@ function placeFacts(node) {
   const { position, alternatives, true_position: truth, velocity } = node.result;
   const exact = node.anchor && !(node.errorM > 1e-3);
   return {
-    [node.anchor ? "Surveyed at" : node.lost ? "Last seen at" : "Estimate"]: position && point(position),
+    [node.anchor ? "Surveyed at" : node.lost ? "Last seen at" : "Estimate"]:
+      position && point(position),
     "Or at": alternatives.map(point).join("; "),
     Truth: truth && !exact && point(truth),
     Error: node.errorM !== null && !exact && metres(node.errorM),
@@ -111,7 +131,12 @@ function trafficFacts({ detail, rate }, peers, { state, samples }) {
   return {
     Sends: running && detail.air_bytes != null && `${bytes(rate)}/s`,
     "Has sent": detail.air_bytes != null && bytes(detail.air_bytes),
-    Measurements: detail.measurements != null && (running ? `${count(rate)} a second` : count(detail.measurements)),
-    Neighbours: detail.neighbours == null ? count(peers.length) : `${count(detail.neighbours)} heard, ${count(peers.length)} in range`,
+    Measurements:
+      detail.measurements != null &&
+      (running ? `${count(rate)} a second` : count(detail.measurements)),
+    Neighbours:
+      detail.neighbours == null
+        ? count(peers.length)
+        : `${count(detail.neighbours)} heard, ${count(peers.length)} in range`,
   };
 }

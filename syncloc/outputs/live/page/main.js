@@ -73,7 +73,8 @@ function deselect() {
 }
 
 const switchTheme = followTheme(() => {
-  for (const canvas of document.querySelectorAll(":is(#layers, #help) canvas")) showSymbol(canvas, canvas.dataset.symbol);
+  for (const canvas of document.querySelectorAll(":is(#layers, #help) canvas"))
+    showSymbol(canvas, canvas.dataset.symbol);
   map.redraw();
   render();
 });

@@ -1,19 +1,18 @@
-// Draws the floor and the network. In a crowd it leaves out what could not be read anyway.
+// Draws the network. In a crowd it leaves out what could not be read anyway.
 
 import { Camera } from "./camera.js";
 import { byId, setText, surface } from "./dom.js";
+import { FAR_PX, drawFloor, drawWalls, strokeLines } from "./floor.js";
 import { metres, roundUp } from "./format.js";
+import { drawLabels } from "./labels.js";
+import { SOUND } from "./network.js";
 import { SIZE, paintEllipse, sprite, stamp } from "./symbols.js";
-import { colours, font } from "./theme.js";
+import { colours } from "./theme.js";
 
-const MAX_LINKS = 1500; // in view; beyond these numbers, only the chosen node has them
-const MAX_LABELS = 80;
-const MAX_LABEL_LENGTH = 24;
+const MAX_LINKS = 1500; // in view; beyond it, only the chosen node has them
 const CROWD = 200; // nodes in view, from which symbols are small
 const MAX_WIDE_TRAILS = 80; // they take several times as long to draw as thin ones
-const FAR_PX = 1e5; // a canvas is slow over dashes and ellipses that are much larger
 const ELLIPSE_PX = 13; // the half-axis to which a typical ellipse is enlarged
-const SOUND = new Set(["anchor", "located"]);
 
 export class MapView {
   camera = new Camera();
@@ -56,10 +55,13 @@ export class MapView {
     const { state, nodes } = this.network;
     const area = state?.area_m;
     const places = nodes
-      .filter((node) => node.place && (area ? node.anchor : node.kind !== "unlocated"))
-      .map(({ place }) => [place.toX, place.toY, place.toX, place.toY]);
+      .map((node) => node.truth ?? (node.kind !== "unlocated" && node.place))
+      .filter(Boolean)
+      .map((place) => [place.toX, place.toY, place.toX, place.toY]);
     for (const box of area ? [area, ...places] : places) {
-      this.#bounds = box.map((value, at) => Math[at < 2 ? "min" : "max"](value, this.#bounds?.[at] ?? value));
+      this.#bounds = box.map((value, at) =>
+        Math[at < 2 ? "min" : "max"](value, this.#bounds?.[at] ?? value),
+      );
     }
     this.redraw();
   }
@@ -87,14 +89,14 @@ export class MapView {
     const size = crowded ? 0.6 * SIZE : SIZE;
     const selected = network.byId.get(this.selected);
     this.#chooseEnlargement(nodes, crowded);
-    if (this.#bounds) this.#drawFloor(context);
+    if (this.#bounds) drawFloor(context, camera, network.state.area_m);
     if (layers.links) this.#drawLinks(context, new Set(nodes), selected);
-    this.#drawWalls(context);
+    drawWalls(context, camera, network.state?.walls_m ?? []);
     if (layers.ellipses) this.#drawEllipses(context, nodes, size);
     if (layers.trails) this.#drawTrails(context, nodes, nodes.length > MAX_WIDE_TRAILS);
     if (layers.truth) this.#drawTruth(context, nodes, size);
+    drawLabels(context, camera, nodes, [this.selected, this.hovered]);
     this.#drawNodes(context, nodes, size);
-    this.#drawLabels(context, nodes);
     this.#drawFocus(context);
     this.#showScale();
   }
@@ -110,7 +112,9 @@ export class MapView {
   /** It holds while the ellipses grow and shrink, unless they become far too large or small. */
   #chooseEnlargement(nodes, crowded) {
     const { scale } = this.camera;
-    const majors = nodes.filter((node) => node.kind === "located" && node.ellipse).map((node) => node.ellipse.major);
+    const majors = nodes
+      .filter((node) => node.kind === "located" && node.ellipse)
+      .map((node) => node.ellipse.major);
     if (crowded || !majors.length) {
       [this.#enlargement, this.#enlargedAt] = [1, null];
       return;
@@ -122,56 +126,34 @@ export class MapView {
     this.#enlargedAt = scale;
   }
 
-  /** Each line is a pair of places. */
-  #strokeLines(context, lines, colour, alpha, width = 1, dash = []) {
-    const { toX, toY } = this.camera;
-    Object.assign(context, { strokeStyle: colour, globalAlpha: alpha, lineWidth: width, lineCap: "butt" });
-    context.setLineDash(dash);
-    context.beginPath();
-    for (const [from, to] of lines) {
-      if (dash.length && Math.hypot(to.x - from.x, to.y - from.y) * this.camera.scale > FAR_PX) continue;
-      context.moveTo(toX(from.x), toY(from.y));
-      context.lineTo(toX(to.x), toY(to.y));
-    }
-    context.stroke();
-    context.setLineDash([]);
-    Object.assign(context, { globalAlpha: 1, lineCap: "round" });
-  }
-
-  #drawFloor(context) {
-    const { camera } = this;
-    const { toX, toY, width, height } = camera;
-    const area = this.network.state?.area_m;
-    const clamp = (value, most) => Math.round(Math.min(Math.max(value, -2), most + 2));
-    const [left, right] = (area ? [toX(area[0]), toX(area[2])] : [-2, Infinity]).map((it) => clamp(it, width));
-    const [top, bottom] = (area ? [toY(area[3]), toY(area[1])] : [-2, Infinity]).map((it) => clamp(it, height));
-    context.fillStyle = colours.floor;
-    context.fillRect(left, top, right - left, bottom - top);
-    const stepM = roundUp(24 / camera.scale);
-    const [x0, y0] = camera.toMetres(left, bottom).map((value) => Math.ceil(value / stepM) * stepM);
-    context.fillStyle = colours.grid;
-    for (let x = toX(x0); x < right; x += stepM * camera.scale) context.fillRect(Math.round(x), top, 1, bottom - top);
-    for (let y = toY(y0); y > top; y -= stepM * camera.scale) context.fillRect(left, Math.round(y), right - left, 1);
-    Object.assign(context, { strokeStyle: colours.edge, lineWidth: 1 });
-    context.strokeRect(left + 0.5, top + 0.5, right - left, bottom - top);
-  }
-
-  #drawWalls(context) {
-    const walls = (this.network.state?.walls_m ?? []).map(([x0, y0, x1, y1]) => [{ x: x0, y: y0 }, { x: x1, y: y1 }]);
-    this.#strokeLines(context, walls, colours.wall, 1, Math.min(Math.max(0.25 * this.camera.scale, 2), 9));
-  }
-
   #drawLinks(context, seen, selected) {
-    const links = this.network.links.filter(([first, second]) => seen.has(first) || seen.has(second));
-    const lines = (chosen) => links.filter(chosen).map(([first, second]) => [first.place, second.place]);
+    const links = this.network.links.filter(
+      ([first, second]) => seen.has(first) || seen.has(second),
+    );
+    // Between estimates that are off, a link would seem to pass through walls.
+    const end = (node) => (this.layers.truth && node.truth) || node.place;
+    const lines = (chosen) => links.filter(chosen).map((link) => link.map(end));
     const alpha = selected ? 0.14 : 0.3;
     byId("too-many").hidden = links.length <= MAX_LINKS;
     if (links.length <= MAX_LINKS) {
       const surveyed = ([first, second]) => first.anchor && second.anchor;
-      this.#strokeLines(context, lines(surveyed), colours.link, alpha / 2.5);
-      this.#strokeLines(context, lines((link) => !surveyed(link)), colours.link, alpha);
+      strokeLines(context, this.camera, lines(surveyed), colours.link, alpha / 2.5);
+      strokeLines(
+        context,
+        this.camera,
+        lines((link) => !surveyed(link)),
+        colours.link,
+        alpha,
+      );
     }
-    if (selected) this.#strokeLines(context, lines((link) => link.includes(selected)), colours.located, 0.6);
+    if (selected)
+      strokeLines(
+        context,
+        this.camera,
+        lines((link) => link.includes(selected)),
+        colours.located,
+        0.6,
+      );
   }
 
   #drawEllipses(context, nodes, size) {
@@ -182,7 +164,15 @@ export class MapView {
       // A node without a fix has an ellipse that would cover the floor.
       if (!(major > size / 4 && major < FAR_PX) || kind === "unlocated") continue;
       context.beginPath();
-      context.ellipse(toX(place.x), toY(place.y), major, ellipse.minor * scale, -ellipse.angle, 0, 2 * Math.PI);
+      context.ellipse(
+        toX(place.x),
+        toY(place.y),
+        major,
+        ellipse.minor * scale,
+        -ellipse.angle,
+        0,
+        2 * Math.PI,
+      );
       paintEllipse(context, colours[kind]);
     }
   }
@@ -191,15 +181,22 @@ export class MapView {
   #drawTrails(context, nodes, thin) {
     const { toX, toY } = this.camera;
     const [bands, stride] = thin ? [1, 3] : [6, 1];
-    Object.assign(context, { strokeStyle: colours.located, lineWidth: thin ? 1 : 2.5, lineCap: "butt" });
+    Object.assign(context, {
+      strokeStyle: colours.located,
+      lineWidth: thin ? 1 : 2.5,
+      lineCap: "butt",
+    });
     for (let band = 0; band < bands; band++) {
       context.globalAlpha = thin ? 0.45 : (0.7 * (band + 1)) / bands;
       context.beginPath();
       for (const { trail, place } of nodes) {
         if (!trail.length) continue;
-        const [first, last] = [band, band + 1].map((it) => Math.round((it * (trail.length - 1)) / bands));
+        const [first, last] = [band, band + 1].map((it) =>
+          Math.round((it * (trail.length - 1)) / bands),
+        );
         context.moveTo(toX(trail[first][1]), toY(trail[first][2]));
-        for (let at = first + stride; at <= last; at += stride) context.lineTo(toX(trail[at][1]), toY(trail[at][2]));
+        for (let at = first + stride; at <= last; at += stride)
+          context.lineTo(toX(trail[at][1]), toY(trail[at][2]));
         if (band === bands - 1) context.lineTo(toX(place.x), toY(place.y));
       }
       context.stroke();
@@ -212,8 +209,18 @@ export class MapView {
     const { toX, toY, scale } = this.camera;
     const apartPx = ({ place, truth }) => Math.hypot(place.x - truth.x, place.y - truth.y) * scale;
     const known = nodes.filter((node) => node.truth && node.errorM !== null);
-    const misses = known.filter((node) => apartPx(node) > size / 2).map((node) => [node.place, node.truth]);
-    this.#strokeLines(context, misses, colours.truth, 0.9, 1, misses.length < CROWD ? [4, 3] : []);
+    const misses = known
+      .filter((node) => apartPx(node) > size / 2)
+      .map((node) => [node.place, node.truth]);
+    strokeLines(
+      context,
+      this.camera,
+      misses,
+      colours.truth,
+      0.9,
+      1,
+      misses.length < CROWD ? [4, 3] : [],
+    );
     const image = sprite("truth", false, size);
     for (const node of known) {
       if ((node.anchor || size < SIZE) && apartPx(node) < 2) continue;
@@ -224,64 +231,51 @@ export class MapView {
   /** Nodes in trouble are drawn last, and at full size. */
   #drawNodes(context, nodes, size) {
     const { toX, toY } = this.camera;
-    const images = { anchor: sprite("anchor", true, size), located: sprite("located", false, size) };
+    const images = {
+      anchor: sprite("anchor", true, size),
+      located: sprite("located", false, size),
+    };
     const troubled = [];
     for (const node of nodes) {
-      if (SOUND.has(node.kind)) stamp(context, images[node.kind], toX(node.place.x), toY(node.place.y), size);
+      if (SOUND.has(node.kind))
+        stamp(context, images[node.kind], toX(node.place.x), toY(node.place.y), size);
       else troubled.push(node);
     }
-    const others = troubled.flatMap(({ place, result }) => result.alternatives.map(([x, y]) => [place, { x, y }]));
-    this.#strokeLines(context, others, colours.ambiguous, 0.9, 1, others.length < CROWD ? [2, 4] : []);
+    const others = troubled.flatMap(({ place, result }) =>
+      result.alternatives.map(([x, y]) => [place, { x, y }]),
+    );
+    strokeLines(
+      context,
+      this.camera,
+      others,
+      colours.ambiguous,
+      0.9,
+      1,
+      others.length < CROWD ? [2, 4] : [],
+    );
     if (troubled.length < CROWD) size = SIZE;
-    for (const [, { x, y }] of others) stamp(context, sprite("alternative", false, size), toX(x), toY(y), size);
+    for (const [, { x, y }] of others)
+      stamp(context, sprite("alternative", false, size), toX(x), toY(y), size);
     for (const { kind, anchor, place } of troubled) {
       stamp(context, sprite(kind, anchor, size), toX(place.x), toY(place.y), size);
     }
   }
 
-  /** The most important first, and none over another. */
-  #drawLabels(context, nodes) {
-    const { toX, toY, width } = this.camera;
-    const chosen = nodes.filter((node) => node.id === this.selected || node.id === this.hovered);
-    const troubled = nodes.filter((node) => !SOUND.has(node.kind));
-    const rest = [troubled, nodes].flatMap((group) => (group.length <= MAX_LABELS ? group : []));
-    const taken = [];
-    Object.assign(context, { font: font(12, 600), strokeStyle: colours.floor, lineWidth: 3.5 });
-    for (const node of new Set([...chosen, ...rest])) {
-      const letters = [...node.id];
-      const id = letters.length > MAX_LABEL_LENGTH ? `${letters.slice(0, MAX_LABEL_LENGTH - 1).join("")}…` : node.id;
-      const text = SOUND.has(node.kind) ? id : `${id} ${node.kind}`;
-      const wide = context.measureText(text).width;
-      const [x, y] = [toX(node.place.x), toY(node.place.y)];
-      const gap = chosen.includes(node) ? 14 : 9;
-      const left = x + gap + wide > width ? x - gap - wide : x + gap;
-      const isFree = (top) => !taken.some((it) => Math.abs(it.top - top) < 13 && it.left < left + wide && left < it.right);
-      const top = [y - gap + 2, y + gap + 7].find(isFree);
-      if (top === undefined) continue;
-      taken.push({ left, right: left + wide, top });
-      context.fillStyle = colours[{ anchor: "muted", located: "ink", off: "muted" }[node.kind] ?? node.kind];
-      context.strokeText(text, left, top);
-      context.fillText(text, left, top);
-    }
-  }
-
   #drawFocus(context) {
     const { toX, toY } = this.camera;
-    const ring = (place, alpha) => {
+    const frame = (place, alpha) => {
       if (!place) return;
-      Object.assign(context, { strokeStyle: colours.located, lineWidth: 2, globalAlpha: alpha });
-      context.beginPath();
-      context.arc(toX(place.x), toY(place.y), 14, 0, 2 * Math.PI);
-      context.stroke();
+      context.globalAlpha = alpha;
+      stamp(context, sprite("brackets", false, 32), toX(place.x), toY(place.y), 32);
       context.globalAlpha = 1;
     };
-    ring(this.network.byId.get(this.hovered)?.place, 0.35);
-    ring(this.network.byId.get(this.selected)?.place, 1);
+    frame(this.network.byId.get(this.hovered)?.place, 0.35);
+    frame(this.network.byId.get(this.selected)?.place, 1);
     const from = this.network.byId.get(this.carried?.id)?.truth;
     if (from) {
-      this.#strokeLines(context, [[from, this.carried]], colours.ink, 0.6, 1.5, [5, 5]);
+      strokeLines(context, this.camera, [[from, this.carried]], colours.ink, 0.6, 1.5, [5, 5]);
       stamp(context, sprite("truth"), toX(this.carried.x), toY(this.carried.y));
-      ring(this.carried, 0.6);
+      frame(this.carried, 0.6);
     }
   }
 }

@@ -6,6 +6,9 @@ const RATE_S = 2; // a node's traffic is averaged over about this long
 const MAX_SAMPLES = 1200;
 const CHI2_95 = 5.991465; // with two degrees of freedom
 
+/** The kinds of node that are in no trouble. */
+export const SOUND = new Set(["anchor", "located"]);
+
 /** A drawn point. It glides to each new place, since states come a few times a second. */
 class Glide {
   constructor([x, y]) {
@@ -38,7 +41,7 @@ class Node {
     Object.assign(this, { id: result.id, result, detail, anchor: result.role === "anchor" });
     this.kind = off ? "off" : !sound ? result.status : detail.silent ? "silent" : "anchor";
     this.lost = result.status === "lost";
-    const place = this.lost ? result.true_position ?? result.position : result.position;
+    const place = this.lost ? (result.true_position ?? result.position) : result.position;
     this.#extendTrail(place, timeS);
     const last = this.place && [this.place.toX, this.place.toY];
     this.place = Glide.towards(this.place, place ?? result.true_position ?? last);

@@ -3,6 +3,7 @@
 import { hasToken } from "./connection.js";
 import { byId, element, setText, syncChildren } from "./dom.js";
 import { count, describe, elapsed, metres } from "./format.js";
+import { SOUND } from "./network.js";
 import { showSymbol } from "./symbols.js";
 
 const KINDS = ["located", "anchor", "ambiguous", "unlocated", "lost", "silent", "off"];
@@ -32,27 +33,39 @@ export class Overview {
       button.append(element("canvas"), element("span"));
       button.addEventListener("click", () => {
         const nodes = of(kind);
-        this.select(nodes[(nodes.findIndex((node) => node.id === this.map.selected) + 1) % nodes.length]);
+        this.select(
+          nodes[(nodes.findIndex((node) => node.id === this.map.selected) + 1) % nodes.length],
+        );
       });
       return button;
     });
     kinds.forEach((kind, at) => {
       const many = of(kind).length;
       showSymbol(buttons[at].firstChild, kind);
-      setText(buttons[at].lastChild, `${count(many)} ${kind}${kind === "anchor" && many > 1 ? "s" : ""}`);
+      setText(
+        buttons[at].lastChild,
+        `${count(many)} ${kind}${kind === "anchor" && many > 1 ? "s" : ""}`,
+      );
     });
   }
 
   #renderList() {
     const { nodes, state } = this.network;
     const wanted = byId("filter").value.trim().toLowerCase();
-    const found = nodes.filter((node) => node.id.toLowerCase().includes(wanted) || node.kind === wanted);
+    const found = nodes.filter(
+      (node) => node.id.toLowerCase().includes(wanted) || node.kind === wanted,
+    );
     // A short list keeps its order, so that no row jumps away from under the pointer.
-    const troubled = (node) => found.length > MAX_ROWS && !["anchor", "located"].includes(node.kind);
-    const rank = (node) => (node.id.toLowerCase() === wanted ? 0 : troubled(node) ? 1 : node.anchor ? 3 : 2);
+    const troubled = (node) => found.length > MAX_ROWS && !SOUND.has(node.kind);
+    const rank = (node) =>
+      node.id.toLowerCase() === wanted ? 0 : troubled(node) ? 1 : node.anchor ? 3 : 2;
     const listed = found.sort((a, b) => rank(a) - rank(b)).slice(0, MAX_ROWS);
     const hasTruth = nodes.some((node) => node.truth);
-    const rows = syncChildren(byId("list"), listed.map((node) => node.id), (id) => this.#row(id));
+    const rows = syncChildren(
+      byId("list"),
+      listed.map((node) => node.id),
+      (id) => this.#row(id),
+    );
     listed.forEach((node, at) => {
       const [symbol, , kind, measure] = rows[at].children;
       const lengthM = hasTruth ? node.errorM : node.sigmaM;
@@ -63,7 +76,10 @@ export class Overview {
     });
     const rest = found.length - listed.length;
     setText(byId("list-measure"), hasTruth ? "Error" : "σ");
-    setText(byId("list-rest"), rest ? `and ${count(rest)} more` : wanted && !found.length ? "No such node" : "");
+    setText(
+      byId("list-rest"),
+      rest ? `and ${count(rest)} more` : wanted && !found.length ? "No such node" : "",
+    );
     setText(byId("hint"), hint(state));
   }
 
@@ -95,6 +111,7 @@ export class Overview {
 
 function hint(state) {
   if (!state?.changeable) return "Choose a node to see its place, clock, neighbours and traffic.";
-  if (!hasToken) return "You are only watching. To change the network, open the address that syncloc printed, with its token.";
+  if (!hasToken)
+    return "You are only watching. To change the network, open the address that syncloc printed, with its token.";
   return "Try to break it. Drag a node somewhere else, or choose one to switch it off or step its clock.";
 }

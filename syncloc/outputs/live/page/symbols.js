@@ -48,12 +48,20 @@ const DRAWINGS = {
     paint(context, square(5.5), { fill: colours.floor });
     paint(context, square(5.5), { stroke: colours.lost, width: 2 });
   },
-  ambiguous: (context) => badge(context, new Path2D("M0-8.5 8.5 0 0 8.5-8.5 0z"), colours.ambiguous, "?"),
-  alternative: (context) => paint(context, new Path2D("M0-7 7 0 0 7-7 0z"), { stroke: colours.ambiguous }),
+  ambiguous: (context) =>
+    badge(context, new Path2D("M0-8.5 8.5 0 0 8.5-8.5 0z"), colours.ambiguous, "?"),
+  alternative: (context) =>
+    paint(context, new Path2D("M0-7 7 0 0 7-7 0z"), { stroke: colours.ambiguous }),
   unlocated: (context) => badge(context, disc(7.5), colours.unlocated, "?"),
-  lost: (context, anchor) => badge(context, body(anchor), colours.lost, "M-2.7-2.7 2.7 2.7M2.7-2.7-2.7 2.7"),
+  lost: (context, anchor) =>
+    badge(context, body(anchor), colours.lost, "M-2.7-2.7 2.7 2.7M2.7-2.7-2.7 2.7"),
   off: (context, anchor) => badge(context, body(anchor), colours.off, "M-3.3 0H3.3"),
   truth: (context) => paint(context, new Path2D("M-8 0H8M0-8V8"), { stroke: colours.truth }),
+  brackets: (context) =>
+    paint(context, new Path2D("M-9-5V-9H-5M5-9H9V-5M9 5V9H5M-5 9H-9V5"), {
+      stroke: colours.ink,
+      width: 1.1,
+    }),
   link: (context) => paint(context, new Path2D("M-7 4 7-4"), { stroke: colours.link, width: 1 }),
   trail(context) {
     context.globalAlpha = 0.55;
@@ -68,7 +76,12 @@ const DRAWINGS = {
 
 /** Fill and outline the context's current path. */
 export function paintEllipse(context, colour) {
-  Object.assign(context, { fillStyle: colour, strokeStyle: colour, lineWidth: 1, globalAlpha: 0.14 });
+  Object.assign(context, {
+    fillStyle: colour,
+    strokeStyle: colour,
+    lineWidth: 1,
+    globalAlpha: 0.14,
+  });
   context.fill();
   context.globalAlpha = 0.7;
   context.stroke();

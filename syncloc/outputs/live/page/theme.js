@@ -1,8 +1,23 @@
 // Light or dark, as the system has it or the user chooses. The colours are in style.css.
 
 const NAMES = [
-  "panel", "line", "ink", "muted", "ground", "floor", "grid", "edge", "wall", "link", "anchor",
-  "located", "truth", "ambiguous", "unlocated", "lost", "off",
+  "panel",
+  "line",
+  "ink",
+  "muted",
+  "ground",
+  "floor",
+  "grid",
+  "edge",
+  "wall",
+  "link",
+  "anchor",
+  "located",
+  "truth",
+  "ambiguous",
+  "unlocated",
+  "lost",
+  "off",
 ];
 const root = document.documentElement;
 const systemDark = matchMedia("(prefers-color-scheme: dark)");

@@ -167,6 +167,11 @@ def test_a_bad_change_is_refused_with_its_cause(shared, body, status, cause):
     assert answer[0] == status and cause in json.loads(answer[1])["error"]
 
 
+def test_long_headers_are_refused(shared):
+    assert shared.request("/", Cookie="x" * 30_000)[0] == 200
+    assert shared.request("/", Cookie="x" * 33_000)[0] in (400, 431)
+
+
 def test_rates_are_limited(monkeypatch):
     monkeypatch.setattr(routes, "CHANGES_PER_S", 0.5)
     monkeypatch.setattr(routes, "REQUESTS_PER_S", 5)
