@@ -15,7 +15,7 @@ from syncloc.outputs.live.routes import MAX_HEADER_BYTES, Routes
 
 MAX_CONNECTIONS = 96
 STALL_S = 10.0  # to send a request, or to make room for more of the answer
-SEND_BUFFER_BYTES = 2**18  # the kernel's own choice, of megabytes, would keep a slow reader behind
+SEND_BUFFER_BYTES = 2**16  # the kernel's own choice, of megabytes, would keep a slow reader behind
 FAREWELL_S = 0.3
 _POLICY = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 _HEADERS = [
