@@ -10,11 +10,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import dropwhile, takewhile
 from typing import NamedTuple, TypeVar
 
-<<<<<<< HEAD
-from protocol.terminal import printable
-=======
 from protocol.errors import InputError
->>>>>>> 34dcd66 (wip)
+from protocol.terminal import printable
 from syncloc.inputs.tables.notes import Notes
 
 MAX_QUEUED_BYTES = 2**23
