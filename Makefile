@@ -44,6 +44,6 @@ lint: install
 # Each runs even if an earlier one missed a target. benchmarks/wall_clock.py needs root: run it alone.
 bench: install
 	$(BIN)/pip install --quiet --editable '.[bench]'
-	status=0; for name in scale processes reading track recordings accuracy families robustness \
-		comparison continuous endurance live_map; do \
+	status=0; for name in scale processes reading track tracking_speed recordings accuracy \
+		families robustness comparison continuous endurance live_map; do \
 		$(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status

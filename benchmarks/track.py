@@ -1,29 +1,33 @@
 """`track` on field recordings, and on agents that range to each other.
 
-SYNCLOC_FIELD_DATA=FOLDER python -m benchmarks.track [recordings | cooperation]
+SYNCLOC_FIELD_DATA=FOLDER python -m benchmarks.track [recordings | tdoa | cooperation]
 """
 
+import csv
+import math
 import os
 import sys
 import time
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import syncloc
-from benchmarks.continuous import DENSITIES, SEEDS, SETTLED, swarm
+from benchmarks.continuous import DENSITIES, SEEDS, SETTLED, rms, swarm
 from benchmarks.joint_filter import JointFilter
 from benchmarks.targets import Targets
 from protocol.arrays import Floats
 
 CALIBRATE: dict[str, Any] = {"calibrate": True}
+TICKS: dict[str, Any] = {"tick": "dw1000"}
 # The folder, the options, the most horizontal RMSE in metres, and whether ellipses are judged
 RECORDINGS: list[tuple[str, dict[str, Any], float | None, bool]] = [
     ("outdoor-los", {}, 0.846, True),
     ("outdoor-nlos", {}, 0.432, True),
     ("wifi-office", {}, 2.68, True),
-    ("lab-ticks", CALIBRATE | {"tick": "dw1000"}, 0.17, True),
+    ("lab-ticks", CALIBRATE | TICKS, 0.17, True),
     ("trolley", {}, None, True),
     ("trolley", CALIBRATE, 0.08, True),
     ("plaza", CALIBRATE, 1.3, False),
@@ -31,6 +35,14 @@ RECORDINGS: list[tuple[str, dict[str, Any], float | None, bool]] = [
     ("drone", CALIBRATE, None, False),
     ("drone", {"smooth": True}, 0.35, False),
 ]
+# The folder, the options, the statistic of the horizontal errors, and its limit in metres
+TDOA: list[tuple[str, dict[str, Any], str, float]] = [
+    ("racetrack", {}, "RMSE", 0.30),
+    ("tunnel", {}, "RMSE", 0.40),
+    ("drones-overheard", TICKS, "RMSE", 1.3),
+    ("aircraft", {}, "median", 100.0),
+]
+LOCO_REFERENCE_M = (1.92, 3.01)  # by a central solver: that recording has no truth
 MOST_STAMP_MISS_NS = 0.525
 LAYOUTS: dict[str, dict[str, object]] = {
     "nine anchors": {},
@@ -41,8 +53,26 @@ SIGMA_M, PERIOD_S, PERIODS = 0.1, 0.1, 200
 
 def tracked(folder: Path, **options: Any) -> syncloc.TrackResult:
     inputs = [it for it in folder.glob("*.csv") if it.stem not in ("nodes", "truth")]
-    truth = folder / "truth.csv"
+    truth = next(folder.glob("truth.csv"), None)
     return syncloc.track(inputs[0], folder / "nodes.csv", truth=truth, **options)
+
+
+def row_errors_m(result: syncloc.TrackResult, truth: Path) -> Floats:
+    """Horizontal, of each agent's row from 2 s in. One without a place counts as mid-site."""
+    paths = defaultdict(list)
+    with truth.open(newline="") as file:
+        for it in csv.DictReader(file):
+            paths[it["id"]].append([float(it[name]) for name in ("time", "x", "y")])
+    columns = {id_: np.array(path).T for id_, path in paths.items()}
+    anchors_m = [it.position[:2] for it in result.nodes if it.role == "anchor" and it.position]
+    middle_m, errors_m = np.mean(anchors_m, axis=0), []
+    for row in result.rows:
+        measured = row.role == "agent" and row.status != "lost"
+        if measured and row.id in columns and row.time >= result.rows[0].time + 2:
+            time_s, *plane_m = columns[row.id]
+            true_m = [np.interp(row.time, time_s, axis_m) for axis_m in plane_m]
+            errors_m.append(math.dist(row.position[:2] if row.position else middle_m, true_m))
+    return np.array(errors_m)
 
 
 def against_one_filter(seed: int, layout: dict[str, object]) -> Floats:
@@ -74,9 +104,14 @@ def against_one_filter(seed: int, layout: dict[str, object]) -> Floats:
     return np.asarray(errors_m.reshape(len(found_m), -1))
 
 
-def _recordings(targets: Targets) -> None:
+def _field_data(targets: Targets) -> str | None:
     if not (data := os.environ.get("SYNCLOC_FIELD_DATA")):
         targets.note("skipped", "SYNCLOC_FIELD_DATA does not name the folder of field recordings")
+    return data
+
+
+def _recordings(targets: Targets) -> None:
+    if not (data := _field_data(targets)):
         return
     rmse_m = {}
     for name, options, most_m, judged in RECORDINGS:
@@ -100,6 +135,22 @@ def _recordings(targets: Targets) -> None:
     targets.at_most("drone: RMSE with --calibrate, over that without", ratio, 1)
 
 
+def _tdoa(targets: Targets) -> None:
+    if not (data := _field_data(targets)):
+        return
+    for name, options, statistic, most_m in TDOA:
+        result = tracked(Path(data, name), **options)
+        errors_m = row_errors_m(result, Path(data, name, "truth.csv"))
+        value_m = rms(errors_m) if statistic == "RMSE" else float(np.median(errors_m))
+        targets.at_most(f"{name}: horizontal {statistic} (m)", value_m, most_m)
+        assert result.score
+        targets.note("  in the 95% ellipse", f"{result.score.coverage_95 or 0:.0%}")
+    result = tracked(Path(data, "loco-passive"), **CALIBRATE, **TICKS)
+    (place_m,) = [it.position for it in result.nodes if it.role == "agent" and it.position]
+    error_m = math.dist(place_m[:2], LOCO_REFERENCE_M)
+    targets.at_most("loco-passive --calibrate: from the reference (m)", error_m, 0.2)
+
+
 def _cooperation(targets: Targets) -> None:
     for name, layout in LAYOUTS.items():
         errors_m = np.hstack([against_one_filter(seed, layout) for seed in SEEDS[:5]])
@@ -109,7 +160,8 @@ def _cooperation(targets: Targets) -> None:
 
 
 def main() -> None:
-    parts, targets = {"recordings": _recordings, "cooperation": _cooperation}, Targets("Tracking")
+    parts = {"recordings": _recordings, "tdoa": _tdoa, "cooperation": _cooperation}
+    targets = Targets("Tracking")
     for name in sys.argv[1:] or parts:
         parts[name](targets)
     targets.finish()

@@ -124,10 +124,10 @@ class Search:
         fall_m = (places_m[:, 0, 2:] - places_m[:, 1, 2:]).sum(axis=1)
         lower = np.where(abs(fall_m) < 2 * TUNING.ceiling_m, fall_m, -fall_m) > TUNING.leeway_m
         if not (sigma_m := self.settings.site_sigma_m):
-            return lower
+            return np.asarray(lower)
         squares = (((places_m - self.settings.prior_mean_m) / sigma_m)[..., :2] ** 2).sum(axis=2)
         gain = squares[:, 0] - squares[:, 1]
-        return np.where(abs(gain) > 1, gain > 0, lower)
+        return np.asarray(np.where(abs(gain) > 1, gain > 0, lower))
 
     def _without_bias(
         self, beliefs: Beliefs, links: Records, node: Ints, rows: Ints, owner: Ints

@@ -106,7 +106,7 @@ class RecordedBatch:
     def without_clock(self) -> Bools:
         """The nodes whose stamps should have set their clocks, and have not."""
         stamping = self._timebase.stamping & (not self._measuring.wraps_unknown)
-        return stamping & (self.tracker.beliefs.hops[: len(stamping)] == NO_CLOCK)
+        return np.asarray(stamping & (self.tracker.beliefs.hops[: len(stamping)] == NO_CLOCK))
 
     def _admit(self, rows: Block) -> Block:
         """The rows within the limits. New nodes join the batch."""
