@@ -146,22 +146,22 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
 
 def hold(
     beliefs: Beliefs,
-    rows: Ints,
     axis: int,
-    mean_m: float,
-    sigma_m: float,
+    mean_m: Floats | float,
+    sigma_m: Floats,
     random: np.random.Generator,
 ) -> None:
     """Where a coordinate has become vaguer than its prior, take that in until it no longer is."""
-    rows = rows[beliefs.covariance[rows, axis, axis] > sigma_m**2]
+    rows = np.flatnonzero(beliefs.covariance[:, axis, axis] > sigma_m**2)
     if not len(rows):
         return
+    innovation_m, sigma_m = (mean_m - beliefs.mean[:, axis])[rows, None], sigma_m[rows, None]
     column = beliefs.covariance[rows, axis]
     variance_m2 = column[:, axis, None]
     taken = 1 - sigma_m**2 / variance_m2
     gain = taken * column / variance_m2
     noise_m = sigma_m / np.sqrt(taken) * random.standard_normal(beliefs.errors[rows, :, axis].shape)
-    beliefs.mean[rows] += gain * (mean_m - beliefs.mean[rows, axis, None])
+    beliefs.mean[rows] += gain * innovation_m
     beliefs.errors[rows] += (noise_m - beliefs.errors[rows, :, axis])[..., None] * gain[:, None]
     beliefs.covariance[rows] -= gain[:, :, None] * column[:, None]
 

@@ -64,6 +64,7 @@ class Motion:
         self._slow_s += elapsed_s
         self._silent_s += elapsed_s
         if len(rows := np.flatnonzero(beliefs.guessing)):
+            beliefs.mean[rows, self._layout.velocity] = 0
             beliefs.forget(rows, self._velocity)
             root = np.sqrt(self._axes[rows, None] * TUNING.wander_m2_per_s * elapsed_s)
             axes = np.arange(self._layout.dimensions)

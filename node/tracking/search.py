@@ -35,6 +35,7 @@ class Places:
     covariance: Floats  # (n, 2, D, D), likewise
     modes: Ints  # 0 if the place is still a ring, and the first mean only a guess
     residuals: LinkErrors
+    age_s: Floats  # the mean, of its measurements
 
 
 class Search:
@@ -78,7 +79,7 @@ class Search:
         rows, owner = np.unique(node, return_inverse=True)
         if not len(rows):
             mean, covariance = np.zeros((0, 2, axes)), np.zeros((0, 2, axes, axes))
-            return Places(rows, mean, covariance, rows, LinkErrors.unknown(0))
+            return Places(rows, mean, covariance, rows, LinkErrors.unknown(0), np.zeros(0))
         value_m, gain, bias_m2 = self._without_bias(beliefs, links, node, rows, owner)
         size = axes + bool(bias_m2.any())
         prior = cold_prior(self._nodes.select(rows), self.settings, np.zeros((0, size, len(rows))))
@@ -114,7 +115,8 @@ class Search:
         mean, covariance = found.mean.transpose(2, 0, 1), found.covariance.transpose(3, 0, 1, 2)
         swapped = self._second_is_likelier(mean[:, :, :axes]) & (found.count > 1)
         mean[swapped], covariance[swapped] = mean[swapped, ::-1], covariance[swapped, ::-1]
-        return Places(rows, mean, covariance, modes, locator.residuals)
+        age_s = now_s - np.bincount(owner, links["time_s"]) / np.bincount(owner)
+        return Places(rows, mean, covariance, modes, locator.residuals, age_s)
 
     def _second_is_likelier(self, places_m: Floats) -> Bools:
         """Of (n, 2, D) places that fit alike, the one that is clearly further inside the site.

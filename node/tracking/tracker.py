@@ -122,6 +122,7 @@ class Tracker:
             beliefs.hops = hops
         self._look(observations, peers, (ranged & (peer_modes > 0)) | (packets & ~ranged))
         self._hold_to_site()
+        self.tracks.bound_heights(beliefs, self._random)
         # An ambiguous neighbour may be at the wrong one of its places, so it pulls nobody.
         placed = beliefs.modes[node] > 0
         learns = ~self.nodes.anchor[node] | layout.calibrate | self._settings.biased_links
@@ -140,8 +141,8 @@ class Tracker:
         """A track takes only its height from the site's prior, since it may leave the site."""
         beliefs, settings = self.beliefs, self._settings
         for axis, sigma_m in enumerate(settings.site_sigma_m or ()):
-            rows = np.flatnonzero(beliefs.guessing | (axis == 2))
-            filter.hold(beliefs, rows, axis, settings.prior_mean_m[axis], sigma_m, self._random)
+            held_m = np.where(beliefs.guessing | (axis == 2), sigma_m, np.inf)
+            filter.hold(beliefs, axis, settings.prior_mean_m[axis], held_m, self._random)
 
     def _refine_guesses(self, observations: Records, peers: Beliefs, ranged: Bools) -> None:
         """Where measurements are too rare for a search to end, a guess gathers them over time."""
@@ -173,7 +174,7 @@ class Tracker:
         reference_ps: Ints | int = 0
         if self.layout.clocked:
             reference_ps = self.clocks.reference_ps(peers, rows["peer"], rows["peer_ps"])
-        variance_m2 = self.noise.of_observations(rows)
+        variance_m2 = self.noise.of_observations(rows) + self.noise.shared_m2
         self._search.recent.keep_up(beliefs)
         self._search.recent.add(rows, peers, variance_m2, reference_ps, self.now_s)
         heard = np.bincount(rows["node"], minlength=len(self.nodes)) > 0

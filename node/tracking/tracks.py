@@ -6,7 +6,7 @@ from node.estimators.multimode.tuning import TUNING as SEARCH
 from node.model.state import Layout
 from node.tracking.beliefs import Beliefs
 from node.tracking.equations import Equations
-from node.tracking.filter import Update
+from node.tracking.filter import Update, hold
 from node.tracking.search import DISTINCT, Places, sigmas_from_track
 from node.tracking.tuning import TUNING
 from protocol.arrays import Bools, Ints
@@ -53,14 +53,18 @@ class Tracks:
         rows, position, found = places.rows, self._layout.position, places.modes > 0
         modes, apart = beliefs.modes[rows], sigmas_from_track(self._layout, beliefs, places)
         strayed = found & (apart.min(axis=1) > DISTINCT)
+        # A guess that agrees with the search stays, unless that has a place from fresh ranges.
+        fresh = found & (places.age_s < TUNING.fresh_s)
+        fair_guess = beliefs.guessing[rows] & ~fresh & (apart.min(axis=1) <= DISTINCT)
         # One search may have met a burst of outliers, so it takes two to replace a located track.
-        fair_guess = beliefs.guessing[rows] & ~found & (apart.min(axis=1) <= DISTINCT)
         anew = ((modes == 0) & ~fair_guess) | (strayed & ((modes > 1) | self._strayed[rows]))
         anew |= self.misfit[rows] > 0.75
         self._strayed[rows] = strayed & ~anew
         means_m = places.mean[:, :, position]
         self._start(beliefs, places, np.flatnonzero(anew), random)
-        settled = anew | (found & ~strayed & self.trusted(beliefs)[rows])
+        promoted = fair_guess & found
+        self.starts[rows[promoted]] += 1
+        settled = anew | promoted | (found & ~strayed & self.trusted(beliefs)[rows])
         beliefs.modes[rows[settled]] = places.modes[settled]
         normal = (means_m[:, 1] - means_m[:, 0])[settled]
         normal /= np.linalg.norm(normal, axis=1, keepdims=True) + 1e-12
@@ -77,6 +81,12 @@ class Tracks:
         self._link_m[rows] = length_m / links
         misfit = self.misfit[rows]
         self.misfit[rows] = misfit + (outliers - links * misfit) / (TUNING.misfit_memory + links)
+
+    def bound_heights(self, beliefs: Beliefs, random: np.random.Generator) -> None:
+        """Level with its neighbours, ranges bound a node's height, though their Jacobian is 0."""
+        if self._layout.dimensions == 3:
+            sigma_m = np.where(beliefs.modes > 0, SEARCH.ring_share * self._link_m, np.inf)
+            hold(beliefs, 2, beliefs.mean[:, 2], sigma_m, random)
 
     def finish_step(self, beliefs: Beliefs) -> None:
         """End the tracks that are no longer Gaussian, and move the images along."""

@@ -54,6 +54,7 @@ class Tuning:
     least_m_per_s: float = 1.0  # and its noise grows with the node's speed: at least this,
     rate_s: float = 0.2  # and else what its ranges show over this time
     rough_share: float = 0.01  # of TDoA's values: their noise in a first, rough search
+    fresh_s: float = 0.5  # the mean age of measurements that may start a track
     leeway_m: float = 0.5  # a track is the search's prior, widened by this
     widening: float = 4.0  # and by this on its covariance, as are the neighbours'
     astray: float = 0.3  # the share of outlying measurements from which a track is in doubt

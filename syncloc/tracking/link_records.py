@@ -18,7 +18,8 @@ _LINK = np.dtype(
         ("judged", "<i8"),
         ("last_m", "<f8"),  # the latest residual, clipped
         ("outlying", "<i8"),
-        ("residual_sum_m", "<f8"),  # without the outlying ones
+        ("weight", "<f8"),  # the sum of their inverse variances, without the outlying ones
+        ("weighted_m", "<f8"),  # and of their residuals times that
     ],
     align=True,
 )
@@ -70,8 +71,10 @@ class LinkRecords:
         last_m[at] = residual_m
         return np.asarray(product_m2)
 
-    def judge(self, keys: Ints, residual_m: Floats, outlying: Bools) -> None:
-        at, links = self.table.find(keys, 0.0), self.table.rows
+    def judge(self, keys: Ints, residual_m: Floats, variance_m2: Floats, outlying: Bools) -> None:
+        """A residual against a track that is still vague says little of its link."""
+        at, links, weight = self.table.find(keys, 0.0), self.table.rows, ~outlying / variance_m2
         np.add.at(links["judged"], at, 1)
         np.add.at(links["outlying"], at, outlying.astype(np.int64))
-        np.add.at(links["residual_sum_m"], at, residual_m * ~outlying)
+        np.add.at(links["weight"], at, weight)
+        np.add.at(links["weighted_m"], at, weight * residual_m)

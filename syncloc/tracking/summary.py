@@ -42,8 +42,8 @@ def node_results(members: Members, last: list[TrackRow]) -> list[NodeResult]:
 def link_results(batch: RecordedBatch, noise_m: float, notes: Notes) -> list[LinkResult]:
     """Warns of what fitted badly."""
     ids, links, ends = batch.members.ids, batch.links.table.rows, link_ends(batch.links.table.keys)
-    kept, judged = links["judged"] - links["outlying"], links["judged"] >= LEAST_JUDGED
-    mean_m = links["residual_sum_m"] / np.where(kept > 0, kept, np.nan)
+    judged = links["judged"] >= LEAST_JUDGED
+    mean_m = links["weighted_m"] / np.where(links["weight"] > 0, links["weight"], np.nan)
     outlying = links["outlying"] / np.maximum(links["judged"], 1)
     means_m = np.nan_to_num(mean_m[judged]) if judged.any() else np.zeros(1)
     least_m = max(LEAST_MISFIT_M, noise_m / 4)
