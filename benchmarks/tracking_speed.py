@@ -4,6 +4,7 @@ python -m benchmarks.tracking_speed
 """
 
 import csv
+import os
 import subprocess
 import sys
 import tempfile
@@ -92,7 +93,8 @@ def timed(folder: Path, arguments: list[str]) -> tuple[float, float]:
     with output.open("w") as file:
         start_s = time.perf_counter()
         command = [sys.executable, "-m", *arguments]
-        subprocess.run(command, stdout=file, stderr=subprocess.DEVNULL, check=True)
+        buffered = os.environ | {"PYTHONUNBUFFERED": ""}  # or each of FilterPy's rows is a write
+        subprocess.run(command, stdout=file, stderr=subprocess.DEVNULL, env=buffered, check=True)
         taken_s = time.perf_counter() - start_s
     rows = np.genfromtxt(output, delimiter=",", skip_header=1, usecols=range(4))
     rows = rows[rows[:, 0] >= 2]

@@ -7,7 +7,8 @@ import numpy as np
 from node.model.link_errors import weights
 from node.model.state import Layout
 from node.tracking.beliefs import Beliefs
-from node.tracking.equations import Equations, quadratic
+from node.tracking.equations import Equations
+from node.tracking.segments import Segments
 from node.tracking.tuning import TUNING
 from protocol.arrays import Bools, Floats, Ints
 
@@ -27,7 +28,7 @@ class Update:
     """For the n nodes that had an equation, and for those E equations."""
 
     rows: Ints
-    first: Ints  # each node's first equation
+    segments: Segments
     correction: Floats  # (n, S) of the mean
     error_corrections: Floats  # (n, K, S)
     covariance: Floats  # (n, S, S) afterwards
@@ -44,7 +45,7 @@ class Update:
 
     def total(self, values: Floats | Bools) -> Floats:
         """Over each node's equations."""
-        return np.add.reduceat(values, self.first, dtype=float)
+        return np.add.reduceat(values, self.segments.first, dtype=float)
 
     def moved(self, beliefs: Beliefs) -> Beliefs:
         """A copy with the corrections. It keeps the covariances, or ranges would count twice."""
@@ -81,8 +82,8 @@ def predicted(
 def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
     """Take in all equations at once. Nothing changes until the result is applied."""
     node, jacobian, residual_m = equations.node, equations.jacobian, equations.residual_m
-    starts = np.concatenate([[True], node[1:] != node[:-1]])
-    first, owner = np.flatnonzero(starts), np.cumsum(starts) - 1
+    segments = Segments(node)
+    first, owner = segments.first, segments.owner
     rows, size = node[first], jacobian.shape[1]
     prior = beliefs.covariance[rows]
     # Neighbours' errors are mostly one and the same, so they must not average out. With no anchor
@@ -92,12 +93,12 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
     shared = np.where(np.bincount(alike)[alike] > uncertain, TUNING.shared, 1)
     link_m2 = noise.variance_m2 + equations.curvature_m2
     variance_m2 = link_m2 + equations.peer_variance_m2 * np.maximum(shared * uncertain, 1)
-    errors_m = np.einsum("eks,es->ek", beliefs.errors.take(node, 0), jacobian)
+    errors_m = segments.products(beliefs.errors[rows], jacobian)
     errors_m += equations.peer_errors_m
     share = equations.share(1 / variance_m2)
     jacobian, errors_m = equations.unbiased(jacobian, share), equations.unbiased(errors_m, share)
     # What the simulation shows beyond the covariances is no sign of an outlier.
-    own_m2 = quadratic(prior.take(owner, 0), jacobian)
+    own_m2 = np.einsum("ei,ei->e", segments.products(prior, jacobian), jacobian)
     simulated_m2 = np.einsum("ek,ek->e", errors_m, errors_m) / errors_m.shape[1]
     others_m2 = link_m2 + np.maximum(equations.peer_variance_m2, simulated_m2 - own_m2)
     innovation_m, innovation_m2 = equations.unbiased(residual_m, share), others_m2 + own_m2
@@ -110,10 +111,10 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
         jacobian = equations.unbiased(jacobian, share)
         residual_m = equations.unbiased(residual_m, share)
         # P ← (1 + P Hᵀ W H)⁻¹ P, which needs no inverse of a P with known coordinates
-        information = np.add.reduceat((jacobian.T * weight).T[:, None] * jacobian[..., None], first)
+        information = segments.outer_sums(jacobian * weight[:, None], jacobian)
         covariance = np.linalg.solve(np.eye(size) + prior @ information, prior)
         # K = P Hᵀ W
-        column = np.einsum("eij,ej->ei", covariance.take(owner, 0), jacobian)
+        column = segments.products(covariance, jacobian)
         gain = column * weight[:, None]
         correction = np.add.reduceat(gain * residual_m[:, None], first)
         # Leave one out: the residual grows by 1 / (1 − leverage)
@@ -132,9 +133,9 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
     simulated_m = noise.errors_m - errors_m
     return Update(
         rows,
-        first,
+        segments,
         correction,
-        np.add.reduceat(simulated_m[:, :, None] * gain[:, None], first),
+        segments.outer_sums(simulated_m, gain),
         (covariance + covariance.swapaxes(1, 2)) / 2,
         innovation_m,
         innovation_m2,

@@ -84,7 +84,7 @@ class Calibration:
     ) -> Floats:
         """From the `used` equations, whose links have offsets of `link_m`. Returns the change."""
         # With the innovations' covariance S, S⁻¹ × those before an update = W × those after it.
-        weighted = (causes.after[:, COMMON] * (update.weight * used)[:, None]).T
+        weighted = (causes.after * (update.weight * used)[:, None]).T
         before = causes.before[:, COMMON]
         uncorrected_m = equations.residual_m + before @ self.value
         # The first rows were linearised far from the truth, so the nth row has the weight n.

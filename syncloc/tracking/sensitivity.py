@@ -23,7 +23,7 @@ class Innovations:
     """(E, columns): what each cause adds to each equation's residual."""
 
     before: Floats  # the update
-    after: Floats
+    after: Floats  # only the COMMON columns
 
 
 class Sensitivity:
@@ -54,14 +54,19 @@ class Sensitivity:
         self.columns[..., : layout.walks] += self.columns[..., layout.values :] * elapsed_s
 
     def update(self, observations: Records, equations: Equations, update: Update) -> Innovations:
-        source, node, jacobian = equations.source, equations.node, equations.jacobian[:, :, None]
-        cause = np.empty((len(node), self.columns.shape[1]))
-        cause[:, DELAY], cause[:, SCALE] = 1, equations.distance_m
-        cause[:, LINKS] = link_draws(observations["link"][source], LINK_SAMPLES)
-        predicted = self.columns.take(node, 0)
-        predicted += self.columns.take(observations["peer"][source], 0) * self._peer_sign
-        before = cause * equations.spatial[:, None] - (predicted @ jacobian)[..., 0]
-        moved = np.add.reduceat(before[:, :, None] * update.gain[:, None], update.first)
+        source, jacobian, segments = equations.source, equations.jacobian, update.segments
+        before = np.empty((len(source), self.columns.shape[1]))
+        before[:, DELAY], before[:, SCALE] = 1, equations.distance_m
+        before[:, LINKS] = link_draws(observations["link"][source], LINK_SAMPLES)
+        before[~equations.spatial] = 0
+        before -= segments.products(self.columns[update.rows], jacobian)
+        # Most peers are anchors, which nothing moves.
+        peer = observations["peer"][source]
+        at = np.flatnonzero(self.columns.any(axis=(1, 2))[peer])
+        peer_jacobian = jacobian[at] * self._peer_sign
+        before[at] -= np.einsum("eks,es->ek", self.columns.take(peer[at], 0), peer_jacobian)
+        moved = segments.outer_sums(before, update.gain)
         self.columns[update.rows] += moved
-        owner = update.rows.searchsorted(node)
-        return Innovations(before, before - (moved.take(owner, 0) @ jacobian)[..., 0])
+        return Innovations(
+            before, before[:, COMMON] - segments.products(moved[:, COMMON], jacobian)
+        )

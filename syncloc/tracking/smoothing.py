@@ -44,6 +44,7 @@ class Smoother:
         track = np.where(beliefs.modes[node] > 0, tracker.tracks.starts[node], -1)
         mean = beliefs.mean[node[:, None], states]
         density = tracker.motion.densities(beliefs)[node]
+        density[track < 0] = TUNING.motion_density  # a guess, which the next track improves
         self._steps.append(
             _Step(rows, tracker.now_s, track, predicted[block], mean, corrected[block], density)
         )
@@ -82,7 +83,7 @@ class Smoother:
             inverse = np.linalg.pinv(before, hermitian=True)  # some coordinates may be known
             jumped = restarted & (quadratic(inverse, ahead) > TUNING.outlying_sigmas**2)
             gain = step.covariance @ transition.swapaxes(1, 2) @ inverse
-            gain *= ((step.track >= 0) & (track[node] >= 0) & ~jumped)[:, None, None]
+            gain *= ((track[node] >= 0) & ~jumped)[:, None, None]
             # x ← x + G (xˢ − F x), and P ← P − G (P⁻ − Pˢ) Gᵀ
             correction = np.einsum("nij,nj->ni", gain, ahead)
             smoothed = step.covariance - gain @ fall @ gain.swapaxes(1, 2)

@@ -1,0 +1,71 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import syncloc
+
+ANCHORS = {"A": (0, 0), "B": (20, 0), "C": (20, 20), "D": (0, 20), "E": (10, -4)}
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def differences(world, duration_s, pairs):
+    for t in np.arange(0, duration_s, 0.1):
+        flight_m = {id_: world.flight_m("tag", id_, t) for id_ in world.anchors}
+        for a, b in pairs:
+            row = {"time": f"{t:.1f}", "id": "tag", "a": a, "b": b}
+            yield row | {"difference": flight_m[b] - flight_m[a]}
+
+
+def broadcasts(world, duration_s, senders, receivers, stamped=lambda sender: True):
+    for step in range(round(duration_s * 10)):
+        for slot, sender in enumerate(senders):
+            t = step / 10 + slot * 0.004
+            for receiver in receivers:
+                if receiver != sender:
+                    tx, rx = world.packet(sender, receiver, t)
+                    row = {"time": f"{t:.4f}", "from": sender, "to": receiver, "rx": rx}
+                    yield row | {"tx": tx if stamped(sender) else None}
+
+
+@pytest.mark.parametrize(
+    "pairs",
+    [[("A", b) for b in "BCDE"], list(itertools.pairwise("ABCDEA"))],
+    ids=["one reference", "a ring"],
+)
+def test_differences_give_the_path_with_honest_sigmas(make_world, pairs):
+    world = make_world(ANCHORS, sigma_m=0.1)
+    result = syncloc.track(list(differences(world, 10, pairs)), world.nodes)
+    error_m = rms(world.errors_m(result))
+    assert {row.status for row in result.rows[20:]} == {"located"}
+    assert error_m < 0.12
+    sigma_m = rms([np.sqrt(np.trace(row.covariance)) for row in result.rows[20:]])
+    assert 0.4 < error_m / sigma_m < 1.5
+
+
+def test_one_difference_locates_nobody(make_world):
+    world = make_world(ANCHORS)
+    result = syncloc.track(list(differences(world, 3, [("A", "B")])), world.nodes)
+    assert {row.status for row in result.rows} == {"unlocated"}
+
+
+@pytest.mark.parametrize("masters", ["ABCDE", "A"], ids=["synchronised", "free-running"])
+def test_blinks_need_no_send_stamp(make_world, masters):
+    world = make_world(ANCHORS, masters=masters)
+    senders = ["tag"] if len(masters) > 1 else ["A", "tag"]
+    rows = broadcasts(world, 6, senders, ANCHORS, stamped=lambda sender: sender != "tag")
+    result = syncloc.track(list(rows), world.nodes)
+    assert rms(world.errors_m(result, since=3)) < 0.15
+    assert (result.nodes[-1].status, result.nodes[-1].clock) == ("located", None)
+
+
+@pytest.mark.parametrize("delay_m", [0, 154.6])
+def test_a_tag_that_only_listens(make_world, delay_m):
+    world = make_world(ANCHORS, masters="A")
+    world.delay_m = delay_m
+    rows = list(broadcasts(world, 6, ANCHORS, [*ANCHORS, "tag"]))
+    result = syncloc.track(rows, world.nodes, calibrate=delay_m > 0)
+    assert rms(world.errors_m(result, since=3)) < 0.15
