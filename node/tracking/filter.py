@@ -112,7 +112,7 @@ def update(beliefs: Beliefs, equations: Equations, noise: LinkNoise) -> Update:
         residual_m = equations.unbiased(residual_m, share)
         # P ← (1 + P Hᵀ W H)⁻¹ P, which needs no inverse of a P with known coordinates
         information = segments.outer_sums(jacobian * weight[:, None], jacobian)
-        covariance = np.linalg.solve(np.eye(size) + prior @ information, prior)
+        covariance = np.asarray(np.linalg.solve(np.eye(size) + prior @ information, prior), float)
         # K = P Hᵀ W
         column = segments.products(covariance, jacobian)
         gain = column * weight[:, None]

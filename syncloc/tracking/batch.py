@@ -168,8 +168,8 @@ class RecordedBatch:
         causes = self._sensitivity.update(observations, equations, update)
         judged = counted[source] & equations.spatial
         links = observations["link"][source]
-        fit = update.innovation_m, update.innovation_variance_m2, outlying
-        self.links.judge(links[judged], *(column[judged] for column in fit))
+        variance_m2 = update.innovation_variance_m2[judged]
+        self.links.judge(links[judged], update.innovation_m[judged], variance_m2, outlying[judged])
         limit_m = 3 * np.sqrt(tracker.noise.of_observations(observations)[source])
         residual_m = update.innovation_m - causes.before[:, COMMON] @ self.calibration.pending
         residual_m = residual_m.clip(-limit_m, limit_m)

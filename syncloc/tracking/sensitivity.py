@@ -62,7 +62,7 @@ class Sensitivity:
         before -= segments.products(self.columns[update.rows], jacobian)
         # Most peers are anchors, which nothing moves.
         peer = observations["peer"][source]
-        at = np.flatnonzero(self.columns.any(axis=(1, 2))[peer])
+        at = np.flatnonzero(np.take(self.columns.any(axis=(1, 2)), peer))
         peer_jacobian = jacobian[at] * self._peer_sign
         before[at] -= np.einsum("eks,es->ek", self.columns.take(peer[at], 0), peer_jacobian)
         moved = segments.outer_sums(before, update.gain)
