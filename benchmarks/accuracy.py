@@ -43,7 +43,7 @@ CASES = {
     "two-way": Case(
         "grid50",
         {},
-        {"RMSE over the bound": 1.05, "rounds with timing": 12, "air bytes per node": 1500},
+        {"RMSE over the bound": 1.05, "rounds with timing": 12, "air bytes per node": 550},
     ),
     "one-way": Case(
         "grid50",

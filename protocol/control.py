@@ -13,10 +13,11 @@ from protocol.frames import WIRE_VERSION
 MAX_MESSAGE_BYTES = 64 * 2**20
 HEARTBEAT_S = 1.0
 # The wire's version stays 1 while it only grows. Each growth is a revision.
-FIRST_REVISION, REVISION = 1, 4
+FIRST_REVISION, REVISION = 1, 5
 BACKLOG_REVISION = 3  # from here on, nodes keep their reports, rejoin, and know continuous runs
 DEPARTURE_REVISION = 3  # and under wall timing, they tell when their frames really left
 CHANGES_REVISION = 4  # the emulated world of a continuous run may be changed as it goes
+COMPACT_REVISION = 5  # a finite run that falls below it sends only the first release's messages
 MAX_REPORTS = 250  # in one message
 
 

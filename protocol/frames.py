@@ -26,8 +26,9 @@ EVERYONE_THEN_EACH = -2  # a frame for each neighbour follows in the same round
 # Codes of the parts of a frame. An estimator's layouts take the codes from FIRST_MESSAGE on.
 STAMP, ASK, ECHO, FIRST_MESSAGE = range(4)
 DEPARTURE = MAX_PARTS  # under wall timing; it follows all the codes that an estimator may use
+COMPACT_ECHO = DEPARTURE + 1  # in place of ECHO, where every node of the run knows it
 STAMP_BYTES = 8
-_MAX_ITEMS = 2 * (DEPARTURE + 1)
+_MAX_ITEMS = 2 * (COMPACT_ECHO + 1)
 _HEADER_TYPES = [int] * 6 + [bytes]
 _pack = msgpack.Packer().pack  # making a packer costs more than packing a short frame
 
@@ -83,7 +84,7 @@ def decode_parts(body: bytes) -> dict[int, bytes]:
     items = _unpack_list(body)
     parts: dict[int, bytes] = {}
     for code, data in zip(items[::2], items[1::2], strict=False):
-        if type(code) is not int or type(data) is not bytes or not 0 <= code <= DEPARTURE:
+        if type(code) is not int or type(data) is not bytes or not 0 <= code <= COMPACT_ECHO:
             raise PeerError("malformed", "part")
         parts[code] = data
     if 2 * len(parts) != len(items):

@@ -19,7 +19,7 @@ from node.rounds.batch import wire_layouts
 from node.rounds.framing import HEADERS, part_names
 from node.rounds.machine import Machine, RoundEnded
 from protocol.codec import unpack
-from protocol.control import DEPARTURE_REVISION, FIRST_REVISION, Assign, Start, Tally
+from protocol.control import COMPACT_REVISION, DEPARTURE_REVISION, Assign, Start, Tally
 from protocol.datagrams import Sealer
 from protocol.errors import RunError
 from protocol.records import is_stamped
@@ -61,7 +61,7 @@ class Driver:
         machine.start(start.sequence, time.monotonic())
         while not machine.finished and not session.stopped:
             self._wait(min(machine.deadline_s, session.beat_s) - time.monotonic())
-            machine.withholds_newer = session.revision <= FIRST_REVISION
+            machine.withholds_newer = session.revision < COMPACT_REVISION
             self._transmitter.two_step = session.revision >= DEPARTURE_REVISION
             while not session.stopped and (event := machine.poll(time.monotonic())) is not None:
                 if isinstance(event, RoundEnded):

@@ -1,15 +1,18 @@
 """From a datagram to a checked frame. Whatever fails is counted by reason, and dropped."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 from node.plan import Plan
 from node.radio.kinds import Radio
 from node.rounds.batch import wire_layouts
 from node.rounds.framing import PEER, Arrival
 from protocol.datagrams import Assembler, Sealer
+from protocol.echoes import unpack_echoes
 from protocol.errors import PeerError
 from protocol.frames import (
+    COMPACT_ECHO,
     DEPARTURE,
     MAX_NODES,
     Frame,
@@ -62,17 +65,19 @@ class PartChecks:
     """What each part of a frame must look like in this run."""
 
     def __init__(self, plan: Plan, layouts: Mapping[str, Layout]) -> None:
+        fields = measurement_fields(plan.recorded)
         timing = [
             Layout([("tx_ps", "<i8")]),
             Layout([("peer", PEER.str)], MAX_NODES),
-            Layout([("peer", PEER.str), *measurement_fields(plan.recorded)], 2**32),
+            Layout([("peer", PEER.str), *fields], 2**32),
         ]
-        self._checks = {
+        self._checks: dict[tuple[int, bool], Callable[[bytes], object]] = {
             (code, layout.per_neighbour): RecordCheck(layout)
             for code, layout in enumerate([*timing, *layouts.values()])
         }
         departure = Layout([("sequence", "<u8"), ("tx_ps", "<i8")])
         self._checks[DEPARTURE, False] = RecordCheck(departure)
+        self._checks[COMPACT_ECHO, False] = partial(unpack_echoes, fields=fields)
 
     def __call__(self, frame: Frame) -> None:
         for code, data in frame.parts.items():

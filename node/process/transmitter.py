@@ -10,11 +10,12 @@ from node.radio.kinds import DEPARTURE_RECORD, Radio
 from node.rounds.framing import HEADERS
 from protocol.addresses import Address
 from protocol.datagrams import Sealer
-from protocol.frames import DEPARTURE, STAMP, Frame, encode
+from protocol.frames import COMPACT_ECHO, DEPARTURE, ECHO, STAMP, Frame, encode
 
 LEAD_NS = 300_000  # a one-step stamp names an instant this far ahead, and the frame waits for it
 LATE_NS, STAMP_ATTEMPTS = 5_000, 4  # a frame that missed its instant gets a new, later stamp
 BURST_FRAGMENTS, BURST_PAUSE_S = 16, 0.001  # lets receivers keep up with a long frame
+COUNTED_AS = {DEPARTURE: STAMP, COMPACT_ECHO: ECHO}
 
 
 class Transmitter:
@@ -49,7 +50,7 @@ class Transmitter:
         if on_air:
             headers = sum(map(len, datagrams)) - len(datagrams) * self._radio.trailer_bytes
             for code, data in frame.parts.items():
-                self._air_bytes[self._part_names[STAMP if code == DEPARTURE else code]] += len(data)
+                self._air_bytes[self._part_names[COUNTED_AS.get(code, code)]] += len(data)
                 headers -= len(data)
             self._air_bytes[HEADERS] += headers
             self._air_packets += len(datagrams) + (DEPARTURE in frame.parts)  # and its primer

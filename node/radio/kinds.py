@@ -11,9 +11,10 @@ from node.radio.medium import Medium
 from node.rounds.framing import Arrival
 from protocol.arrays import Records
 from protocol.datagrams import TRAILER_BYTES
-from protocol.frames import DEPARTURE, FIRST_MESSAGE, STAMP, STAMP_BYTES, Frame
+from protocol.frames import COMPACT_ECHO, DEPARTURE, FIRST_MESSAGE, STAMP, STAMP_BYTES, Frame
 from protocol.records import LINK, PACKET_FIELDS
 
+_TIMING_PARTS = (*range(FIRST_MESSAGE), COMPACT_ECHO)  # they get through when messages are missed
 _OWN_ROW = np.zeros(1, np.int64)
 DEPARTURE_RECORD = struct.Struct("<Qq")  # an earlier frame's sequence, and when it really left
 
@@ -74,7 +75,7 @@ class WallRadio(Radio):
             measured = self._measure(link, frame, trailer, host_ps)
         # A lost frame still arrives, but empty. That stands for its slot passing in silence.
         if lost or missed:
-            kept = {k: part for k, part in frame.parts.items() if k < FIRST_MESSAGE and not lost}
+            kept = {k: part for k, part in frame.parts.items() if k in _TIMING_PARTS and not lost}
             frame = replace(frame, parts=kept)
         return Arrival(link, frame, measured, frame.sequence + delay_rounds)
 

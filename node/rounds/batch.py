@@ -50,6 +50,7 @@ class Batch:
         self.plan = plan
         kind = load(plan.algorithm)
         self.layouts = wire_layouts(plan)
+        self.compact = True  # every node of the run knows compact echoes
         self._withheld: tuple[str, ...] = ()
         self._echo = kind.needs_echo
         self._transmits = transmitting(plan.nodes, plan.settings)
@@ -122,6 +123,7 @@ class Batch:
 
     def withhold_newer(self) -> None:
         """From now on, send and heed only the parts that the first release knows."""
+        self.compact = False
         self._withheld = tuple(it for it in self._estimator.newer_parts if it in self.layouts)
         for name in self._withheld:
             self._sent[name].count[:], self._sent[name].records[:] = 0, 0

@@ -9,8 +9,10 @@ import numpy as np
 from node.estimators.base import Mail
 from node.rounds.batch import Batch, Incoming, Outgoing
 from protocol.arrays import Ints, Records
+from protocol.echoes import PEER_FIELD, pack_echoes, packed_sizes, unpack_echoes
 from protocol.frames import (
     ASK,
+    COMPACT_ECHO,
     ECHO,
     EVERYONE,
     EVERYONE_THEN_EACH,
@@ -20,7 +22,7 @@ from protocol.frames import (
     Frame,
     air_size,
 )
-from protocol.records import Layout, by_link, measurement_fields, with_key
+from protocol.records import Fields, Layout, by_link, measurement_fields, with_key
 
 PEER = np.dtype("<u2")
 HEADERS = "headers"  # the kind under which everything but the parts is counted
@@ -51,8 +53,8 @@ def to_frames(batch: Batch, outgoing: Outgoing, sequence: int) -> list[Frame]:
         ASK: peers[outgoing.asks].astype(PEER).tobytes(),
     }
     if len(outgoing.echoes):
-        echoed = with_key(outgoing.echoes, "peer", PEER.str, peers[outgoing.echoes["link"]])
-        parts[ECHO] = echoed.tobytes()
+        rows = _echoed(batch, outgoing)
+        parts |= {COMPACT_ECHO: pack_echoes(rows)} if batch.compact else {ECHO: rows.tobytes()}
     addressed: list[dict[int, bytes]] = [{} for _ in peers]
     for code, (name, mail) in enumerate(outgoing.mail.items(), FIRST_MESSAGE):
         data, size = mail.records.tobytes(), mail.records.itemsize
@@ -78,10 +80,11 @@ def to_incoming(batch: Batch, sequence: int, arrivals: list[Arrival]) -> Incomin
             by_code.setdefault(code, {})[link] = data
     asks = by_code.get(ASK, {}).items()
     asked = [link for link, data in asks if number in np.frombuffer(data, PEER)]
-    echoes = []
-    for link, data in by_code.get(ECHO, {}).items():
-        rows = np.frombuffer(data, [("peer", PEER), *measurement_fields(nothing)])
-        echoes.append(by_link(rows[rows["peer"] == number], link))
+    fields, echoes = measurement_fields(nothing), []
+    for code, read in ((ECHO, _plain_echoes), (COMPACT_ECHO, unpack_echoes)):
+        for link, data in by_code.get(code, {}).items():
+            rows = read(data, fields)
+            echoes.append(by_link(rows[rows["peer"] == number], link))
     mail = {}
     for code, (name, layout) in enumerate(batch.layouts.items(), FIRST_MESSAGE):
         if parts := by_code.get(code):
@@ -102,13 +105,16 @@ def to_incoming(batch: Batch, sequence: int, arrivals: list[Arrival]) -> Incomin
 
 def air_cost(batch: Batch, outgoing: Outgoing, sequence: int) -> tuple[Counter[str], int, Ints]:
     """What `to_frames` would put on the air: bytes by kind, packets, and each node's bytes."""
-    plan, echoes = batch.plan, outgoing.echoes
-    echo_bytes = with_key(echoes[:0], "peer", PEER.str, 0).itemsize
-    nodes = len(plan.nodes)
+    plan, nodes = batch.plan, len(batch.plan.nodes)
+    echoing, rows = plan.node[outgoing.echoes["link"]], _echoed(batch, outgoing)
+    if batch.compact:
+        echo_bytes = packed_sizes(echoing, rows, nodes)
+    else:
+        echo_bytes = rows.itemsize * np.bincount(echoing, minlength=nodes)
     timing = (
         STAMP_BYTES * outgoing.stamped.astype(np.int64),
         PEER.itemsize * np.bincount(plan.node[outgoing.asks], minlength=nodes),
-        echo_bytes * np.bincount(plan.node[echoes["link"]], minlength=nodes),
+        echo_bytes,
     )
     broadcast = dict(zip(part_names({}), timing, strict=True))
     addressed: dict[str, Ints] = {}
@@ -124,3 +130,11 @@ def air_cost(batch: Batch, outgoing: Outgoing, sequence: int) -> tuple[Counter[s
     by_kind = Counter({name: int(size.sum()) for name, size in (broadcast | addressed).items()})
     by_kind[HEADERS] = int(sent.sum()) - by_kind.total()
     return +by_kind, packets, sent
+
+
+def _echoed(batch: Batch, outgoing: Outgoing) -> Records:
+    return with_key(outgoing.echoes, *PEER_FIELD, batch.plan.peer[outgoing.echoes["link"]])
+
+
+def _plain_echoes(data: bytes, fields: Fields) -> Records:
+    return np.frombuffer(data, [PEER_FIELD, *fields])

@@ -33,7 +33,7 @@ class Machine:
     def __init__(self, plan: Plan, pace: Pace, is_down: Callable[[int], bool]) -> None:
         """`is_down` tells the rounds in which the node has crashed, and only keeps time."""
         self._plan, self._pace, self._is_down = plan, pace, is_down
-        self.withholds_newer = False  # the run has a node of the first release
+        self.withholds_newer = False  # the run has a node of an earlier revision
         self._batch: Batch | None = Batch(plan)
         self._heard = [0] * len(plan.peer)  # each neighbour's latest complete round
         self._misses = [0] * len(plan.peer)

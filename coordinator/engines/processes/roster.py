@@ -10,7 +10,14 @@ from coordinator.engines.processes.member import Member
 from coordinator.engines.processes.spec import RunSpec
 from coordinator.phrases import named
 from protocol import control
-from protocol.control import BACKLOG_REVISION, FIRST_REVISION, REVISION, Hello, Rejoin
+from protocol.control import (
+    BACKLOG_REVISION,
+    COMPACT_REVISION,
+    FIRST_REVISION,
+    REVISION,
+    Hello,
+    Rejoin,
+)
 from protocol.datagrams import AIR_KEY_BYTES
 from protocol.errors import InputError, PeerError
 
@@ -33,7 +40,7 @@ class Roster:
         self._retired = Counters()  # of processes that were replaced
         self._earlier: dict[int, tuple[bytes, Counters]] = {}  # of inherited ones, with their lines
         self._too_old: set[str] = set()  # the ids of nodes that were refused for their release
-        self._first_release: set[str] = set()  # and of such nodes that took part
+        self._older: set[str] = set()  # and of such nodes that took part
         self._foreign: set[str] = set()  # and of nodes that run another scenario
 
     def admit(self, line: bytes, hello: Hello, revision: int, now_s: float) -> None:
@@ -49,8 +56,8 @@ class Roster:
             if old := self.members.get(number):
                 self._refuse(old.line, "another process has taken this id")
                 self._retire(old)
-            if revision == FIRST_REVISION:
-                self._first_release.add(hello.id)
+            if revision < COMPACT_REVISION and not self._spec.terms.continuous:
+                self._older.add(hello.id)
             self._lower_revision(revision)
             self._add(Member(number, line, hello, revision, now_s))
             terms = self._spec.terms if revision >= BACKLOG_REVISION else None
@@ -120,11 +127,11 @@ class Roster:
         warnings = []
         if self._too_old:
             warnings.append(f"refused {named(sorted(self._too_old))}: {self._spec.needs_upgrade}")
-        if self._first_release:
+        if self._older:
             warnings.append(
-                f"nodes with the first release of syncloc took part: "
-                f"{named(sorted(self._first_release))}; "
-                "the run uses only the messages that they know"
+                f"nodes with an earlier release of syncloc took part: "
+                f"{named(sorted(self._older))}; "
+                "the run uses only the messages that the first release knows"
             )
         if self._foreign:
             ids = named(sorted(self._foreign))

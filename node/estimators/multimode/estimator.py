@@ -9,7 +9,6 @@ import numpy as np
 from node.estimates import Status
 from node.estimators.base import Estimator, Mail
 from node.estimators.multimode import biases, messages
-from node.estimators.multimode.algebra import single
 from node.estimators.multimode.broadcast import Broadcaster
 from node.estimators.multimode.clocks import ClockBeliefs
 from node.estimators.multimode.local_map import LocalMaps
@@ -93,7 +92,8 @@ class Multimode(Estimator):
         locator.renew_search(self._pending)
 
         self._broadcaster.restart(aligned | finer)
-        hops = links.most(heard["errors"].first("hops") * heard["errors"].fresh).astype(np.int64)
+        moving = heard["modes"].fresh | heard["errors"].fresh
+        hops = links.most(heard["errors"].first("hops") * moving).astype(np.int64)
         rows = self._broadcaster.update(changed | aligned, hops, self._noise.share)
         self._post(rows, (hops > 0) | self._pending | maps.sending)
 
@@ -142,7 +142,7 @@ class Multimode(Estimator):
 
     def _measurements(self, heard: Inbox) -> tuple[Measurements, LinkSamples]:
         links, prior, fit = self.links, self._locator.prior, self.links.fit
-        errors = single(heard["errors"].messages.records["errors_m"][:, 0].transpose(1, 2, 0))
+        errors = messages.errors_of(heard["errors"].messages)
         peers = messages.modes_of(heard["modes"].messages), heard["modes"].row
         ranges = Measurements(links.node, fit.range_m, fit.range_variance_m2, fit.range_m, *peers)
         if self.settings.one_way:
@@ -162,9 +162,9 @@ class Multimode(Estimator):
             modes = broadcaster.sent.take(rows)
             fields = messages.mode_fields(modes, self.settings.dimensions)
             outbox["modes"].put(rows, self.mail("modes", modes.count.clip(1), **fields))
-            errors_m = self._locator.start[1:, :, rows].transpose(2, 0, 1).clip(-VAGUE_M, VAGUE_M)
+            errors = messages.error_fields(self._locator.start[1:, :, rows])
             free, hops = self._locator.prior.free.sum(axis=0)[rows] > 0, broadcaster.hops[rows]
-            outbox["errors"].put(rows, self.mail("errors", free, errors_m=errors_m, hops=hops))
+            outbox["errors"].put(rows, self.mail("errors", free, **errors, hops=hops))
         tells_noise[rows] = True
         if len(rows := np.flatnonzero(tells_noise & (self._noise.pooled.freedom > 0))):
             outbox["noise"].put(rows, self.mail("noise", rows >= 0, **self._noise.fields(rows)))

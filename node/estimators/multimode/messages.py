@@ -5,16 +5,19 @@ from typing import Any
 import numpy as np
 
 from node.estimators.base import Mail
-from node.estimators.multimode.algebra import FINEST_M, identity
+from node.estimators.multimode.algebra import FINEST_M, identity, single
 from node.estimators.multimode.modes import MODES, VAGUE_M, Modes
 from node.estimators.multimode.tuning import TUNING
 from node.settings import Settings
-from protocol.arrays import Ints, Records
+from protocol.arrays import Floats, Ints, Records
 from protocol.records import Fields, Layout
 
 # The first release knows the others, in just this form.
-NEWER_PARTS = ("errors", "noise", "request", "ranges", "simplex", "map", "control points")
+MAP_PARTS = ("request", "ranges", "simplex", "map", "control points")
+NEWER_PARTS = ("wide errors", "noise", *MAP_PARTS, "errors")
 LISTED_LINKS = 16  # that a node tells the seed of a map
+# Simulated errors travel as signed bytes times one step, of FINEST_STEP_M × 2^(scale / 6).
+FINEST_STEP_M, SCALES_PER_OCTAVE, MOST_STEPS = 1e-6, 6, 127
 
 
 def layouts(settings: Settings) -> dict[str, Layout]:
@@ -28,13 +31,14 @@ def layouts(settings: Settings) -> dict[str, Layout]:
         "modes": Layout([*_mode(dimensions, biased), ("unused", "<f2")], MODES),
         "clocks": Layout([("value", "<f8", clock), ("sigma", "<f4", clock)]),
         "flood": Layout([number, ("flags", "<u2"), place, ("path_m", "<f4")], 6),  # never sent
-        "errors": Layout([("errors_m", "<f2", samples), ("hops", "u1")]),
+        "wide errors": Layout([("errors_m", "<f2", samples), ("hops", "u1")]),  # never sent
         "noise": Layout([("sigma_m", "<f2"), ("outlier_share", "<f2"), ("freedom", "<f2")]),
         "request": Layout([("priority", "u1"), ("level", "u1"), ("height_m", "<f4")]),
         "ranges": Layout([number, ("range_m", "<f4")], LISTED_LINKS),
         "simplex": Layout([map_id, number, place], dimensions + 1),
         "map": Layout([map_id, *_mode(dimensions, False)], MODES),
         "control points": Layout([map_id, number, place, *point], TUNING.control_points),
+        "errors": Layout([("steps", "i1", samples), ("scale", "u1"), ("hops", "u1")]),
     }
 
 
@@ -76,6 +80,24 @@ def modes_of(mail: Mail) -> Modes:
     root = np.zeros((MODES, size, size, len(mail.count)))
     root[:, np.tri(size, dtype=bool)] = mail["root_m"].transpose(1, 2, 0)
     covariance = np.einsum("mikn,mjkn->mijn", root, root)
-    single = mail.count < MODES
-    mean[1], covariance[1] = np.where(single, *mean), np.where(single, *covariance)
+    alone = mail.count < MODES
+    mean[1], covariance[1] = np.where(alone, *mean), np.where(alone, *covariance)
     return Modes(np.ascontiguousarray(mean), covariance, mail.count * (root[0, 0, 0] < VAGUE_M))
+
+
+def error_fields(errors_m: Floats) -> dict[str, Any]:
+    """Of (S, P, N) simulated errors. Each node takes the finest step that covers its own."""
+    errors_m = np.nan_to_num(errors_m).clip(-VAGUE_M, VAGUE_M)
+    needed_m = np.maximum(abs(errors_m).max(axis=(0, 1)) / MOST_STEPS, FINEST_STEP_M)
+    scale = np.ceil(SCALES_PER_OCTAVE * np.log2(needed_m / FINEST_STEP_M))
+    return {"steps": np.rint(errors_m / _step_m(scale)).transpose(2, 0, 1), "scale": scale}
+
+
+def errors_of(mail: Mail) -> Floats:
+    """(S, P, N), in metres."""
+    steps = mail.records["steps"][:, 0].transpose(1, 2, 0)
+    return single(steps) * single(_step_m(mail["scale"][:, 0]))
+
+
+def _step_m(scale: Floats) -> Floats:
+    return FINEST_STEP_M * np.exp2(scale / SCALES_PER_OCTAVE)

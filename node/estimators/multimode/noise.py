@@ -44,13 +44,13 @@ class Noise:
     ) -> tuple[Floats, Floats]:
         """Each link's variance and outlier share.
 
-        Both ends take the mean of their two estimates, so that they weigh the link alike.
+        Both ends take the mean of the estimates that they have, so that they weigh the link alike.
         """
         told, ours, node, peer = _told(heard), self.pooled, links.node, heard.row
-        weight = np.where(told.freedom > 0, 0.5, 0)
-        own_weight = single(1 - weight).take(peer)
+        weight = single(told.freedom > 0).take(peer)
+        weight *= single(np.where(ours.freedom > 0, 0.5, 1)).take(node)
         seen_m2, share = (
-            single(own).take(node) * own_weight + single(theirs * weight).take(peer)
+            single(own).take(node) * (1 - weight) + single(theirs).take(peer) * weight
             for own, theirs in zip(ours.with_prior(0.0), told.with_prior(0.0), strict=True)
         )
         left = np.minimum(
@@ -74,11 +74,12 @@ class Noise:
             return own.freedom * ours / 2 + TUNING.pooling * others
 
         freedom = pool(1.0, 1.0)
-        rows = chosen & (freedom > 0)
-        self.pooled.freedom[rows] = freedom[rows]
-        for name in ("variance_m2", "outlier_share"):
-            total = pool(getattr(own, name), getattr(told, name))
-            getattr(self.pooled, name)[rows] = total[rows] / freedom[rows]
+        variance_m2 = pool(own.variance_m2, told.variance_m2) / np.maximum(freedom, 1e-300)
+        share = pool(own.outlier_share, told.outlier_share) / np.maximum(freedom, 1e-300)
+        seen = LinkErrors(variance_m2, share, freedom)
+        rows = chosen & (freedom > 0) & ((self.pooled.freedom > 0) | self._doubts(seen))
+        for name, values in vars(seen).items():
+            getattr(self.pooled, name)[rows] = values[rows]
         self.variance_m2, self.share = self.pooled.with_prior(self._guess_m2)
         now_m2 = np.maximum(self.variance_m2, self._stated_m2)
         growth = np.log(now_m2 / np.maximum(self._acted_on_m2, 1e-30))
@@ -87,6 +88,13 @@ class Noise:
         self._acted_on_m2[changed] = now_m2[changed]
         self._changes += changed
         return changed, changed & (growth < 0)
+
+    def _doubts(self, seen: LinkErrors) -> Bools:
+        """Until residuals contradict the stated noise, a node keeps to it and tells nothing."""
+        spread = np.sqrt(2 / np.maximum(seen.freedom, 1))  # of a variance, relative to itself
+        noisier = seen.variance_m2 > self._stated_m2 * (1 + TUNING.bound_sigmas * spread)
+        unstated = self._guess_m2 > 0
+        return unstated | noisier | (seen.outlier_share > TUNING.news_share)
 
 
 def _told(heard: NeighbourTable) -> LinkErrors:

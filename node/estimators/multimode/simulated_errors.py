@@ -75,6 +75,7 @@ class Simulation:
         weight = last.weight[:, 0]
         total = np.maximum(weight.sum(axis=0), 1e-30)
         common = np.einsum("ln,spln->spn", weight / total, self._peer)
+        common *= self._jacobian.any(axis=1)  # links stamped both ways do not bear on a clock
         return np.asarray((common**2).sum(axis=1).mean(axis=0) * total / degree)
 
 

@@ -32,6 +32,7 @@ class Tuning:
     rounds_per_shared: float = 40.0  # times (the variance that neighbours share ÷ a link's)²
     rounds_per_outliers: float = 500.0  # times (the share of outliers)²
     news_ratio: float = 2.0  # a sigma or the links' variance that changes by this factor is news
+    news_share: float = 0.1  # of outliers: with fewer, the stated noise may stand
     late_reshapes: int = 3  # messages about a belief's shape alone, once refinement has ended
     pooling: float = 0.7  # the weight of the neighbours' residuals, for each hop
 

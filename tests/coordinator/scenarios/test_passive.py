@@ -40,7 +40,9 @@ def test_a_thousand_agents_cost_no_more_air_than_one(keys):
         simulated("grid50", PASSIVE | keys | {"network.agents": count}, rounds=5).traffic
         for count in (1, 1000)
     )
-    assert many == one and one.air_bytes
+    assert many.air_packets == one.air_packets > 0
+    # The anchors' slots, and so their stamps, differ. Compact echoes follow those by a few bits.
+    assert many.air_bytes == pytest.approx(one.air_bytes, rel=0.03)
 
 
 @pytest.mark.parametrize("loss", [0, 0.3])

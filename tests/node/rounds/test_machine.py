@@ -95,3 +95,14 @@ def test_mutations_with_a_valid_tag_never_break_the_decoder(recorded, count):
             assert arrival is None or arrival.frame.sender in network.plan.peer
         rejected += receiver.rejected
     assert {"malformed", "version", "non-finite", "misaddressed", "oversized"} <= set(rejected)
+
+
+@pytest.mark.parametrize("kind", ["two-way", "range"])
+def test_compact_echoes_are_shorter_and_change_no_estimate(kind):
+    network = network_of("small", run__algorithm="coop-ls", exchange__kind=kind)
+    compact, plain = Loopless(network), Loopless(network)
+    for station in plain.stations.values():
+        station.machine.withholds_newer = True
+    ours, theirs = (net.play(6).at(6)[0] for net in (compact, plain))
+    assert ours.tobytes() == theirs.tobytes()
+    assert 0 < compact.at(2)[1]["echoes"] < 0.6 * plain.at(2)[1]["echoes"]

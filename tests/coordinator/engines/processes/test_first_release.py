@@ -65,7 +65,11 @@ def first_release(tmp_path_factory):
         for member in filter(tarfile.TarInfo.isfile, tar):
             (folder / member.name).parent.mkdir(parents=True, exist_ok=True)
             (folder / member.name).write_bytes(tar.extractfile(member).read())
-    return os.environ | {"PYTHONPATH": str(folder)}
+    environment = os.environ | {"PYTHONPATH": str(folder)}
+    # The installed package must not win over that folder.
+    command = [sys.executable, "-P", "-c", "import node; print(node.__file__)"]
+    assert subprocess.check_output(command, env=environment, text=True).startswith(str(folder))
+    return environment
 
 
 @pytest.fixture
@@ -108,7 +112,8 @@ def test_an_old_node_joins_and_is_located(rig, first_release, keys):
     old = by_id(result)["a1"]
     assert old.status == "located" and math.dist(old.position, old.true_position) < 0.3
     assert {it.status for it in result.nodes} == {"located"} and not result.traffic.rejected
-    assert "first release of syncloc took part: a1; the run uses only" in result.warnings[0]
+    assert "earlier release of syncloc took part: a1; the run uses only" in result.warnings[0]
+    assert result.traffic.air_bytes_by_kind["echoes"] == 18 * network.plan.to_hear.sum()
 
 
 @pytest.mark.parametrize("old", [pytest.param(False, marks=pytest.mark.slow), True])

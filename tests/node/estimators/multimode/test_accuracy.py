@@ -93,3 +93,9 @@ def test_repeated_links_without_a_bias_take_few_rounds():
 def test_field_recordings(field_data, engine, name, file, options, limit_m):
     result = recordings.solve(field_data / name, file, engine=engine, **options)
     assert result.score.horizontal_rmse_m <= limit_m
+
+
+def test_grid50_is_cheap_on_the_air():
+    result = simulated("grid50")
+    assert result.traffic.air_bytes / len(result.nodes) < 600
+    assert result.traffic.air_bytes_by_kind.get("noise", 0) < 0.01 * result.traffic.air_bytes

@@ -99,3 +99,9 @@ def test_a_network_that_starts_late_does_just_the_same():
     )
     assert late.rounds - early.rounds == pytest.approx(295, abs=2)
     assert late.score.position_rmse_m < 0.002
+
+
+def test_a_stated_noise_that_is_too_low_is_still_found_out():
+    site = layouts.grid(np.random.default_rng(5))
+    result = syncloc.solve(site.ranges(), site.nodes(), sigma=0.03)
+    assert np.mean(families.judge(site, result).square < 5.991) > 0.85

@@ -152,3 +152,13 @@ def test_the_survey_chooses_between_a_control_points_two_places(seed, wrong_firs
     modes, _, sound = align(table, own, np.array([10.0]), np.array([0.1]), 2, settings)
     assert sound and modes.count == 1
     assert modes.mean[0, :, 0] == pytest.approx(own_m, abs=1e-3)
+
+
+@given(seeds, st.floats(-3, 3))
+def test_simulated_errors_cross_the_air_within_half_a_percent(seed, decade):
+    errors_m = np.random.default_rng(seed).normal(0, 10**decade, (8, 2, 5))
+    errors_m[..., 0] = 0
+    mail = Mail.empty(messages.layouts(settings_in(2))["errors"], 5)
+    for name, values in messages.error_fields(errors_m).items():
+        mail.records[name][:, 0] = values
+    assert (abs(messages.errors_of(mail) - errors_m) <= abs(errors_m).max(axis=(0, 1)) / 200).all()
