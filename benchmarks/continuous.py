@@ -24,7 +24,7 @@ from coordinator.scenarios.files import load_scenario
 from node.estimates import Status
 from protocol.arrays import Bools, Floats
 
-SEEDS = range(1001, 1011)  # nothing was tuned on these
+SEEDS = range(2001, 2011)  # nothing was tuned on these
 SETTLED = 20  # periods: scores count from 2 s in
 DENSITIES = (0.02, 0.05, 0.1, 0.2, 0.5)  # in m²/s³; the reference gets whichever suits it best
 RANGES: dict[str, object] = {"exchange.kind": "range"}

@@ -1,9 +1,9 @@
 """Which packets a clock follows, its start from a neighbour, and its steps.
 
 A clock follows only the neighbours that are nearest to a master, as in NTP: if all followed all,
-the network's common error would swing for many seconds. Those that hear a master themselves cannot
-swing far, so they follow each other too. Once no master is heard, the counts of hops rise without
-end and become alike, so that every clock follows all its neighbours.
+the network's common error would swing for many seconds. Those that hear a master follow each other
+only between its packets, or they would outvote it and drift off together. Once no master is heard,
+the counts of hops rise without end and become alike, so that each clock follows all neighbours.
 """
 
 import numpy as np
@@ -68,8 +68,8 @@ class Clocks:
         # A place takes several pseudoranges, so an agent also uses anchors that are further out.
         fixed = peers.covariance[observations["peer"], 0, 0] == 0
         surveyed = np.isnan(observations["range_m"]) & fixed & ~self._anchor[node]
-        parent = (peer_hops < np.maximum(hops[node], 2)) | (hops[node] == MOST_HOPS)
-        parent &= ~self.master[node]
+        parent = (peer_hops < hops[node]) | (hops[node] == MOST_HOPS)
+        parent |= (hops[node] == 1) & (peer_hops == 1) & (nearest[node] == 1)
         return timed & (parent | surveyed), hops
 
     def _count_hops(self, hops: Ints, nearest: Ints) -> Ints:

@@ -16,6 +16,11 @@ def test_a_swarm_is_located_and_timed_within_its_ellipses():
     assert rms(errors.position_m) < 0.1 and rms(errors.clock_ns) < 1
 
 
+def test_the_masters_neighbours_do_not_outvote_it():
+    clock_ns = errors_of(swarm(1004, {"run.duration_s": 14})).since(SETTLED).clock_ns
+    assert rms(clock_ns) < 1.5
+
+
 def test_a_node_learns_whether_it_stands_still():
     network = swarm(2, SMALL | RANGES | {"mobility.moving": 0.5, "run.duration_s": 10})
     periods, agent = list(play_periods(network)), ~network.nodes.anchor
