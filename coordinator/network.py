@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from node.channel.profile import Profile
 from node.estimators.base import Estimator
 from node.estimators.registry import BUILT_IN, load
 from node.plan import Plan, Schedule, link_ends, link_key
@@ -64,6 +65,10 @@ class Network:
     @property
     def nodes(self) -> Nodes:
         return self.plan.nodes
+
+    @property
+    def profile(self) -> Profile | None:
+        return self.medium.profile if self.medium else None
 
     @property
     def agent(self) -> Bools:

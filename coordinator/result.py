@@ -74,6 +74,10 @@ class Traffic(_Record):
     control_bytes: int = 0
     air_bytes_by_kind: dict[str, int] = {}
     rejected: dict[str, int] = {}  # datagrams that nodes refused, by reason
+    # With a radio profile
+    airtime_s: float | None = None  # of all transmissions
+    channel_load: float | None = None  # the busiest receiver's share of time, with its own sending
+    collisions: int | None = None  # receptions that were lost
 
 
 class Score(_Record):
@@ -100,8 +104,13 @@ class Progress(_Record):
     outage_1m: float | None = None
     clock_rmse_s: float | None = None
     skew_rmse_ppm: float | None = None
+    # With a radio profile
+    airtime_s: float | None = None  # so far
+    channel_load: float | None = None  # in this round alone
+    collisions: int | None = None  # so far
 
 
+RADIO_FIGURES = ("airtime_s", "channel_load", "collisions")
 ProgressHook = Callable[[Progress], object]
 
 

@@ -18,7 +18,12 @@ BACKLOG_REVISION = 3  # from here on, nodes keep their reports, rejoin, and know
 DEPARTURE_REVISION = 3  # and under wall timing, they tell when their frames really left
 CHANGES_REVISION = 4  # the emulated world of a continuous run may be changed as it goes
 COMPACT_REVISION = 5  # a finite run that falls below it sends only the first release's messages
+PROFILE_REVISION = 5  # radios may have a profile
 MAX_REPORTS = 250  # in one message
+# What a radio with a profile counts: the nanoseconds that it sent for; those and the nanoseconds of
+# all frames that reached it; and the receptions that it lost.
+RADIO_COUNTERS = 3
+AIRTIME, BUSY, COLLISIONS = range(RADIO_COUNTERS)
 
 
 @dataclass(frozen=True)
@@ -66,11 +71,14 @@ class Start:
 
 @dataclass(frozen=True)
 class Report:
+    _first_release_fields: ClassVar[int] = 5  # see `protocol.codec`
+
     sequence: int
     estimate: bytes  # one record of `node.estimates.estimate_dtype`
     active: bool
     air_bytes: dict[str, int]  # in this round, by kind
     air_packets: int
+    radio_use: tuple[int, ...] = ()  # the `RADIO_COUNTERS`, likewise, with a profile
 
 
 @dataclass(frozen=True)
@@ -116,6 +124,8 @@ class Heartbeat:
 class Reports:
     """From BACKLOG_REVISION on, in place of Report, Tally and Done."""
 
+    _first_release_fields: ClassVar[int] = 7  # see `protocol.codec`
+
     after: int  # `rows` are the first that the node still has after this sequence
     newest: int  # the sequence of its latest report
     kinds: tuple[str, ...]  # of the air bytes
@@ -123,6 +133,7 @@ class Reports:
     finished: bool  # none will follow the newest
     heartbeat: Heartbeat | None
     measurements: bytes | None  # as in Done: once it has finished, and again when asked
+    profiled: bool = False  # the rows end with the `RADIO_COUNTERS`
 
 
 @dataclass(frozen=True)
@@ -176,7 +187,7 @@ _KINDS: tuple[type[Message], ...] = get_args(Message)
 
 
 @cache
-def report_dtype(kinds: int, estimate_bytes: int) -> np.dtype[np.void]:
+def report_dtype(kinds: int, estimate_bytes: int, profiled: bool = False) -> np.dtype[np.void]:
     """The counters are the process's totals so far, so a lost report loses no bytes."""
     return np.dtype(
         [
@@ -185,6 +196,7 @@ def report_dtype(kinds: int, estimate_bytes: int) -> np.dtype[np.void]:
             ("active", "?"),
             ("air_bytes", "<i8", (kinds,)),
             ("air_packets", "<i8"),
+            ("radio_use", "<i8", (RADIO_COUNTERS * profiled,)),
         ]
     )
 

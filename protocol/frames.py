@@ -8,7 +8,7 @@ import msgpack
 import numpy as np
 
 from protocol.arrays import Ints
-from protocol.errors import PeerError
+from protocol.errors import InputError, PeerError
 
 WIRE_VERSION = 1
 MAX_NODES = 65_535
@@ -50,12 +50,25 @@ class Fragment(NamedTuple):
     chunk: bytes
 
 
-def encode(frame: Frame) -> list[bytes]:
-    """The frame's fragments, ready to be tagged."""
-    body = _pack([item for part in frame.parts.items() for item in part])
-    chunks = [body[at : at + CHUNK_BYTES] for at in range(0, len(body), CHUNK_BYTES)]
-    if len(chunks) > MAX_FRAGMENTS:
-        raise ValueError(f"a frame of {len(body)} bytes needs over {MAX_FRAGMENTS} fragments")
+class Packets(NamedTuple):
+    """The tagged fragments of several frames."""
+
+    frames: int
+    frame: Ints  # (P,) the one that each is of
+    size_bytes: Ints  # (P,)
+
+    def total(self, values: Ints) -> Ints:
+        """Over the packets of each frame."""
+        return np.bincount(self.frame, values, self.frames).astype(np.int64)
+
+
+def encode(frame: Frame, max_bytes: int | None = None) -> list[bytes]:
+    """The frame's fragments, ready to be tagged. With its tag, each is within `max_bytes`."""
+    body, size = _pack([item for part in frame.parts.items() for item in part]), CHUNK_BYTES
+    if max_bytes:
+        size = int(chunk_bytes(max_bytes, frame.sender, frame.to, frame.sequence, len(body)))
+    chunks = [body[at : at + size] for at in range(0, len(body), size)]
+    _check_fragments(len(chunks), len(body))
     header = (WIRE_VERSION, frame.sender, frame.to, frame.sequence)
     return [_pack((*header, at, len(chunks), chunk)) for at, chunk in enumerate(chunks)]
 
@@ -102,8 +115,10 @@ def _unpack_list(data: bytes) -> list[Any]:
     return items
 
 
-def air_size(sender: Ints, to: Ints, sequence: int, parts: Sequence[Ints]) -> tuple[Ints, int]:
-    """Each frame's bytes, and the packets of all, exactly as `encode` and the tag would make them.
+def packets_of(
+    sender: Ints, to: Ints, sequence: int, parts: Sequence[Ints], max_bytes: int | None = None
+) -> Packets:
+    """The packets of frames, exactly as `encode` and the tag would make them.
 
     `parts` holds, for each kind of part, its length in every frame. A length of 0 is no part,
     and a frame without parts is not sent.
@@ -112,17 +127,38 @@ def air_size(sender: Ints, to: Ints, sequence: int, parts: Sequence[Ints]) -> tu
     body = np.where(2 * present < 16, 1, 3)
     for length in parts:
         body = body + np.where(length > 0, 1 + _bin_size(length), 0)
-    fragments = np.where(present > 0, -(-body // CHUNK_BYTES), 0)
+    size = np.full(len(sender), CHUNK_BYTES)
+    if max_bytes:
+        size = chunk_bytes(max_bytes, sender, to, sequence, body)
+    fragments = np.where(present > 0, -(-body // size), 0)
+    _check_fragments(fragments.max(initial=0), body.max(initial=0))
     frame = np.repeat(np.arange(len(sender)), fragments)
     place = np.arange(len(frame)) - (np.cumsum(fragments) - fragments)[frame]
-    chunk = np.minimum(body[frame] - place * CHUNK_BYTES, CHUNK_BYTES)
+    chunk = np.minimum(body[frame] - place * size[frame], size[frame])
     numbers = (sender[frame], to[frame], np.array(sequence), place, fragments[frame])
     sizes = 2 + sum(map(_int_size, numbers)) + _bin_size(chunk) + TAG_BYTES
-    return np.bincount(frame, sizes, len(sender)).astype(np.int64), len(frame)
+    return Packets(len(sender), frame, sizes)
 
 
-def _int_size(value: Ints) -> Ints:
-    return np.array([1, 2, 3, 5, 9])[np.searchsorted([128, 256, 2**16, 2**32], value, "right")]
+def chunk_bytes(
+    max_bytes: int, sender: Ints | int, to: Ints | int, sequence: int, body_bytes: Ints | int
+) -> Ints:
+    """How much of a frame's body one packet of `max_bytes` carries."""
+    header = 2 + _int_size(sender) + _int_size(to) + _int_size(sequence) + 2 + (max_bytes > 255)
+    room = max_bytes - header - TAG_BYTES
+    # `place` and `fragments` take a byte each up to 127, and then as many as three.
+    size: Ints = np.where(body_bytes <= 127 * (room - 2), room - 2, room - 6)
+    return size
+
+
+def _check_fragments(fragments: int, body_bytes: int) -> None:
+    if fragments > MAX_FRAGMENTS:
+        raise InputError(f"a frame of {body_bytes} bytes needs over {MAX_FRAGMENTS} fragments")
+
+
+def _int_size(value: Ints | int) -> Ints:
+    size: Ints = np.take([1, 2, 3, 5, 9], np.searchsorted([128, 256, 2**16, 2**32], value, "right"))
+    return size
 
 
 def _bin_size(length: Ints) -> Ints:

@@ -1,6 +1,7 @@
 """Instants are integer picoseconds: a float64 of Unix seconds steps by 238 ns, which is 71 m."""
 
 PS_PER_S = 10**12
+NS_PER_S, PS_PER_NS = 10**9, 1000
 LIGHT_M_PER_S = 299_792_458.0
 M_PER_PS = LIGHT_M_PER_S / PS_PER_S
 PPM = 1e-6

@@ -25,11 +25,11 @@ class Station:
         plan, medium = network.plan.select(rows), network.medium and network.medium.select(rows)
         radio = radio_for(Orders(plan, PACE, medium, False))
         names = part_names(wire_layouts(plan))
-        self.machine = Machine(plan, PACE, radio.is_down)
+        self.machine = Machine(plan, PACE, radio.is_down, radio.end_round)
         self.receiver = Receiver(plan, radio, Sealer(KEY))
         self.transmitter = Transmitter(self, radio, Sealer(KEY), names)
         self.transmitter.addresses = {peer: peer for peer in plan.peer.tolist()}
-        self.ended = {}
+        self.radio, self.ended, self.radio_use = radio, {}, {}
         self.machine.start(1, 0.0)
 
     def send(self, datagram, address):
@@ -44,8 +44,9 @@ class Station:
         event = self.machine.poll(now_s)
         if isinstance(event, RoundEnded):
             self.ended[event.sequence] = event, *self.transmitter.take_air_counters()
-        for frame in event if isinstance(event, list) else ():
-            self.transmitter.send(frame)
+            self.radio_use[event.sequence] = self.radio.take_use()
+        elif event:
+            self.transmitter.send_round(event)
         return event is not None
 
 

@@ -15,15 +15,19 @@ from typing import Any, TypeVar
 import numpy as np
 
 from coordinator.engines.outcome import Follower, Outcome, PeriodSnapshot
+from coordinator.engines.shared_air import SharedAir
 from coordinator.engines.stopping import stop_requests
 from coordinator.network import ContinuousNetwork, both_ways
 from coordinator.scenarios.changes import ChangeLog
 from coordinator.scenarios.geometry import pairs_within
+from node.channel.profile import frame_limit
 from node.continuous.batch import ContinuousBatch
 from node.continuous.beacons import BeaconFormat, Beacons, Receptions
 from node.settings import transmitting
 from protocol.arrays import Bools, Ints
+from protocol.control import RADIO_COUNTERS
 from protocol.errors import InputError
+from protocol.frames import Packets
 
 _Traffic = tuple[Beacons, Receptions]
 _Arrays = TypeVar("_Arrays", Beacons, Receptions)
@@ -60,16 +64,16 @@ class _Simulation:
     def __init__(self, network: ContinuousNetwork, changes: ChangeLog) -> None:
         medium = self._medium = network.medium
         self._changes = changes
-        self._batch = ContinuousBatch(
-            network.nodes, network.settings, medium.period_s, medium.ranging
-        )
-        self._format = BeaconFormat(network.settings, medium.ranging)
+        radio = medium.ranging, frame_limit(medium.profile)
+        self._batch = ContinuousBatch(network.nodes, network.settings, medium.period_s, *radio)
+        self._format = BeaconFormat(network.settings, *radio)
         self._up = np.ones(len(network.ids), bool)
         self._transmitting = transmitting(network.nodes, network.settings)
         self._in_flight: dict[int, list[_Traffic]] = defaultdict(list)
         self._air_bytes: Counter[str] = Counter()
         self._air_packets = 0
         self._node_air_bytes = np.zeros(len(network.ids), np.int64)
+        self._radio_use = np.zeros((len(network.ids), RADIO_COUNTERS), np.int64)
 
     def play(self, period: int) -> Period:
         self._changes.schedule(period)
@@ -89,17 +93,17 @@ class _Simulation:
             heard,
             receptions,
         )
-        self._launch(period, beacons, emission_ps)
-        sending = self._up & self._transmitting
-        sent_bytes, sent_packets, by_node = self._format.air_cost(beacons, sending)
+        sent_bytes, packets = self._format.air_cost(beacons, self._up & self._transmitting)
+        self._launch(period, beacons, packets, emission_ps)
         self._air_bytes = self._air_bytes + sent_bytes
-        self._air_packets += sent_packets
-        self._node_air_bytes = self._node_air_bytes + by_node
-        counters = self._air_bytes, self._air_packets, self._node_air_bytes
+        self._air_packets += len(packets.frame)
+        self._node_air_bytes = self._node_air_bytes + packets.total(packets.size_bytes)
+        radio_use = self._radio_use if medium.profile else None
+        counters = self._air_bytes, self._air_packets, self._node_air_bytes, radio_use
         snapshot = PeriodSnapshot(period, self._batch.estimates(), now_ps, self._up, *counters)
         return Period(snapshot, heard, receptions)
 
-    def _launch(self, period: int, beacons: Beacons, emission_ps: Ints) -> None:
+    def _launch(self, period: int, beacons: Beacons, packets: Packets, emission_ps: Ints) -> None:
         medium, up = self._medium, np.flatnonzero(self._up)
         start_m = medium.position_m(up, period, np.full(len(up), medium.start_ps(period)))
         pairs = up[pairs_within(start_m, medium.hub[up], medium.reach_m(period))]
@@ -110,8 +114,17 @@ class _Simulation:
         receptions = Receptions(
             receiver[arrivals.frame], sender[arrivals.frame], arrivals.rx_ps, arrivals.range_m
         )
+        intact = np.ones(len(arrivals.frame), bool)
+        if profile := medium.profile:
+            frame_ns, ends = profile.frames_ns(packets), (sender, receiver)
+            air = SharedAir(
+                profile, medium.period_ps, emission_ps, frame_ns, ends, arrivals.reached
+            )
+            offered = np.bincount(arrivals.frame, minlength=len(sender)) > 0
+            intact = ~air.collide(offered, 0, frame_ns[sender])[arrivals.frame]
+            self._radio_use = self._radio_use + air.use
         for late in np.flatnonzero(np.bincount(arrivals.late_periods)).tolist():
-            due = _chosen(receptions, arrivals.late_periods == late)
+            due = _chosen(receptions, intact & (arrivals.late_periods == late))
             self._in_flight[period + 1 + late].append((beacons, due))
 
     def _land(self, period: int, listening: Bools) -> _Traffic:

@@ -26,6 +26,7 @@ class Snapshot:
     air_bytes: Counter[str]  # sent in this round, by kind of message
     air_packets: int
     node_air_bytes: Ints  # (N,) sent in this round
+    radio_use: Ints | None  # (N, RADIO_COUNTERS) in this round, with a profile
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class PeriodSnapshot:
     air_bytes: Counter[str]  # sent since the start of the run, by kind of message
     air_packets: int
     node_air_bytes: Ints | None = None  # (N,) sent since this engine started
+    radio_use: Ints | None = None  # (N, RADIO_COUNTERS) since the start of the run, with a profile
 
 
 class Follower(Protocol):

@@ -7,7 +7,7 @@ from coordinator.result import PeriodProgress
 
 MAX_ROWS = 2000
 _ERRORS = ("position_rmse_m", "clock_rmse_s", "clock_spread_s", "skew_rmse_ppm")
-_SHARES = ("outage_1m", "coverage_95")
+_SHARES = ("outage_1m", "coverage_95", "channel_load")
 
 
 @dataclass(frozen=True)

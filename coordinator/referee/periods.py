@@ -14,6 +14,7 @@ from coordinator.referee.history import History
 from coordinator.referee.nodes import STATUS_NAMES, clock_of, listed_nodes
 from coordinator.referee.scoring import Errors, inside_95
 from coordinator.referee.tally import Tally
+from coordinator.referee.traffic import load_warnings, period_figures, period_traffic
 from coordinator.result import (
     ContinuousResult,
     Engine,
@@ -21,7 +22,6 @@ from coordinator.result import (
     PeriodPoint,
     PeriodProgress,
     ProgressHook,
-    Traffic,
 )
 from coordinator.scenarios.changes import ChangeLog
 from node.continuous.batch import track_dtype
@@ -46,7 +46,10 @@ class ScoredPeriod:
     progress: PeriodProgress
 
 
-def score_period(network: ContinuousNetwork, snapshot: PeriodSnapshot) -> ScoredPeriod:
+def score_period(
+    network: ContinuousNetwork, snapshot: PeriodSnapshot, before: PeriodSnapshot | None = None
+) -> ScoredPeriod:
+    """The channel load is that since the snapshot `before`, or else since the start."""
     estimates = snapshot.estimates.copy()
     present = snapshot.reported & (estimates["status"] != Status.LOST)
     if not present.all():
@@ -55,13 +58,14 @@ def score_period(network: ContinuousNetwork, snapshot: PeriodSnapshot) -> Scored
     inside = inside_95(network.nodes, estimates, errors.position_m)
     located = (estimates["status"] == Status.LOCATED) & ~network.nodes.anchor
     clock_errors_s = errors.offset_s[~np.isnan(errors.offset_s)]
+    figures: dict[str, Any] = period_figures(network, snapshot, before) | errors.summary()
     progress = PeriodProgress(
         step=0,
         round=snapshot.period,
         located=int(located.sum()),
         air_bytes=snapshot.air_bytes.total(),
         air_packets=snapshot.air_packets,
-        **errors.summary(),
+        **figures,
         time_s=(snapshot.period - 1) * network.medium.period_ps / PS_PER_S,
         coverage_95=None if np.isnan(inside).all() else float(np.nanmean(inside)),
         clock_spread_s=float(clock_errors_s.std()) if len(clock_errors_s) > 1 else None,
@@ -171,7 +175,7 @@ class PeriodReferee:
     def watch(self, snapshot: PeriodSnapshot) -> None:
         if snapshot.period <= self.period:
             return
-        scored = score_period(self.network, snapshot)
+        scored = score_period(self.network, snapshot, self.latest)
         self._record(scored)
         if self.on_period:
             self.on_period(scored)
@@ -191,13 +195,7 @@ class PeriodReferee:
         """Without `tables` it has no history and no tracks, and is quick to make."""
         network, medium, tally = self.network, self.network.medium, self.tally
         last = self._recent[-1] if self._recent else score_period(network, self._silence())
-        traffic = Traffic(
-            air_bytes=last.progress.air_bytes,
-            air_packets=last.progress.air_packets,
-            air_bytes_by_kind=dict(sorted(last.snapshot.air_bytes.items())),
-            rejected=dict(sorted(outcome.rejected.items())),
-            **outcome.sockets,
-        )
+        traffic = period_traffic(network, last.snapshot, outcome)
         walls_m = medium.walls_m + np.tile(network.origin_m[:2], 2)
         return ContinuousResult(
             name=network.name,
@@ -210,7 +208,11 @@ class PeriodReferee:
             nodes=period_nodes(network, last),
             traffic=traffic,
             score=tally.score(),
-            warnings=[*outcome.warnings, *tally.warnings(network, last.progress, last.estimates)],
+            warnings=[
+                *outcome.warnings,
+                *load_warnings(traffic),
+                *tally.warnings(network, last.progress, last.estimates),
+            ],
             duration_s=tally.period * medium.period_ps / PS_PER_S,
             period_s=medium.period_s,
             missing_periods=tally.gaps,

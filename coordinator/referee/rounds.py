@@ -1,6 +1,7 @@
 """Follow a run round by round, and turn what the engine collected into a result."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from coordinator.referee.bounds import bounds
 from coordinator.referee.diagnosis import diagnose
 from coordinator.referee.nodes import frame_of, node_results, track_points
 from coordinator.referee.scoring import Errors, coverage_95, errors_of, rms
-from coordinator.result import Engine, Progress, ProgressHook, Result, Score, Traffic
+from coordinator.referee.traffic import TrafficMeter, load_warnings
+from coordinator.result import Engine, Progress, ProgressHook, Result, Score
 from node.estimates import Status, blank_estimates
 from protocol.arrays import Records
 
@@ -20,8 +22,7 @@ class Referee:
     def __init__(self, network: Network, on_progress: ProgressHook | None = None) -> None:
         self._network = network
         self._on_progress = on_progress
-        self._air_bytes: Counter[str] = Counter()
-        self._air_packets = 0
+        self._meter = TrafficMeter(network)
         self._history: list[Progress] = []
         self._by_step = {0: blank_estimates(network.plan.nodes)}
         self._step = self._rounds = 0
@@ -32,8 +33,7 @@ class Referee:
 
     def watch(self, snapshot: Snapshot) -> None:
         schedule = self._network.plan.schedule
-        self._air_bytes += snapshot.air_bytes
-        self._air_packets += snapshot.air_packets
+        self._meter.add(snapshot)
         step, round_ = schedule.locate(snapshot.sequence)
         round_ -= schedule.timing_rounds
         if round_ > 0 or (round_, step) == (0, 0):
@@ -47,13 +47,13 @@ class Referee:
     def _record(self, step: int, round_: int, estimates: Records) -> None:
         self._step, self._by_step[step] = step, estimates
         located = (estimates["status"] == Status.LOCATED) & self._network.agent
+        figures: dict[str, Any] = errors_of(self._network, estimates, step).summary()
         progress = Progress(
             step=step,
             round=round_,
             located=int(located.sum()),
-            air_bytes=self._air_bytes.total(),
-            air_packets=self._air_packets,
-            **errors_of(self._network, estimates, step).summary(),
+            **self._meter.progress(),
+            **figures,
         )
         if self._history and (self._history[-1].step, self._history[-1].round) == (step, round_):
             self._history.pop()
@@ -65,13 +65,7 @@ class Referee:
         network, plan = self._network, self._network.plan
         errors = errors_of(network, self.estimates, self._step)
         diagnosis = diagnose(network, outcome.measurements, self.estimates)
-        traffic = Traffic(
-            air_bytes=self._air_bytes.total(),
-            air_packets=self._air_packets,
-            air_bytes_by_kind=dict(sorted(self._air_bytes.items())),
-            rejected=dict(sorted(outcome.rejected.items())),
-            **outcome.sockets,
-        )
+        traffic = self._meter.traffic(outcome)
         return Result(
             name=network.name,
             algorithm=plan.algorithm,
@@ -93,7 +87,12 @@ class Referee:
             traffic=traffic,
             score=self._score(errors, outcome.measurements),
             set_aside=dict(Counter(network.set_aside) + Counter(diagnosis.set_aside)),
-            warnings=[*network.warnings, *outcome.warnings, *diagnosis.warnings],
+            warnings=[
+                *network.warnings,
+                *outcome.warnings,
+                *load_warnings(traffic),
+                *diagnosis.warnings,
+            ],
             history=self._history,
             links=diagnosis.links,
             tracks=track_points(network, self._by_step) if plan.schedule.steps > 1 else [],

@@ -41,6 +41,7 @@ def build_medium(
         nlos_model=nlos_model,
         miss=scenario.channel.miss,
         faults=tuple(fault for fault in faults if fault.kind != "clock-step"),
+        profile=scenario.radio.resolved,
     )
     # The bound reads each path's sigma. A path that is Gaussian in some step must keep its own.
     modelled = medium.blocked.all(axis=0) | (ranging_model != GAUSSIAN)

@@ -90,6 +90,7 @@ def _medium(
         ranging_model=ranging_model,
         nlos_model=nlos_model,
         faults=faults_of(scenario, geometry, never=FOREVER),
+        profile=scenario.radio.resolved,
     )
 
 

@@ -54,7 +54,9 @@ def load_scenario(
 
 
 def dump_scenario(scenario: Scenario) -> str:
-    return tomli_w.dumps(scenario.model_dump(exclude_none=True))
+    """Without a profile the radio's keys mean nothing, and are left out."""
+    unused = set() if scenario.radio.resolved else {"radio"}
+    return tomli_w.dumps(scenario.model_dump(exclude_none=True, exclude=unused))
 
 
 def parse_assignment(text: str) -> tuple[str, object]:

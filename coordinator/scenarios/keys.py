@@ -18,6 +18,7 @@ from coordinator.validation import (
     Seed,
 )
 from node.channel import uwb
+from node.channel.profile import Profile
 from node.estimators.registry import DEFAULT
 from node.radio.faults import MAX_DELAY_ROUNDS
 from protocol.frames import MAX_NODES
@@ -33,6 +34,7 @@ Duration = Annotated[Number, Field(ge=0, le=MAX_SECONDS)]
 Share = Annotated[Number, Field(ge=0, le=1)]
 SignedPpm = Annotated[Number, Field(ge=-1e4, le=1e4)]
 Count = Annotated[StrictInt, Field(ge=0, le=MAX_NODES)]
+BitTime = Annotated[Number, Field(ge=1e-9, le=1e-3)]
 Period = Annotated[StrictInt, Field(ge=1, le=10**12)]  # or a round
 Point = Annotated[list[Coordinate], Field(min_length=2, max_length=3)]
 Wall = Annotated[list[Coordinate], Field(min_length=4, max_length=4)]
@@ -131,6 +133,29 @@ class LinkKeys(Section):
     delay_s: Annotated[Duration, Field(le=10)] | None = None
     jitter_s: Annotated[Duration, Field(le=10)] | None = None
     loss: Share | None = None
+
+
+class RadioKeys(Section):
+    profile: Literal["none", "dw1000"] = "none"
+    collisions: StrictBool = False
+    max_frame_bytes: Annotated[StrictInt, Field(ge=48, le=1023)] = Profile.max_frame_bytes
+    preamble_symbols: Count = Profile.preamble_symbols
+    symbol_s: BitTime = Profile.symbol_s
+    header_bits: Count = Profile.header_bits
+    header_bit_s: BitTime = Profile.header_bit_s
+    data_bit_s: BitTime = Profile.data_bit_s
+    block_bits: Annotated[Count, Field(ge=1)] = Profile.block_bits
+    parity_bits: Annotated[Count, Field(le=1000)] = Profile.parity_bits
+
+    @model_validator(mode="after")
+    def _has_profile(self) -> Self:
+        if self.profile == "none" and (given := self.model_dump(exclude_defaults=True)):
+            raise ValueError(f'`{next(iter(given))}` needs a profile: set radio.profile = "dw1000"')
+        return self
+
+    @property
+    def resolved(self) -> Profile | None:
+        return None if self.profile == "none" else Profile(**self.model_dump(exclude={"profile"}))
 
 
 class ExchangeKeys(Section):
@@ -248,6 +273,7 @@ class Scenario(Section):
     run: RunKeys = RunKeys()
     network: NetworkKeys = NetworkKeys()
     channel: ChannelKeys = ChannelKeys()
+    radio: RadioKeys = RadioKeys()
     exchange: ExchangeKeys = ExchangeKeys()
     clocks: ClockKeys = ClockKeys()
     mobility: MobilityKeys = MobilityKeys()
@@ -272,6 +298,8 @@ class Scenario(Section):
 
     @model_validator(mode="after")
     def _one_kind_of_run(self) -> Self:
+        if self.timing == "wall" and self.radio.resolved:
+            raise ValueError("radio.profile: wall timing uses the real network, and no radio")
         if self.continuous:
             self._check_continuous()
         else:

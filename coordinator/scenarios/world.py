@@ -127,7 +127,7 @@ def _schedule(scenario: Scenario) -> Schedule:
         steps=scenario.mobility.steps,
         step_ps=to_ps(scenario.mobility.step_s),
         retries=exchange.retries,
-        expect_loss=bool(lossy or scenario.faults),
+        expect_loss=bool(lossy or scenario.faults or scenario.radio.collisions),
     )
 
 

@@ -27,9 +27,16 @@ def track_dtype(dimensions: int) -> np.dtype[np.void]:
 
 
 class ContinuousBatch:
-    def __init__(self, nodes: Nodes, settings: Settings, period_s: float, ranging: bool) -> None:
+    def __init__(
+        self,
+        nodes: Nodes,
+        settings: Settings,
+        period_s: float,
+        ranging: bool,
+        max_frame_bytes: int | None = None,
+    ) -> None:
         self._nodes = nodes
-        self._format = BeaconFormat(settings, ranging)
+        self._format = BeaconFormat(settings, ranging, max_frame_bytes)
         self._tracker = Tracker(nodes, settings, clocked=not ranging)
         self._codec = BeliefCodec(self._tracker.layout, self._format.belief)
         self._neighbours = Neighbours(nodes, settings, period_s)

@@ -10,12 +10,14 @@ from node.settings import Settings
 from node.tracking.tuning import TUNING
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.errors import PeerError
-from protocol.frames import EVERYONE, Frame, air_size
+from protocol.frames import EVERYONE, MAX_NODES, Frame, Packets, chunk_bytes, packets_of
 from protocol.records import Fields, Layout, RecordCheck
 
 BELIEF, ECHOES = 0, 1  # the codes of the parts, in a continuous run
 MAX_NEIGHBOURS = 64  # that a node uses in one period
 MAX_ECHO_BYTES = 220  # of one beacon; in a crowd, neighbours take turns
+LEAST_ECHOES = 6  # that a beacon has room for, where packets are small
+_BODY_BYTES = 9  # at most, around the two parts
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,10 @@ class Receptions:
 class BeaconFormat:
     part_names = ("beliefs", "echoes")
 
-    def __init__(self, settings: Settings, ranging: bool) -> None:
+    def __init__(
+        self, settings: Settings, ranging: bool, max_frame_bytes: int | None = None
+    ) -> None:
+        self._max_frame_bytes = max_frame_bytes
         axes, samples = settings.dimensions, TUNING.samples
         belief: Fields = [
             ("modes", "u1"),
@@ -67,6 +72,8 @@ class BeaconFormat:
         echo: Fields = [("peer", "<u2"), ("sequence", "u1"), measured]
         self.belief, self.echo = np.dtype(belief), np.dtype(echo)
         self.most_echoes = MAX_ECHO_BYTES // self.echo.itemsize
+        if max_frame_bytes:
+            self.most_echoes = min(self.most_echoes, self._echoes_that_fit(max_frame_bytes))
         self._checks = RecordCheck(Layout(belief)), RecordCheck(Layout(echo, self.most_echoes))
 
     def none(self) -> Beacons:
@@ -97,12 +104,20 @@ class BeaconFormat:
             np.arange(len(frames)).repeat(counts),
         )
 
-    def air_cost(self, beacons: Beacons, sending: Bools) -> tuple[Counter[str], int, Ints]:
-        """Of the `sending` nodes: the bytes by kind, the packets, and each node's bytes."""
+    def air_cost(self, beacons: Beacons, sending: Bools) -> tuple[Counter[str], Packets]:
+        """Of the `sending` nodes: the bytes by kind, and the packets of each node's frame."""
         echoes = np.bincount(beacons.echo_of, minlength=len(sending))
         parts = [sending * self.belief.itemsize, sending * echoes * self.echo.itemsize]
         sequence = int(beacons.sequence.max(initial=1))
-        sent, packets = air_size(beacons.sender, np.full(len(sending), EVERYONE), sequence, parts)
+        to = np.full(len(sending), EVERYONE)
+        packets = packets_of(beacons.sender, to, sequence, parts, self._max_frame_bytes)
         by_kind = Counter(dict(zip(self.part_names, (int(it.sum()) for it in parts), strict=True)))
-        by_kind["headers"] = int(sent.sum()) - by_kind.total()
-        return +by_kind, packets, sent
+        by_kind["headers"] = int(packets.size_bytes.sum()) - by_kind.total()
+        return +by_kind, packets
+
+    def _echoes_that_fit(self, max_frame_bytes: int) -> int:
+        """In the fewest packets that hold a useful beacon, since each costs a long preamble."""
+        fixed = _BODY_BYTES + self.belief.itemsize
+        least = fixed + LEAST_ECHOES * self.echo.itemsize
+        room = int(chunk_bytes(max_frame_bytes, MAX_NODES, EVERYONE, 2**32 - 1, least))
+        return (-(-least // room) * room - fixed) // self.echo.itemsize

@@ -6,20 +6,23 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from protocol.arrays import Records
-from protocol.control import MAX_REPORTS, report_dtype
+from protocol.control import MAX_REPORTS, RADIO_COUNTERS, report_dtype
 
 
 class Backlog:
     """A ring: once it is full, each report takes the place of the oldest."""
 
-    def __init__(self, kinds: Sequence[str], estimate_bytes: int, size: int) -> None:
-        self.kinds = tuple(kinds)
+    def __init__(
+        self, kinds: Sequence[str], estimate_bytes: int, size: int, profiled: bool = False
+    ) -> None:
+        self.kinds, self.profiled = tuple(kinds), profiled
         self.newest = 0  # the latest sequence
-        self._rows = np.empty(size, report_dtype(len(kinds), estimate_bytes))
+        self._rows = np.empty(size, report_dtype(len(kinds), estimate_bytes, profiled))
         self._rows["sequence"] = 0  # takes all the memory now, rather than over the first minutes
         self._added = 0
         self._air_bytes: Counter[str] = Counter()
         self._air_packets = 0
+        self._radio_use = [0] * (RADIO_COUNTERS * profiled)
 
     def add(
         self,
@@ -28,13 +31,15 @@ class Backlog:
         active: bool,
         air_bytes: Mapping[str, int],
         air_packets: int,
+        radio_use: Sequence[int] = (),
     ) -> None:
         """The counters are those since the last report."""
         self._air_bytes.update(air_bytes)
         self._air_packets += air_packets
+        self._radio_use = [sum(pair) for pair in zip(self._radio_use, radio_use, strict=True)]
         totals = [self._air_bytes[kind] for kind in self.kinds]
         place = self._added % len(self._rows)
-        self._rows[place] = sequence, estimate, active, totals, self._air_packets
+        self._rows[place] = sequence, estimate, active, totals, self._air_packets, self._radio_use
         self._added += 1
         self.newest = sequence
 

@@ -46,10 +46,11 @@ class Driver:
             [*names, HEADERS],
             estimate_dtype(plan.settings.dimensions).itemsize,
             min(plan.schedule.last_sequence, BACKLOG_ROUNDS),
+            profiled=radio.max_frame_bytes is not None,
         )
-        self._udp, self._session = udp, session
+        self._udp, self._session, self._radio = udp, session, radio
         self._schedule, self._wall = plan.schedule, orders.wall
-        self._machine = Machine(plan, orders.pace, radio.is_down)
+        self._machine = Machine(plan, orders.pace, radio.is_down, radio.end_round)
         self._receiver = Receiver(plan, radio, sealer)
         self._transmitter = Transmitter(udp, radio, sealer, names)
         self._transmitter.addresses = session.peers.addresses
@@ -67,8 +68,7 @@ class Driver:
                 if isinstance(event, RoundEnded):
                     self._report(event, printer)
                     continue
-                for frame in event:
-                    self._transmitter.send(frame)
+                self._transmitter.send_round(event)
                 break
         session.leave(machine.measurements().tobytes())
         session.await_stop()
@@ -99,7 +99,7 @@ class Driver:
                 self._machine.receive(arrival)
 
     def _report(self, ended: RoundEnded, printer: Printer | None) -> None:
-        counters = self._transmitter.take_air_counters()
+        counters = *self._transmitter.take_air_counters(), self._radio.take_use()
         self._session.report(ended.sequence, ended.estimate, ended.active, *counters)
         self._session.flush()
         if printer:

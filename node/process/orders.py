@@ -6,6 +6,7 @@ from node.plan import Pace, Plan
 from node.radio.continuous import ContinuousMedium
 from node.radio.kinds import ModelledRadio, Radio, WallRadio
 from node.radio.medium import Medium
+from node.radio.profiled import ProfiledRadio
 from node.settings import Nodes, Settings
 
 
@@ -28,5 +29,7 @@ class ContinuousOrders:
 def radio_for(orders: Orders) -> Radio:
     if orders.medium is None:
         return Radio()
-    kind = WallRadio if orders.wall else ModelledRadio
-    return kind(orders.medium, int(orders.plan.nodes.number[0]))
+    number = int(orders.plan.nodes.number[0])
+    if orders.medium.profile:
+        return ProfiledRadio(orders.medium, number, orders.medium.profile)
+    return (WallRadio if orders.wall else ModelledRadio)(orders.medium, number)

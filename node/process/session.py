@@ -68,9 +68,10 @@ class Session:
         active: bool,
         air_bytes: Mapping[str, int],
         air_packets: int,
+        radio_use: tuple[int, ...] = (),
     ) -> None:
         """It goes out with the next `flush` or heartbeat."""
-        fields = sequence, estimate.tobytes(), active, dict(air_bytes), air_packets
+        fields = sequence, estimate.tobytes(), active, dict(air_bytes), air_packets, radio_use
         if self._assign.terms:
             self._backlog.add(*fields)
         else:
@@ -166,7 +167,7 @@ class Session:
         backlog, finished = self._backlog, self._measurements is not None
         rows = backlog.after(after).tobytes()
         held = backlog.newest, backlog.kinds, rows, finished
-        self._uplink.send(control.Reports(after, *held, heartbeat, measurements))
+        self._uplink.send(control.Reports(after, *held, heartbeat, measurements, backlog.profiled))
         return backlog.newest
 
 

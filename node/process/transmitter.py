@@ -29,6 +29,11 @@ class Transmitter:
         self._air_packets = 0
         self._departures: dict[int, tuple[int, int]] = {}  # by neighbour: sequence and tx_ps
 
+    def send_round(self, frames: list[Frame]) -> None:
+        self._radio.begin_round(frames)
+        for frame in frames:
+            self.send(frame)
+
     def send(self, frame: Frame) -> None:
         # An empty frame only spares its receivers the wait for their deadline. Where time is
         # modelled it stands for a silent slot, and belongs to the emulation.
@@ -63,7 +68,8 @@ class Transmitter:
 
     def _seal(self, frame: Frame, host_ps: int) -> list[bytes]:
         frame, trailer = self._radio.transmit(frame, host_ps)
-        return [self._sealer.seal(fragment + trailer) for fragment in encode(frame)]
+        fragments = encode(frame, self._radio.max_frame_bytes)
+        return [self._sealer.seal(fragment + trailer) for fragment in fragments]
 
     def _send_all(self, datagrams: list[bytes], targets: Iterable[Address], on_air: bool) -> None:
         for place, datagram in enumerate(datagrams, 1):

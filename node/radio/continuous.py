@@ -8,12 +8,15 @@ since then, which wrap after 106 days, so each comes with a `period` that it is 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from node.channel import uwb
+from node.channel.profile import Profile
 from node.channel.walls import crosses, crossings
 from node.plan import link_key
+from node.radio.collisions import backoff_ps
 from node.radio.draws import Stream, uniform
 from node.radio.drift import DriftingClocks
 from node.radio.faults import FRAME_FAULTS, Fate, Fault, down
@@ -32,6 +35,7 @@ class Arrivals:
     range_m: Floats | None  # where the radio reports ranges
     late_periods: Ints  # it is handed to the node this many periods later than usual
     doubled: Bools
+    reached: Bools  # for each frame offered: it was on the air at its receiver, even if then lost
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,8 @@ class ContinuousMedium:
 
     `node.radio.changes` gives the medium after a user's changes.
     """
+
+    _first_release_fields: ClassVar[int] = 15  # see `protocol.codec`
 
     seed: int
     period_ps: int
@@ -56,6 +62,7 @@ class ContinuousMedium:
     ranging_model: str = uwb.GAUSSIAN  # or a name for `uwb.model`
     nlos_model: str | None = None  # the same for blocked links
     faults: tuple[Fault, ...] = ()  # their rounds are periods
+    profile: Profile | None = None
 
     @property
     def period_s(self) -> float:
@@ -65,17 +72,31 @@ class ContinuousMedium:
     def numbers(self) -> Ints:
         return np.arange(len(self.hub))
 
+    @property
+    def collisions(self) -> bool:
+        return bool(self.profile and self.profile.collisions)
+
     @cached_property
     def phase_ps(self) -> Ints:
-        """(N,): how far into each period a node transmits."""
+        """(N,): how far into each period a node process steps.
+
+        With collisions all step at its start, when every frame of the last period is known.
+        """
+        if self.collisions:
+            return np.zeros(len(self.hub), np.int64)
         return (uniform(Stream.PHASE, self.seed, self.numbers) * self.period_ps).astype(np.int64)
 
     def start_ps(self, period: int) -> int:
         return wrapped((period - 1) * self.period_ps)
 
-    def emission_ps(self, numbers: Ints, period: int | Ints) -> Ints:
-        """When the nodes' frames leave: each at its own phase."""
+    def wake_ps(self, numbers: Ints, period: int | Ints) -> Ints:
+        """When node processes step: each at its own phase."""
         return self.phase_ps[numbers] + np.multiply(period - 1, self.period_ps, dtype=np.int64)
+
+    def emission_ps(self, numbers: Ints, period: int | Ints) -> Ints:
+        """When the nodes' frames leave: then, or with collisions after a random wait."""
+        wait_ps = backoff_ps(self.seed, numbers, period, self.period_ps) if self.collisions else 0
+        return self.wake_ps(numbers, period) + wait_ps
 
     def time_s(self, period: int, at_ps: Ints) -> Floats:
         """Since the start of the run."""
@@ -153,6 +174,7 @@ class ContinuousMedium:
             length_m if self.ranging else None,
             fate.delay_rounds[frame] + np.maximum(flight_ps, 0) // self.period_ps,
             fate.doubled[frame],
+            heard,
         )
 
     def _faults_of(self, kind: str) -> list[Fault]:

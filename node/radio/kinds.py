@@ -27,12 +27,24 @@ class Radio:
 
     trailer_bytes = 0
     wall = False
+    max_frame_bytes: int | None = None  # of a radio with a profile
 
     def is_down(self, sequence: int) -> bool:
         return False
 
     def doubles(self, link: int, sequence: int) -> bool:
         return False
+
+    def begin_round(self, frames: list[Frame]) -> None:
+        """These are about to be transmitted."""
+
+    def end_round(self, sequence: int, arrivals: list[Arrival]) -> list[Arrival]:
+        """Those that did not collide, which only the whole round shows."""
+        return arrivals
+
+    def take_use(self) -> tuple[int, ...]:
+        """With a profile, the `RADIO_COUNTERS` since the last call."""
+        return ()
 
     def transmit(self, frame: Frame, host_ps: int) -> tuple[Frame, bytes]:
         """The frame with its stamp filled in, and the trailer for its datagrams."""

@@ -1,12 +1,15 @@
 """The truth about the air, known to the emulated radio and never to an estimator."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from node.channel import uwb
+from node.channel.profile import Profile
 from node.plan import Schedule
 from node.radio.clock import Clocks
+from node.radio.collisions import backoff_ps
 from node.radio.draws import Stream, uniform
 from node.radio.faults import Fate, Fault
 from node.radio.paths import Models, lost_by_chance, measured_length_m, models_of
@@ -18,6 +21,8 @@ from protocol.records import LINK, PACKET_FIELDS, RANGE_FIELDS
 @dataclass(frozen=True)
 class Medium:
     """For a batch's N nodes and E incoming links, in the order of its `Plan`, over S steps."""
+
+    _first_release_fields: ClassVar[int] = 14  # see `protocol.codec`
 
     seed: int
     schedule: Schedule
@@ -33,15 +38,23 @@ class Medium:
     nlos_model: str | None = None  # the same for blocked links
     miss: float = 0.0
     faults: tuple[Fault, ...] = ()
+    profile: Profile | None = None
 
     def emission_ps(self, numbers: Ints, sequence: int) -> Ints:
         step, round_ = self.schedule.locate(sequence)
-        return step * self.schedule.step_ps + (round_ - 1) * self.round_ps + numbers * self.slot_ps
+        start_ps = step * self.schedule.step_ps + (round_ - 1) * self.round_ps
+        if self.profile and self.profile.collisions:
+            return start_ps + backoff_ps(self.seed, numbers, sequence, self.round_ps)
+        return start_ps + numbers * self.slot_ps
+
+    def in_range(self, sequence: int) -> Bools:
+        near: Bools = np.isfinite(self.distance_m[self.schedule.locate(sequence)[0]])
+        return near
 
     def fate(self, sequence: int) -> Fate:
         ends = self.paths["sender"], self.paths["receiver"]
         fate = Fate.clear(len(self.paths))
-        fate.lost[:] = np.isinf(self.distance_m[self.schedule.locate(sequence)[0]])
+        fate.lost[:] = ~self.in_range(sequence)
         fate.lost[lost_by_chance(self.paths, self.seed, sequence)] = True
         if self.miss:
             fate.missed[:] = uniform(Stream.MISS, self.seed, sequence, *ends) < self.miss

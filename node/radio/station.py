@@ -22,9 +22,10 @@ class Arrival(NamedTuple):
 
 @dataclass(frozen=True)
 class _Block:
-    stamp_ps: list[int]  # the node's clock at its own emission in each period
+    stamps_ps: list[tuple[int, int]]  # the node's clock at its step and its emission in each period
     audience: list[list[int]]
     arrivals: dict[int, tuple[int, float | None, int, bool]]  # by row × N + sender
+    reached: list[bool]  # likewise
 
 
 class Station:
@@ -34,10 +35,10 @@ class Station:
         self._medium, self._number, self._count = medium, number, len(medium.numbers)
         self._block = lru_cache(3)(self._work_out)
 
-    def stamp_ps(self, period: int) -> int:
-        """What the node's clock reads as its frame leaves."""
+    def stamps_ps(self, period: int) -> tuple[int, int]:
+        """What the node's clock reads as it steps, and as its frame leaves."""
         block, row = divmod(period - 1, BLOCK_PERIODS)
-        return self._block(block).stamp_ps[row]
+        return self._block(block).stamps_ps[row]
 
     def audience(self, period: int) -> list[int]:
         """The nodes in range of its frame. Their own stations decide whether they hear it."""
@@ -49,6 +50,11 @@ class Station:
         block, row = divmod(period - 1, BLOCK_PERIODS)
         found = self._block(block).arrivals.get(row * self._count + sender)
         return Arrival(*found) if found else None
+
+    def reaches(self, sender: int, period: int) -> bool:
+        """Whether that frame is on the air here, even if it does not get through."""
+        block, row = divmod(period - 1, BLOCK_PERIODS)
+        return self._block(block).reached[row * self._count + sender]
 
     def _work_out(self, index: int) -> _Block:
         medium, first = self._medium, index * BLOCK_PERIODS + 1
@@ -62,8 +68,12 @@ class Station:
         got = medium.receive(others, own, first, medium.emission_ps(others, first + rows))
         ranges_m = [None] * len(got.frame) if got.range_m is None else got.range_m.tolist()
         columns = got.rx_ps.tolist(), ranges_m, got.late_periods.tolist(), got.doubled.tolist()
+        own, own_ps = own[:: self._count], own_ps[:: self._count]
+        wake_ps = medium.wake_ps(own, first + np.arange(BLOCK_PERIODS))
+        stamps_ps = (medium.stamp(own, first, at_ps).tolist() for at_ps in (wake_ps, own_ps))
         return _Block(
-            medium.stamp(own[:: self._count], first, own_ps[:: self._count]).tolist(),
+            list(zip(*stamps_ps, strict=True)),
             [np.flatnonzero(row).tolist() for row in in_range],
             dict(zip(got.frame.tolist(), zip(*columns, strict=True), strict=True)),
+            got.reached.tolist(),
         )

@@ -20,7 +20,8 @@ from protocol.frames import (
     STAMP,
     STAMP_BYTES,
     Frame,
-    air_size,
+    Packets,
+    packets_of,
 )
 from protocol.records import Fields, Layout, by_link, measurement_fields, with_key
 
@@ -35,6 +36,14 @@ class Arrival(NamedTuple):
     frame: Frame
     measured: Records | None  # one row, if the frame was stamped
     due: int  # the round in which it is heard; later than its own if it was held up
+
+
+class AirCost(NamedTuple):
+    """What a batch puts on the air in one round."""
+
+    by_kind: Counter[str]  # bytes
+    broadcasts: Packets  # of a frame for each node
+    addressed: Packets  # of a frame for each link
 
 
 def part_names(layouts: Mapping[str, Layout]) -> list[str]:
@@ -103,8 +112,8 @@ def to_incoming(batch: Batch, sequence: int, arrivals: list[Arrival]) -> Incomin
     )
 
 
-def air_cost(batch: Batch, outgoing: Outgoing, sequence: int) -> tuple[Counter[str], int, Ints]:
-    """What `to_frames` would put on the air: bytes by kind, packets, and each node's bytes."""
+def air_cost(batch: Batch, outgoing: Outgoing, sequence: int, max_bytes: int | None) -> AirCost:
+    """Of the frames that `to_frames` would give, in packets of at most `max_bytes`."""
     plan, nodes = batch.plan, len(batch.plan.nodes)
     echoing, rows = plan.node[outgoing.echoes["link"]], _echoed(batch, outgoing)
     if batch.compact:
@@ -122,14 +131,15 @@ def air_cost(batch: Batch, outgoing: Outgoing, sequence: int) -> tuple[Counter[s
         target = addressed if batch.layouts[name].per_neighbour else broadcast
         target[name] = mail.count * mail.records.itemsize
     numbers = plan.nodes.number
-    sent, packets = air_size(numbers, np.full(nodes, EVERYONE), sequence, [*broadcast.values()])
+    everyone, nothing = np.full(nodes, EVERYONE), np.zeros(0, np.int64)
+    to_all = packets_of(numbers, everyone, sequence, [*broadcast.values()], max_bytes)
+    to_each = Packets(len(plan.node), nothing, nothing)
     if addressed:
-        more = air_size(numbers[plan.node], plan.peer, sequence, [*addressed.values()])
-        np.add.at(sent, plan.node, more[0])
-        packets += more[1]
+        ends = numbers[plan.node], plan.peer
+        to_each = packets_of(*ends, sequence, [*addressed.values()], max_bytes)
     by_kind = Counter({name: int(size.sum()) for name, size in (broadcast | addressed).items()})
-    by_kind[HEADERS] = int(sent.sum()) - by_kind.total()
-    return +by_kind, packets, sent
+    by_kind[HEADERS] = int(to_all.size_bytes.sum() + to_each.size_bytes.sum()) - by_kind.total()
+    return AirCost(+by_kind, to_all, to_each)
 
 
 def _echoed(batch: Batch, outgoing: Outgoing) -> Records:

@@ -30,9 +30,18 @@ class RoundEnded:
 
 
 class Machine:
-    def __init__(self, plan: Plan, pace: Pace, is_down: Callable[[int], bool]) -> None:
-        """`is_down` tells the rounds in which the node has crashed, and only keeps time."""
-        self._plan, self._pace, self._is_down = plan, pace, is_down
+    def __init__(
+        self,
+        plan: Plan,
+        pace: Pace,
+        is_down: Callable[[int], bool],
+        survivors: Callable[[int, list[Arrival]], list[Arrival]],
+    ) -> None:
+        """`is_down` tells the rounds in which the node has crashed, and only keeps time.
+
+        `survivors` is given each round's frames at its end, and leaves out those that collided.
+        """
+        self._plan, self._pace, self._is_down, self._survivors = plan, pace, is_down, survivors
         self.withholds_newer = False  # the run has a node of an earlier revision
         self._batch: Batch | None = Batch(plan)
         self._heard = [0] * len(plan.peer)  # each neighbour's latest complete round
@@ -124,6 +133,7 @@ class Machine:
         self._sequence, self._open = sequence + 1, False
         rounds = [due for due in self._due if due <= sequence]
         arrivals = sorted((a for due in rounds for a in self._due.pop(due)), key=_sent_in)
+        arrivals = self._survivors(sequence, arrivals)
         for link in self._awaited:
             self._misses[link] += 1
         # Silence is no sign of having converged: the neighbour may come back, and bring news.

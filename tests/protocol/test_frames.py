@@ -13,10 +13,10 @@ from protocol.frames import (
     MAX_PARTS,
     MAX_PERIODS,
     Frame,
-    air_size,
     decode_fragment,
     decode_parts,
     encode,
+    packets_of,
 )
 from protocol.records import Layout, RecordCheck, finite
 
@@ -43,12 +43,28 @@ def test_a_frame_survives_fragments_in_any_order(frame, random):
     assert Frame(*fragments[0][:3], decode_parts(body)) == frame
 
 
-@given(frames)
-def test_the_simulated_size_is_the_encoded_size(frame):
-    sealed = [SEALER.seal(fragment) for fragment in encode(frame)]
+@given(frames, st.none() | st.just(1023))
+def test_the_simulated_size_is_the_encoded_size(frame, max_bytes):
+    sealed = [SEALER.seal(fragment) for fragment in encode(frame, max_bytes)]
     parts = [np.array([len(data), 0]) for data in frame.parts.values()]
-    size = air_size(np.array([frame.sender, 1]), np.array([frame.to, 1]), frame.sequence, parts)
-    assert (size[0].tolist(), size[1]) == ([sum(map(len, sealed)), 0], len(sealed))
+    ends = np.array([frame.sender, 1]), np.array([frame.to, 1])
+    packets = packets_of(*ends, frame.sequence, parts, max_bytes)
+    assert packets.size_bytes.tolist() == list(map(len, sealed))
+    assert packets.total(packets.size_bytes)[1] == 0
+
+
+@given(frames, st.integers(48, 1023), st.integers(1, 20_000))
+def test_a_frame_is_split_into_packets_that_fit_the_radio(frame, max_bytes, length):
+    frame = Frame(frame.sender, frame.to, frame.sequence, {3: bytes(length)})
+    fragments = encode(frame, max_bytes)
+    sizes = [len(SEALER.seal(fragment)) for fragment in fragments]
+    assert max(sizes) <= max_bytes
+    ends = np.array([[frame.sender], [frame.to]])
+    packets = packets_of(*ends, frame.sequence, [np.array([length])], max_bytes)
+    assert packets.size_bytes.tolist() == sizes
+    assert all(size >= max_bytes - 5 for size in sizes[:-1])
+    *_, body = map(Assembler().add, map(decode_fragment, fragments))
+    assert decode_parts(body) == frame.parts
 
 
 def test_the_documented_example():

@@ -9,7 +9,7 @@ from coordinator.engines.outcome import Snapshot
 from coordinator.engines.processes.counters import Counters
 from node.estimates import Status
 from protocol.arrays import Ints, Records
-from protocol.control import Report
+from protocol.control import RADIO_COUNTERS, Report
 from protocol.errors import PeerError
 
 
@@ -19,7 +19,9 @@ class Gathered(Snapshot):
 
 
 class Collector:
-    def __init__(self, blank: Records, last_sequence: int, lifetime: int | None) -> None:
+    def __init__(
+        self, blank: Records, last_sequence: int, lifetime: int | None, profiled: bool = False
+    ) -> None:
         """A node that skips is lost once its last report is over `lifetime` behind."""
         self.sequence = 0  # of the latest snapshot
         self.newest = 0  # the latest that any node has reported
@@ -34,16 +36,20 @@ class Collector:
         self._air_bytes: Counter[str] = Counter()  # for the next snapshot
         self._air_packets = 0
         self._node_air_bytes = np.zeros(len(blank), np.int64)
+        self._radio_use = np.zeros((len(blank), RADIO_COUNTERS * profiled), np.int64)
 
     def resume(self, sequence: int, counters: Counters) -> None:
         """Go on from there, since another coordinator has stored all that came before."""
         self.sequence = self.newest = sequence
         self._air_bytes, self._air_packets = counters.air_bytes.copy(), counters.air_packets
+        for number, use in enumerate(self._radio_use):
+            use[:] = counters.radio_use.get(str(number), 0)
 
     def add(self, number: int, report: Report) -> None:
         sound = (
             len(report.estimate) == self._estimates.itemsize and report.estimate[0] <= Status.LOST
         )
+        sound &= len(report.radio_use) == self._radio_use.shape[1]
         if not sound or report.sequence > self._last_sequence:
             raise PeerError("malformed", "report")
         if report.sequence > self._reported[number]:
@@ -91,7 +97,9 @@ class Collector:
         self.skipped += int((~stepped & ~lost).sum())
         estimates = self._estimates.copy()
         estimates["status"][lost] = Status.LOST
-        counters = self._air_bytes, self._air_packets, self._node_air_bytes.copy()
+        radio_use = self._radio_use.copy() if self._radio_use.size else None
+        counters = self._air_bytes, self._air_packets, self._node_air_bytes.copy(), radio_use
+        self._radio_use[:] = 0
         self._air_bytes, self._air_packets, self._node_air_bytes[:] = Counter(), 0, 0
         return Gathered(self.sequence, estimates, active, *counters, self._estimated_in.copy())
 
@@ -102,3 +110,5 @@ class Collector:
         self._node_air_bytes[number] += sum(report.air_bytes.values())
         self._air_bytes.update(report.air_bytes)
         self._air_packets += report.air_packets
+        if report.radio_use:
+            self._radio_use[number] += report.radio_use

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
-from protocol.control import Tally
+from protocol.control import RADIO_COUNTERS, Tally
 
 
 @dataclass
@@ -13,6 +13,8 @@ class Counters:
     air_packets: int = 0
     sockets: Counter[str] = field(default_factory=Counter)  # the result's other traffic counters
     rejected: Counter[str] = field(default_factory=Counter)  # datagrams, by reason
+    # With a profile, the `RADIO_COUNTERS` of each node. Its number is text, as JSON has it.
+    radio_use: dict[str, list[int]] = field(default_factory=dict)
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Counters":
@@ -20,14 +22,23 @@ class Counters:
             Counter({name: int(count) for name, count in dict(data[group]).items()})
             for group in ("air_bytes", "sockets", "rejected")
         )
-        return cls(air_bytes, int(data["air_packets"]), sockets, rejected)
+        radio_use = {
+            str(int(number)): [int(use[place]) for place in range(RADIO_COUNTERS)]
+            for number, use in dict(data.get("radio_use", {})).items()
+        }
+        return cls(air_bytes, int(data["air_packets"]), sockets, rejected, radio_use)
 
     def __add__(self, other: "Counters") -> "Counters":
+        radio_use = self.radio_use | other.radio_use
+        for number in self.radio_use.keys() & other.radio_use.keys():
+            pairs = zip(self.radio_use[number], other.radio_use[number], strict=True)
+            radio_use[number] = [sum(pair) for pair in pairs]
         return Counters(
             self.air_bytes + other.air_bytes,
             self.air_packets + other.air_packets,
             self.sockets + other.sockets,
             self.rejected + other.rejected,
+            radio_use,
         )
 
     def note(self, tally: Tally) -> None:

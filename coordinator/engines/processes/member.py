@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from coordinator.engines.processes.counters import Counters
+from protocol.arrays import Ints
 from protocol.control import BACKLOG_REVISION, Hello, Report, Reports, report_dtype
 from protocol.errors import PeerError
 
@@ -48,8 +49,10 @@ class Member:
     def take(self, reports: Reports, estimate_bytes: int) -> list[Report]:
         """Those that continue what came before, with the counters of each round or period."""
         kinds = reports.kinds
-        dtype = report_dtype(len(kinds), estimate_bytes) if len(kinds) <= MAX_KINDS else None
-        if dtype is None or len(reports.rows) % dtype.itemsize:
+        if len(kinds) > MAX_KINDS:
+            raise PeerError("malformed", "reports")
+        dtype = report_dtype(len(kinds), estimate_bytes, reports.profiled)
+        if len(reports.rows) % dtype.itemsize:
             raise PeerError("malformed", "reports")
         self.newest = max(self.newest, reports.newest)
         self.finished |= reports.finished
@@ -59,14 +62,21 @@ class Member:
             return []
         taken, counters = [], self.counters
         for row in np.frombuffer(reports.rows, dtype).tolist():
-            sequence, estimate, active, totals, packets = row
+            sequence, estimate, active, totals, packets, radio_totals = row
             if sequence > self.received:
                 air_bytes = Counter(dict(zip(kinds, totals.tolist(), strict=True)))
                 added = {kind: air_bytes[kind] - counters.air_bytes[kind] for kind in kinds}
                 added = {kind: count for kind, count in added.items() if count}
-                taken.append(
-                    Report(sequence, estimate, active, added, packets - counters.air_packets)
-                )
+                since = added, packets - counters.air_packets, self._note_radio(radio_totals)
+                taken.append(Report(sequence, estimate, active, *since))
                 counters.air_bytes, counters.air_packets = air_bytes, packets
                 self.received, self.asked_s = sequence, None
         return taken
+
+    def _note_radio(self, totals: Ints) -> tuple[int, ...]:
+        """Returns what the radio has counted since the last report."""
+        if not len(totals):
+            return ()
+        before = self.counters.radio_use.get(str(self.number), 0)
+        self.counters.radio_use[str(self.number)] = totals.tolist()
+        return tuple((totals - before).tolist())

@@ -120,7 +120,7 @@ class Roster:
             for number, line, counters in checkpoint["processes"]:
                 self._earlier[number] = bytes.fromhex(line), Counters.from_json(counters)
             return int(checkpoint["origin_ns"])
-        except (KeyError, TypeError, ValueError):
+        except (LookupError, TypeError, ValueError):
             raise InputError("--out holds an unfinished run, but not one of processes") from None
 
     def warnings(self) -> list[str]:

@@ -14,6 +14,7 @@ from coordinator.engines.processes.spec import ContinuousSpec, FiniteSpec
 from coordinator.engines.stopping import stop_requests
 from coordinator.network import ContinuousNetwork, Network
 from node.estimates import Status
+from protocol.arrays import Ints
 
 
 def coordinate(
@@ -40,19 +41,23 @@ class _Periods:
         self._air_bytes: Counter[str] = Counter()
         self._air_packets = 0
         self._node_air_bytes = np.zeros(len(network.ids), np.int64)
+        self._radio_use: Ints | None = None
 
     def watch(self, gathered: Gathered) -> None:
         self._air_bytes.update(gathered.air_bytes)
         self._air_packets += gathered.air_packets
         self._node_air_bytes = self._node_air_bytes + gathered.node_air_bytes
+        if (added := gathered.radio_use) is not None:
+            self._radio_use = added if self._radio_use is None else self._radio_use + added
         self._follower.watch(
             PeriodSnapshot(
                 gathered.sequence,
                 gathered.estimates,
-                self._medium.emission_ps(self._medium.numbers, gathered.estimated_in.clip(1)),
+                self._medium.wake_ps(self._medium.numbers, gathered.estimated_in.clip(1)),
                 gathered.estimates["status"] != Status.LOST,
                 +self._air_bytes,
                 self._air_packets,
                 self._node_air_bytes,
+                self._radio_use,
             )
         )

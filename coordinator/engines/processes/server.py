@@ -27,7 +27,7 @@ class Server:
         self.socket = control_socket
         self.roster = Roster(spec, control_socket, announce)
         lifetime = math.ceil(LIFETIME_S / spec.period_s) if spec.period_s else None
-        self.collector = Collector(spec.blank, spec.last_sequence, lifetime)
+        self.collector = Collector(spec.blank, spec.last_sequence, lifetime, spec.profiled)
         self.failures: dict[str, str] = {}  # the latest reason of each node, in a continuous run
         self.unchanged: set[str] = set()  # the ids of nodes too old to follow a user's changes
         # Silence is measured on a clock that stands still while the coordinator does not listen.

@@ -15,7 +15,7 @@ from node.plan import Pace
 from node.process.orders import ContinuousOrders, Orders
 from protocol.arrays import Records
 from protocol.codec import later_fields, pack
-from protocol.control import BACKLOG_REVISION, FIRST_REVISION, HEARTBEAT_S, Terms
+from protocol.control import BACKLOG_REVISION, FIRST_REVISION, HEARTBEAT_S, PROFILE_REVISION, Terms
 from protocol.frames import MAX_PERIODS
 from protocol.instants import PS_PER_S
 from protocol.records import RANGE
@@ -36,6 +36,7 @@ class RunSpec(ABC):
     period_s: float | None = None  # of a continuous run
     endless = False
     wall = False
+    profiled = False  # its radios have a profile
 
     @abstractmethod
     def orders(self, number: int) -> bytes: ...
@@ -46,6 +47,12 @@ class RunSpec(ABC):
 
     @abstractmethod
     def is_last(self, snapshot: Snapshot) -> bool: ...
+
+    def _require_profile(self) -> None:
+        self.profiled, self.least_revision = True, PROFILE_REVISION
+        self.needs_upgrade = (
+            "this run sets radio.profile, which this node's release does not know; upgrade it"
+        )
 
 
 class FiniteSpec(RunSpec):
@@ -72,6 +79,8 @@ class FiniteSpec(RunSpec):
             f"this run sets {later}, which the first release of syncloc does not know; "
             "upgrade the node"
         )
+        if network.profile:
+            self._require_profile()
 
     def orders(self, number: int) -> bytes:
         network, rows = self._network, np.array([number])
@@ -101,6 +110,8 @@ class ContinuousSpec(RunSpec):
         self.terms = Terms(fingerprint(*world, *origins), *origins, continuous=True)
         self.blank = np.zeros(len(network.ids), track_dtype(network.settings.dimensions))
         self.last_sequence, self.endless = network.periods or MAX_PERIODS, not network.periods
+        if network.medium.profile:
+            self._require_profile()
 
     def orders(self, number: int) -> bytes:
         network = self._network

@@ -39,6 +39,7 @@ class ContinuousDriver:
             AIR_KINDS,
             track_dtype(orders.settings.dimensions).itemsize,
             min(self._last, BACKLOG_PERIODS),
+            profiled=medium.profile is not None,
         )
         self._udp, self._session, self._medium, self._number = udp, session, medium, number
         self._radio = EmulatedRadio(medium, number)
@@ -125,7 +126,8 @@ class ContinuousDriver:
             for address in audience.values():
                 for datagram in datagrams:
                     self._udp.send(datagram, address)
-        self._session.report(sequence, estimate, True, air_bytes, len(datagrams))
+        counters = air_bytes, len(datagrams), self._radio.take_use()
+        self._session.report(sequence, estimate, True, *counters)
         if printer and estimate["status"][0] != Status.LOST:
             medium = self._medium
             time_ps = (sequence - 1) * medium.period_ps + int(medium.phase_ps[self._number])

@@ -74,10 +74,12 @@ class RunningNode:
         self.sequence = 0  # of the latest step
         self._number, self._period_s = int(node.number[0]), period_s
         self._radio, self._sealer = radio, sealer
-        self._format = BeaconFormat(settings, radio.ranging)
+        self._format = BeaconFormat(settings, radio.ranging, radio.max_frame_bytes)
         self._reader = BeaconReader(sealer, self._number, senders, self._format.check)
         self.rejected = self._reader.rejected
-        self._batch = ContinuousBatch(node, settings, period_s, radio.ranging)
+        self._batch = ContinuousBatch(
+            node, settings, period_s, radio.ranging, radio.max_frame_bytes
+        )
         self._transmits = bool(transmitting(node, settings)[0])
         self._was_down = False
         self._lost = lost_estimate(settings)
@@ -105,13 +107,15 @@ class RunningNode:
             np.array([it.rx_ps for it in heard], np.int64),
             np.array([it.range_m for it in heard], float) if self._radio.ranging else None,
         )
-        now_ps = np.array([self._radio.stamp_ps(sequence)])
+        now_ps, tx_ps = np.array(self._radio.stamps_ps(sequence))[:, None]
         beacons = self._format.read([it.frame for it in heard])
-        own = self._batch.step(elapsed_s, now_ps, now_ps, sequence, beacons, receptions)
+        own = self._batch.step(elapsed_s, now_ps, tx_ps, sequence, beacons, receptions)
         if not self._transmits:
             return Step([], self._batch.estimates(), {})
         parts = self._format.parts(own)
-        fragments = encode(Frame(self._number, EVERYONE, sequence, parts))
+        frame = Frame(self._number, EVERYONE, sequence, parts)
+        self._radio.transmit(frame)
+        fragments = encode(frame, self._radio.max_frame_bytes)
         datagrams = [self._sealer.seal(fragment) for fragment in fragments]
         return Step(datagrams, self._batch.estimates(), air_bytes_of(parts, datagrams))
 

@@ -1,19 +1,19 @@
 """Runs of a scenario as sources of the live map: a continuous one, and a finite one."""
 
-from collections import Counter
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from coordinator.engines.outcome import Snapshot
+from coordinator.engines.outcome import Outcome, Snapshot
 from coordinator.network import ContinuousNetwork, Network
 from coordinator.phrases import WALL_WARNING
 from coordinator.referee.nodes import node_results
 from coordinator.referee.periods import PeriodReferee, ScoredPeriod, period_nodes
 from coordinator.referee.scoring import Errors, errors_of
-from coordinator.result import Change, Engine, Result, Score, Traffic
+from coordinator.referee.traffic import TrafficMeter, period_traffic
+from coordinator.result import Change, Engine, Result, Score
 from coordinator.scenarios.keys import Scenario
 from node.radio.faults import down
 from protocol.arrays import Bools, Ints
@@ -76,6 +76,7 @@ class ContinuousSource(_Source):
             position_rmse_m=progress.position_rmse_m,
             clock_rmse_s=progress.clock_rmse_s,
             air_bytes=progress.air_bytes,
+            channel_load=progress.channel_load,
         )
         self._show(view, sample, progress.time_s)
 
@@ -103,7 +104,7 @@ class ContinuousSource(_Source):
             nodes=period_nodes(network, scored),
             details=[Detail(*row) for row in zip(*columns, strict=True)],
             links=links_of(network.ids, _pairs_in_range(network, scored).tolist()),
-            traffic=_traffic(snapshot.air_bytes, snapshot.air_packets),
+            traffic=period_traffic(network, snapshot, Outcome()),
             score=score,
             loss=losses[-1] if losses else self._scenario.channel.loss,
             changes=changes[-RECENT_CHANGES:],
@@ -130,8 +131,7 @@ class FiniteSource(_Source):
     def __init__(self, live: LiveMap, scenario: Scenario, network: Network, engine: Engine) -> None:
         super().__init__(live, scenario, len(network.ids), engine)
         self._network = network
-        self._air_bytes: Counter[str] = Counter()
-        self._air_packets, self._rounds, self._time_s = 0, 0, 0.0
+        self._meter, self._rounds, self._time_s = TrafficMeter(network), 0, 0.0
         self._node_air_bytes = np.zeros(len(network.ids), np.int64)
         live.feed.begin(
             replace(self._scene, source=f"{self._scene.source}, {scenario.run.algorithm}")
@@ -141,18 +141,20 @@ class FiniteSource(_Source):
         schedule, spacing_s = self._network.plan.schedule, self._scenario.exchange.spacing_s
         step, round_ = schedule.locate(snapshot.sequence)
         self._rounds += 1
-        self._air_bytes = self._air_bytes + snapshot.air_bytes
-        self._air_packets += snapshot.air_packets
+        self._meter.add(snapshot)
         self._node_air_bytes = self._node_air_bytes + snapshot.node_air_bytes
         errors = errors_of(self._network, snapshot.estimates, step)
         score = Score(**errors.summary())
         time_s = step * schedule.step_ps / PS_PER_S + round_ * spacing_s
         time_s = self._time_s = max(time_s, self._time_s)  # a step's rounds may outlast it
-        traffic = _traffic(self._air_bytes, self._air_packets)
+        traffic = self._meter.traffic(Outcome())
         so_far = View(time_s, traffic=traffic, score=score)
         view = partial(self._view_of, so_far, snapshot, errors, self._node_air_bytes)
         figures = score.position_rmse_m, score.clock_rmse_s
-        sample = Sample(time_s, self._rounds, *figures, air_bytes=traffic.air_bytes)
+        load = self._meter.progress().get("channel_load")
+        sample = Sample(
+            time_s, self._rounds, *figures, air_bytes=traffic.air_bytes, channel_load=load
+        )
         self._show(view, sample, max(time_s, self._rounds * self._network.round_s))
 
     def _view_of(self, so_far: View, snapshot: Snapshot, errors: Errors, sent: Ints) -> View:
@@ -173,8 +175,3 @@ class FiniteSource(_Source):
             ],
             links=links_of(network.ids, zip(plan.node[linked], plan.peer[linked], strict=True)),
         )
-
-
-def _traffic(air_bytes: Counter[str], air_packets: int) -> Traffic:
-    by_kind = dict(sorted(air_bytes.items()))
-    return Traffic(air_bytes=air_bytes.total(), air_packets=air_packets, air_bytes_by_kind=by_kind)

@@ -66,6 +66,7 @@ class Sample:
     position_sigma_m: float | None = None
     clock_sigma_s: float | None = None
     air_bytes: int | None = None  # so far
+    channel_load: float | None = None  # in this round or period, with a radio profile
     measurements: int | None = None
 
 

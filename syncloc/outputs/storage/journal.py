@@ -21,10 +21,16 @@ from coordinator.referee.periods import PeriodReferee, ScoredPeriod, point_field
 from coordinator.referee.tally import Tally
 from coordinator.result import Change, ContinuousResult, Engine, PeriodProgress, ProgressHook
 from node.continuous.batch import track_dtype
+from protocol.control import RADIO_COUNTERS
 from protocol.errors import InputError
 from protocol.release import VERSION
 from syncloc.inputs.tables.csv_text import write_rows
-from syncloc.outputs.storage.period_tables import HISTORY_FILE, TRACKS_FILE, read_history
+from syncloc.outputs.storage.period_tables import (
+    HISTORY_FILE,
+    TRACKS_FILE,
+    history_columns,
+    read_history,
+)
 from syncloc.outputs.storage.run_folder import RESULT_FILE, SCENARIO_FILE, fill
 from syncloc.outputs.storage.writing import check_target, write_files
 
@@ -44,6 +50,7 @@ class _Latest(BaseModel):
     reported: list[bool]
     air_bytes: dict[str, int]
     air_packets: int
+    radio_use: list[list[int]] | None = None
 
     @classmethod
     def of(cls, snapshot: PeriodSnapshot) -> Self:
@@ -53,10 +60,14 @@ class _Latest(BaseModel):
             reported=snapshot.reported.tolist(),
             air_bytes=snapshot.air_bytes,
             air_packets=snapshot.air_packets,
+            radio_use=None if snapshot.radio_use is None else snapshot.radio_use.tolist(),
         )
 
     def snapshot(self, network: ContinuousNetwork, period: int) -> PeriodSnapshot:
         dtype, count = track_dtype(network.settings.dimensions), len(network.ids)
+        radio_use = None
+        if network.medium.profile:
+            radio_use = np.array(self.radio_use or [], np.int64).reshape(count, RADIO_COUNTERS)
         return PeriodSnapshot(
             period,
             np.frombuffer(base64.b64decode(self.estimates), dtype).reshape(count),
@@ -64,6 +75,7 @@ class _Latest(BaseModel):
             np.array(self.reported).reshape(count),
             Counter(self.air_bytes),
             self.air_packets,
+            radio_use=radio_use,
         )
 
 
@@ -99,6 +111,7 @@ class Journal(PeriodReferee):
         self._tables: dict[str, TextIO] = {}
         self._table_bytes = dict.fromkeys(HALVING_BYTES, 0)  # at the latest checkpoint
         self._span: Span | None = None  # of history that is not yet written
+        self._history_columns = history_columns(PeriodProgress, bool(network.medium.profile))
         self._begun = False
         self._due_s = 0.0  # of the next checkpoint
         self._failure: str | None = None
@@ -178,7 +191,8 @@ class Journal(PeriodReferee):
 
     def _write_history(self) -> None:
         if self._span:
-            write_rows(self._tables[HISTORY_FILE], [list(vars(self._span.row).values())])
+            cells = [getattr(self._span.row, name) for name in self._history_columns]
+            write_rows(self._tables[HISTORY_FILE], [cells])
         self._span = None
 
     @contextmanager
@@ -201,7 +215,7 @@ class Journal(PeriodReferee):
             self._open_tables()
             self._replace(SCENARIO_FILE, self._scenario_text)
         headers = {
-            HISTORY_FILE: list(PeriodProgress.model_fields),
+            HISTORY_FILE: self._history_columns,
             TRACKS_FILE: point_fields(self.network),
         }
         for name, file in self._tables.items():

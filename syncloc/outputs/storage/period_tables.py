@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from coordinator.referee.history import History
 from coordinator.referee.periods import MAX_TRACK_POINTS
-from coordinator.result import PeriodPoint, PeriodProgress
+from coordinator.result import RADIO_FIGURES, PeriodPoint, PeriodProgress, Progress
 from protocol.errors import InputError
 from syncloc.inputs.tables.csv_text import unprotect
 
@@ -22,6 +22,12 @@ MAX_LINE_BYTES = 2**12
 TAIL_BYTES = 400 * MAX_TRACK_POINTS
 
 Row = TypeVar("Row", bound=BaseModel)
+
+
+def history_columns(kind: type[Progress], profiled: bool) -> list[str]:
+    """Those of a radio profile come last, and only in a run that has one."""
+    columns = [name for name in kind.model_fields if name not in RADIO_FIGURES]
+    return [*columns, *RADIO_FIGURES] if profiled else columns
 
 
 def read_history(folder: Path, last_period: int) -> History:

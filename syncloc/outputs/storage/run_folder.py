@@ -6,6 +6,7 @@ import io
 import json
 import os
 from collections.abc import Mapping, Sequence
+from operator import attrgetter
 from pathlib import Path
 from typing import TypeVar
 
@@ -24,7 +25,12 @@ from coordinator.result import (
 from protocol.errors import InputError
 from syncloc.inputs.recordings.geodetic import GEODETIC
 from syncloc.inputs.tables.csv_text import read_rows, write_rows
-from syncloc.outputs.storage.period_tables import FOREIGN_HEADER, read_history, read_tracks
+from syncloc.outputs.storage.period_tables import (
+    FOREIGN_HEADER,
+    history_columns,
+    read_history,
+    read_tracks,
+)
 from syncloc.outputs.storage.writing import claim, draft_name, write_files
 
 RESULT_FILE, REPORT_FILE = "result.json", "report.html"
@@ -81,8 +87,11 @@ def fill(folder: Path, result: _Result, texts: Mapping[str, str]) -> _Result:
 def _table_texts(result: Result) -> dict[str, str]:
     texts = {}
     for name, kind in _TABLES.items():
-        if rows := [list(vars(row).values()) for row in getattr(result, name)]:
-            texts[f"{name}.csv"] = _csv_text([list(kind.__annotations__), *rows])
+        columns = list(kind.__annotations__)
+        if kind is Progress:
+            columns = history_columns(Progress, result.traffic.airtime_s is not None)
+        if rows := list(map(attrgetter(*columns), getattr(result, name))):
+            texts[f"{name}.csv"] = _csv_text([columns, *rows])
     return texts
 
 

@@ -95,7 +95,7 @@ def test_a_node_that_starts_at_any_time_finds_the_same_world(period):
     assert station.audience(period) == [
         number for number in senders.tolist() if in_range(medium, 9, number, period)
     ]
-    ticks_ps = np.diff([station.stamp_ps(period + k) for k in range(-1, 2)])
+    ticks_ps = np.diff([station.stamps_ps(period + k)[1] for k in range(-1, 2)])
     assert ticks_ps == pytest.approx(1e11, rel=1e-3)
 
 
