@@ -89,7 +89,8 @@ class ContinuousBatch:
         estimates["velocity_m_per_s"] = np.where(placed, mean[:, layout.velocity], np.nan)
         estimates["still"] = tracker.motion.still | self._nodes.anchor
         estimates["delay_m"] = mean[:, layout.delay] if layout.calibrate else np.nan
-        timed = np.where((beliefs.hops < NO_CLOCK) & layout.clocked, 1.0, np.nan)
+        # One bad packet stops the neighbours from following a clock, but not its own user.
+        timed = np.where((tracker.beliefs.hops < NO_CLOCK) & layout.clocked, 1.0, np.nan)
         offset, rate = layout.offset, layout.rate
         offset_ps = np.rint(mean[:, offset] * (PS_PER_S / LIGHT_M_PER_S)).astype(np.int64)
         offset_ps += beliefs.origin_ps

@@ -62,3 +62,8 @@ def test_a_swarm_mends_within_three_seconds(kind):
 @pytest.mark.slow
 def test_ellipses_hold_in_a_corridor():
     assert errors_of(swarm(1, CORRIDOR)).since(SETTLED).coverage >= 0.88
+
+
+def test_a_bad_packet_does_not_take_the_time_from_a_nodes_user():
+    keys = {"channel.jitter_s": 1e-9, "network.agents": 35, "run.duration_s": 8}
+    assert abs(errors_of(swarm(212, keys)).since(SETTLED).clock_ns).max() < 50
