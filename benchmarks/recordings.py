@@ -3,6 +3,7 @@
 SYNCLOC_FIELD_DATA=FOLDER python -m benchmarks.recordings [ALGORITHM]
 """
 
+import math
 import os
 import sys
 from pathlib import Path
@@ -19,6 +20,17 @@ RECORDINGS: list[tuple[str, str, dict[str, Any], float]] = [
     ("robots-still", "ranges.csv", {"calibrate": True}, 0.17),
     ("robots-still", "ranges.csv", {"calibrate": True, "relative": True}, 0.17),
 ]
+# The listening tag has no surveyed place. This is where a central solver of another design puts it.
+LOCO_REFERENCE_M = 1.92, 3.01
+
+
+def loco_miss_m(data: Path, algorithm: str) -> float:
+    folder = data / "loco-passive"
+    options: dict[str, Any] = {"tick": "dw1000", "calibrate": True, "algorithm": algorithm}
+    result = syncloc.solve(folder / "packets.csv", folder / "nodes.csv", **options)
+    (tag,) = (node for node in result.nodes if node.role == "agent")
+    located = tag.status == "located" and tag.position
+    return math.dist(located[:2], LOCO_REFERENCE_M) if located else math.inf
 
 
 def solve(folder: Path, file: str, **options: Any) -> syncloc.Result:
@@ -42,6 +54,8 @@ def main() -> None:
             located = sum(it.status == "located" for it in agents)
             inside += round((result.score.coverage_95 or 0) * located)
             scored += located
+        miss_m = loco_miss_m(Path(data), algorithm)
+        targets.at_most(f"{algorithm}, loco-passive: from the reference (m)", miss_m, 0.2)
         targets.between(
             f"{algorithm}: {inside} of {scored} in the 95% ellipse", inside / scored, 0.8, 1
         )

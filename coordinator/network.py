@@ -43,6 +43,15 @@ class Gauge:
 
 
 @dataclass(frozen=True)
+class Corrections:
+    """What was done to a recording's one-way stamps, which its result must allow for."""
+
+    clockless: Bools  # (N,) the node's stamps are made up, so its clock means nothing
+    wander: Floats  # (N, 2) what straightening took out, as variances of the offset and the skew
+    delay_m: Floats  # (N,) the antenna delay that was measured and taken out, or NaN
+
+
+@dataclass(frozen=True)
 class Network:
     """All nodes in one plan, so a node's number is its row and its place in `ids`."""
 
@@ -61,6 +70,7 @@ class Network:
     warnings: tuple[str, ...] = ()
     gauge: Gauge | None = None
     origin_lat_lon: tuple[float, float] | None = None  # of x and y, for anchors given in degrees
+    corrections: Corrections | None = None
 
     @property
     def nodes(self) -> Nodes:

@@ -46,7 +46,7 @@ def solve(
     out: str | Path | None = None,
     on_progress: ProgressHook | None = None,
 ) -> Result:
-    """Positions and clocks of a static network, from recorded ranges, packets or exchanges.
+    """Positions and clocks of a static network, from recorded ranges, stamps or TDoA.
 
     Each table is a path, a mapping of columns, a sequence of dicts or a DataFrame. The options are
     those of `syncloc solve`, in its units: `sigma`, `link_sigma` and `area` in metres,

@@ -73,6 +73,8 @@ def diagnose(network: Network, rows: Records, estimates: Records) -> Diagnosis:
             warnings += _bending_warnings(estimates, sure.usual_m, ids)
     outliers = int(fit.outliers.sum()) if network.medium is None else 0
     reason = "outlying packets" if is_stamped(rows) else "outlying ranges"
+    if network.corrections and network.corrections.clockless.all():
+        reason = "outlying differences"
     table = _table(ids, ends, count, range_m, residual_m, poor)
     return Diagnosis(table, reasons, {reason: outliers} if outliers else {}, warnings)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.network import Network
+from coordinator.network import Corrections, Network
 from coordinator.referee.scoring import Errors
 from coordinator.result import Clock, Frame, NodeResult, TrackPoint
 from node.estimates import Status
@@ -30,6 +30,8 @@ def node_results(
     origins_ps = network.origins_ps if start_ps is None else (start_ps,) * len(nodes)
     reference_ps = origins_ps[int(np.argmax(nodes.master))]
     at_ps = reference_ps + step * network.plan.schedule.step_ps
+    if network.corrections:
+        estimates = _corrected(estimates, network.corrections)
     timed = np.isfinite(estimates["offset_s"]) & load(network.plan.algorithm).synchronises
     if network.gauge:
         reasons = {node: network.gauge.reasons.get(node, why) for node, why in reasons.items()}
@@ -40,6 +42,15 @@ def node_results(
     return listed_nodes(
         network.ids, network.agent, network.origin_m, estimates, errors, clocks, reasons
     )
+
+
+def _corrected(estimates: Records, corrections: Corrections) -> Records:
+    estimates, measured = estimates.copy(), ~np.isnan(corrections.delay_m)
+    estimates["offset_s"][corrections.clockless] = np.nan
+    estimates["offset_variance_s2"] += corrections.wander[:, 0]
+    estimates["skew_variance"] += corrections.wander[:, 1]
+    estimates["delay_m"][measured] = corrections.delay_m[measured]
+    return estimates
 
 
 def listed_nodes(

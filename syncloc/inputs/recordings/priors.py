@@ -5,7 +5,7 @@ import numpy as np
 from coordinator.network import centre_of
 from node.plan import link_ends, link_key, pair_key
 from node.settings import Settings
-from protocol.arrays import Floats, Ints, Records
+from protocol.arrays import Floats, Records
 from protocol.instants import PPM
 from protocol.records import is_stamped
 from syncloc.inputs.recordings.options import CRYSTAL_SKEW_PPM, Options
@@ -33,9 +33,7 @@ def settings_for(
         corners_m = np.reshape(options.area, (2, 2)) - origin_m[:2]
         mean_m[:2], area_m = corners_m.mean(axis=0), tuple(corners_m.ravel().tolist())
         sigma_m = float(np.ptp(corners_m, axis=0).max()) / 2
-    one_way = is_stamped(rows) and _needs_one_way(rows, np.isnan(position_m).sum(axis=1))
-    if one_way and options.calibrate:
-        notes.warn("--calibrate is not applied: one-way packets cannot tell a delay from an offset")
+    one_way = is_stamped(rows) and needs_one_way(rows, roster)
     return Settings(
         dimensions=len(origin_m),
         prior_mean_m=tuple(mean_m.tolist()),
@@ -76,8 +74,9 @@ def _repeats(rows: Records) -> bool:
     return bool(np.median(count) >= REPEATED_ROWS)
 
 
-def _needs_one_way(rows: Records, unknowns: Ints) -> bool:
+def needs_one_way(rows: Records, roster: Roster) -> bool:
     """Whether links with packets in one direction only are too many, or too vital, to ignore."""
+    unknowns = np.isnan(roster.position_m).sum(axis=1)
     links = np.unique(link_key(rows["receiver"], rows["sender"]))
     ends = link_ends(links)
     both = np.isin(link_key(ends[1], ends[0]), links)

@@ -105,9 +105,11 @@ class Reader:
                 yield block
         self.assumptions.check()
 
-    def nothing_usable(self) -> InputError:
+    def nothing_usable(self, explained: bool = False) -> InputError:
+        """If `explained`, the latest warning tells why."""
         why = counted(self.notes.set_aside)
-        return InputError(f"{self.name}: no usable measurements" + f" ({why})" * bool(why))
+        text = f"{self.name}: no usable measurements" + f" ({why})" * bool(why)
+        return InputError("; ".join([text, *self.notes.warnings[-1:] * explained]))
 
     def _settle_times(self, cells: Cells, timed: bool) -> None:
         """Where the rows' times come from, until the first one is usable."""

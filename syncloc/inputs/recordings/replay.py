@@ -1,10 +1,11 @@
 """Turn a recording into a network: each node is handed only what it measured."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from coordinator.network import Gauge, Network, Truth, both_ways, centre_of, prepare
+from coordinator.network import Corrections, Gauge, Network, Truth, both_ways, centre_of, prepare
 from coordinator.phrases import named
 from node.estimators.registry import load
 from node.plan import Plan, Schedule, link_key
@@ -12,21 +13,19 @@ from node.settings import Nodes
 from protocol.arrays import Floats, Records
 from protocol.errors import InputError
 from protocol.frames import CHUNK_BYTES, MAX_FRAGMENTS
-from protocol.instants import to_ps
 from protocol.records import is_stamped
 from syncloc.inputs.recordings.gauge import Relative, fix_gauge
 from syncloc.inputs.recordings.options import Options
 from syncloc.inputs.recordings.places import Survey, read_truth
+from syncloc.inputs.recordings.preparation import prepare_rows
 from syncloc.inputs.recordings.priors import settings_for
 from syncloc.inputs.recordings.reader import open_recording
-from syncloc.inputs.recordings.roster import Roster, build_roster
-from syncloc.inputs.recordings.slow_signal import time_scale
+from syncloc.inputs.recordings.roster import Roster
 from syncloc.inputs.recordings.spelling import match_ids
-from syncloc.inputs.recordings.whole import place, read_whole
+from syncloc.inputs.recordings.tdoa.delays import measure_delays_m, without_delays
 from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.source import Source
 
-NEAR_CLOCK_S = 1.0  # a clock that is further from the reference gets an origin of its own
 MOVED_M = 1.0  # a node whose true places are further apart is not static
 MAX_ECHO_BYTES = CHUNK_BYTES * MAX_FRAGMENTS * 9 // 10  # a message may share the frame
 
@@ -38,16 +37,11 @@ def build_replay(
     if options.relative and not kind.locates:
         raise InputError(f"--relative makes a map, but {options.algorithm} finds no positions")
     reader = open_recording(measurements, nodes, options)
-    notes, survey, scale = reader.notes, reader.survey, time_scale(options)
-    whole = read_whole(reader, scale)
-    roster = build_roster(survey, list(reader.ids), reader.anchors, notes)
-    near_s = max(NEAR_CLOCK_S, 10 * (options.offset_sigma or 0.0))
-    placed = place(whole, roster, to_ps(min(near_s, 86_400) * scale), notes)
-    rows = placed.rows
+    notes, survey = reader.notes, reader.survey
+    prepared = prepare_rows(reader, options)
+    roster, rows, options = prepared.roster, prepared.rows, prepared.options
     if not len(rows):
-        raise InputError(
-            f"{reader.name}: no usable measurements: each clock's stamps lie too far apart"
-        )
+        raise reader.nothing_usable(explained=True)
     gauge, reach_m = None, 0.0
     if options.relative and (relative := _relative(options, roster, rows, notes)):
         roster, gauge, reach_m = relative.roster, relative.gauge, relative.reach_m
@@ -78,6 +72,9 @@ def build_replay(
         travelled_m=np.full((1, len(roster.ids)), np.nan),
         recorded=rows,
     )
+    delay_m = np.full(len(roster.ids), np.nan)
+    if options.calibrate and settings.one_way:
+        plan, delay_m = _calibrated(plan, notes)
     true_m = None if truth is None else _truth_m(truth, survey, roster, options, notes) - origin_m
     if gauge and true_m is not None:
         _warn_of_alignment(gauge, true_m, roster, notes)
@@ -88,11 +85,12 @@ def build_replay(
         None,
         None if true_m is None else Truth(true_m[None]),
         origin_m,
-        placed.origins_ps,
+        prepared.origins_ps,
         set_aside=dict(notes.set_aside),
         warnings=tuple(notes.warnings),
         gauge=gauge,
         origin_lat_lon=survey.frame if survey else None,
+        corrections=Corrections(prepared.clockless, prepared.wander, delay_m),
     )
 
 
@@ -106,6 +104,17 @@ def check_fits_frames(network: Network) -> None:
             f"{network.name}: node {network.ids[count.argmax()]} measured {count.max():,} times, "
             f"but a node process takes at most {limit:,}; use --engine simulation, or fewer rows"
         )
+
+
+def _calibrated(plan: Plan, notes: Notes) -> tuple[Plan, Floats]:
+    delay_m = measure_delays_m(plan)
+    if np.isnan(delay_m).all():
+        notes.warn(
+            "--calibrate is not applied: one-way packets cannot tell a delay from an offset, "
+            "and no two anchors hear each other"
+        )
+        return plan, delay_m
+    return replace(plan, recorded=without_delays(plan.recorded, delay_m)), delay_m
 
 
 def _relative(options: Options, roster: Roster, rows: Records, notes: Notes) -> Relative | None:

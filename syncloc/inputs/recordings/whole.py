@@ -1,13 +1,13 @@
 """A whole recording as `RANGE` or `PACKET` rows, with an origin for each clock."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 
 import numpy as np
 
 from node.links.measured import each_once
 from node.plan import link_key
-from protocol.arrays import Records
+from protocol.arrays import Floats, Records
 from protocol.errors import InputError
 from protocol.instants import PS_PER_S
 from protocol.records import PACKET, RANGE
@@ -21,22 +21,37 @@ MAX_ROWS = 10_000_000
 _LOW_BITS = 40
 
 # A packet before its clocks have origins. Each stamp is (high << _LOW_BITS) + low picoseconds.
-_WIDE = np.dtype([("row", "<i4"), ("ends", "<u2", 2), ("high", "<i8", 2), ("low", "<i8", 2)])
+# A `blink` has no send stamp, so it borrows the receive stamp of the node `clock`.
+_WIDE = np.dtype(
+    [
+        ("row", "<i4"),
+        ("ends", "<u2", 2),
+        ("clock", "<u2"),
+        ("blink", "<i4"),
+        ("high", "<i8", 2),
+        ("low", "<i8", 2),
+    ]
+)
+BLINK = np.dtype([("sender", "<u2"), ("receiver", "<u2"), ("blink", "<i4"), ("rx_ps", "<i8")])
+# The nodes are the tag, the base and the receiver. `instant` is the same for rows of one time.
+DIFFERENCE = np.dtype(
+    [("nodes", "<u2", 3), ("instant", "<i8"), ("difference_m", "<f8"), ("sigma_m", "<f8")]
+)
 
 
 @dataclass(frozen=True)
 class Placed:
     rows: Records
     origins_ps: tuple[int, ...]
+    blinks: Records = field(default_factory=lambda: np.zeros(0, BLINK))
 
 
 def read_whole(reader: Reader, scale: Fraction) -> Records:
     """Rows between places in `reader.ids`, for `place`. Stamps are multiplied by `scale`."""
     pieces, count = [], 0
+    convert = {"ranges": _ranges, "differences": _differences}.get(reader.kind)
     for block in reader.blocks():
-        if reader.kind == "differences" or block.blink.any():
-            raise InputError(f"{reader.name}: holds TDoA, which solve does not take")
-        pieces.append(_ranges(block) if reader.kind == "ranges" else _packets(block, scale))
+        pieces.append(convert(block) if convert else _packets(block, scale))
         count += len(block.line)
         if count > MAX_ROWS:
             raise InputError(f"{reader.name}: more rows than the limit of {MAX_ROWS:,}")
@@ -54,9 +69,10 @@ def place(rows: Records, roster: Roster, near_ps: int, notes: Notes) -> Placed:
         rows, link = rows.take(order), link[order]
         rows["serial"] = np.arange(len(rows)) - np.searchsorted(link, link)
         return Placed(rows, (0,) * len(roster.ids))
+    blink = rows["blink"] > 0
     ends = roster.number[rows["ends"]]
-    rough_ps = rows["high"] * 2.0**_LOW_BITS + rows["low"]
-    origins_ps = find_origins(ends, rough_ps, roster, near_ps, notes)
+    tags, ends[blink, 0] = ends[:, 0].copy(), roster.number[rows["clock"][blink]]
+    origins_ps = find_origins(ends, rough_ps(rows), roster, near_ps, notes)
     high = rows["high"] - np.array([it >> _LOW_BITS for it in origins_ps])[ends]
     low = rows["low"] - np.array([it % 2**_LOW_BITS for it in origins_ps])[ends]
     far = np.logical_or(*(np.abs(high) > MAX_REACH_DAYS * 86_400 * PS_PER_S >> _LOW_BITS).T)
@@ -64,10 +80,28 @@ def place(rows: Records, roster: Roster, near_ps: int, notes: Notes) -> Placed:
     packets = np.zeros(len(rows), PACKET)
     packets["sender"], packets["receiver"] = ends.T
     packets["tx_ps"], packets["rx_ps"] = ((high << _LOW_BITS) + low).T
-    packets = packets.compress(~far)
+    heard = np.flatnonzero(blink & ~far)
+    blinks = np.zeros(len(heard), BLINK)
+    blinks["sender"], blinks["blink"] = tags[heard], rows["blink"][heard]
+    blinks["receiver"], blinks["rx_ps"] = packets["receiver"][heard], packets["rx_ps"][heard]
+    packets = packets.compress(~far & ~blink)
     # One exchange's final packet may be the next one's poll.
     link = link_key(packets["sender"], packets["receiver"])
-    return Placed(packets.take(each_once(link, packets["tx_ps"])), origins_ps)
+    return Placed(packets.take(each_once(link, packets["tx_ps"])), origins_ps, blinks)
+
+
+def rough_ps(rows: Records) -> Floats:
+    """(rows, 2): the stamps of packets that have not been placed."""
+    return np.asarray(rows["high"] * 2.0**_LOW_BITS + rows["low"])
+
+
+def _differences(block: Block) -> Records:
+    rows = np.zeros(len(block.line), DIFFERENCE)
+    rows["nodes"] = np.c_[block.sender, block.base, block.receiver]
+    rows["difference_m"], rows["sigma_m"] = block.range_m, block.sigma_m
+    if block.time_ps is not None:
+        rows["instant"] = [hash(it or 0) for it in block.time_ps.tolist()]
+    return rows
 
 
 def _ranges(block: Block) -> Records:
@@ -91,6 +125,7 @@ def _packets(block: Block, scale: Fraction) -> Records:
     )
     rows = np.zeros(len(stamps), _WIDE)
     rows["row"], rows["ends"] = np.repeat(block.line, per_row)[sent], ends[sent]
+    rows["blink"] = np.repeat(block.blink, per_row)[sent]
     rows["high"] = np.clip((stamps >> _LOW_BITS).astype(float), -(2.0**52), 2.0**52)
     rows["low"] = stamps & (2**_LOW_BITS - 1)
     return rows

@@ -1,0 +1,1 @@
+"""TDoA for `solve`: differences, blinks and overheard packets, as one-way packets."""
