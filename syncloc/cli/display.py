@@ -145,6 +145,7 @@ def _summary_table(result: Result, out: Path | None) -> Table:
     if score and score.skew_rmse_ppm is not None:
         rows["skew RMSE"] = f"{score.skew_rmse_ppm:.3g} ppm"
     rows["on the air"] = f"{_air_bytes(result)}, {traffic.air_packets:,} packets in all"
+    rows |= _radio_rows(result)
     if traffic.socket_datagrams:
         rows["on sockets"] = (
             f"{traffic.socket_bytes:,} bytes, {traffic.socket_datagrams:,} datagrams"
@@ -184,6 +185,20 @@ def _air_bytes(result: Result) -> str:
     if isinstance(result, ContinuousResult) and result.duration_s:
         return f"{per_node / result.duration_s:,.0f} bytes per node and second"
     return f"{per_node:,.0f} bytes per node"
+
+
+def _radio_rows(result: Result) -> dict[str, str]:
+    traffic = result.traffic
+    if traffic.airtime_s is None:
+        return {}
+    per_node_s, per = traffic.airtime_s / len(result.nodes), "per node"
+    if isinstance(result, ContinuousResult) and result.duration_s:
+        per_node_s, per = per_node_s / result.duration_s, "per node and second"
+    return {
+        "airtime": f"{seconds(per_node_s)} {per}, {seconds(traffic.airtime_s)} in all",
+        "channel load": f"{percent(traffic.channel_load)} at the busiest receiver",
+        "collisions": f"{traffic.collisions:,} receptions lost" if traffic.collisions else "",
+    }
 
 
 def _node_table(result: Result) -> Table:

@@ -12,7 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 from rich.table import Table
 from rich.text import Text
 
-from coordinator.phrases import seconds
+from coordinator.phrases import percent, seconds
 from protocol.terminal import printable
 from syncloc.studies.sweeps.sweep import Summary, Tally
 
@@ -45,7 +45,10 @@ def trial_progress() -> Iterator[Tally]:
 
 
 def show_summaries(summaries: list[Summary], keys: list[str], folder: Path) -> None:
-    figures = "trials", "failed", "position RMSE", "clock RMSE", "air bytes per node"
+    figures = (
+        *("trials", "failed", "position RMSE", "clock RMSE", "air bytes per node"),
+        *("airtime per node", "channel load", "collisions per node"),
+    )
     rows = [
         [
             summary.case.algorithm,
@@ -55,6 +58,9 @@ def show_summaries(summaries: list[Summary], keys: list[str], folder: Path) -> N
             "" if summary.position_rmse_m is None else f"{summary.position_rmse_m:.3f} m",
             "" if summary.clock_rmse_s is None else seconds(summary.clock_rmse_s),
             "" if summary.air_bytes_per_node is None else f"{summary.air_bytes_per_node:,.0f}",
+            seconds(summary.airtime_s_per_node),
+            percent(summary.channel_load),
+            f"{summary.collisions_per_node:,.1f}" if summary.collisions_per_node else "",
         ]
         for summary in summaries[:LISTED_CASES]
     ]

@@ -106,7 +106,7 @@ def test_node_processes_appear_and_move(command, look, yard):
     until(lambda: is_blue(colour_of(page, "a1")), "a blue dot")
     until(lambda: of_node(page, "a1", "node.trail.length > 2 && node.errorM < 0.3"), "a trail")
     until(lambda: page.locator("#counts button").all_inner_texts() == ["2 located", "4 anchors"])
-    values = page.locator("#charts b")
+    values = page.locator("#charts figure:not([hidden]) b")
     until(lambda: [it.split()[-1] for it in values.all_inner_texts()][::2] == ["cm", "kB/s"])
     until(lambda: values.nth(1).inner_text().split()[-1] in ("ns", "ps"), "a small clock error")
 
@@ -307,3 +307,10 @@ def test_a_live_radio_shows_an_anchor_that_has_fallen_silent(command, look):
     assert "Position uncertainty" in page.inner_text("#charts")
     run.process.stdin.close()
     await_status(page, "Ended")
+
+
+def test_a_radio_profile_adds_the_channel_load(command, look, yard):
+    radio = "--set=radio.profile=dw1000", "--set=radio.collisions=true"
+    page = look(command("run", yard, SIMULATED, *radio).url)
+    until(lambda: page.inner_text("#load-chart b").endswith("%"), "a load")
+    assert "ms of airtime" in page.inner_text("#load-chart small")

@@ -15,6 +15,8 @@ from syncloc.outputs.report.style import AMBER, BLUE, COLOURS, MUTED, RED, plain
 from syncloc.outputs.report.view import View, short
 
 Quantity = Literal["position", "clock", "skew"]
+Cost = Literal["bytes", "airtime"]
+_COST_LABELS = {"bytes": "air bytes per node, so far", "airtime": "airtime per node, so far (ms)"}
 _UNITS = {"position": "m", "clock": "s", "skew": "ppm"}
 CURVE_POINTS = 400
 MAX_KINDS = 10
@@ -22,8 +24,9 @@ HOLDOVER_RATIO = 10  # clocks that agree this much better than they keep time ge
 
 
 def error_curves(
-    axes: Axes, views: Sequence[View], quantity: Quantity, by_bytes: bool = False
+    axes: Axes, views: Sequence[View], quantity: Quantity, cost: Cost | None = None
 ) -> bool:
+    """Against that cost, or else against rounds or time."""
     unit, size = _UNITS[quantity], 1.0
     errors = [_settled(view, f"{quantity}_rmse_{unit}") for view in views]
     bounds = [getattr(view.result.score, f"{quantity}_bound_{unit}", None) for view in views]
@@ -35,7 +38,7 @@ def error_curves(
     entries: list[tuple[Artist, str]] = []
     for k in drawn:
         view, error = views[k], np.where(errors[k] > 0, errors[k] / size, np.nan)
-        along = _sent(view) if by_bytes else _rounds(view)
+        along = _sent(view, cost) if cost else _rounds(view)
         dots, width = (
             "o" if len(error) < 30 else "",
             0.8 if view.tracked or view.continuous else 1.8,
@@ -64,8 +67,8 @@ def error_curves(
     else:
         axes.set_ylim(0, high * 1.15)
     axes.set_ylabel(f"{quantity} RMSE ({unit})")
-    if by_bytes:
-        _bytes_axis(axes, np.concatenate([_sent(views[k]) for k in drawn]))
+    if cost:
+        _cost_axis(axes, cost, np.concatenate([_sent(views[k], cost) for k in drawn]))
     else:
         _round_axis(axes, views)
     _legend(axes, entries)
@@ -104,10 +107,23 @@ def byte_rate_curves(axes: Axes, views: Sequence[View]) -> bool:
     for view, colour in zip(views, COLOURS, strict=False):
         if view.continuous and len(view.history) > 1:
             time_s = _rounds(view)
-            rate = np.diff(_sent(view)) / np.maximum(np.diff(time_s), 1e-6)
+            rate = np.diff(_sent(view, "bytes")) / np.maximum(np.diff(time_s), 1e-6)
             entries.append((axes.plot(time_s[1:], rate, color=colour, lw=1.2)[0], view.label))
     axes.set(ylim=(0, axes.get_ylim()[1] * 1.1), ylabel="air bytes per node and second")
     axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    _round_axis(axes, views)
+    return _legend(axes, entries)
+
+
+def load_curves(axes: Axes, views: Sequence[View]) -> bool:
+    entries: list[tuple[Artist, str]] = []
+    for view, colour in zip(views, COLOURS, strict=False):
+        if view.result.steps == 1 and np.isfinite(load := view.series("channel_load")).any():
+            dots = "o" if len(load) < 30 else ""
+            line = axes.plot(_rounds(view), load, color=colour, lw=1.2, marker=dots, ms=3)[0]
+            entries.append((line, view.label))
+    axes.set(ylim=(0, axes.get_ylim()[1] * 1.1), ylabel="load at the busiest receiver")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
     _round_axis(axes, views)
     return _legend(axes, entries)
 
@@ -206,8 +222,9 @@ def _exceedance(
     return _legend(axes, entries)
 
 
-def _sent(view: View) -> Floats:
-    return view.series("air_bytes") * view.per_node(1)
+def _sent(view: View, cost: Cost) -> Floats:
+    total = view.series("air_bytes") if cost == "bytes" else 1e3 * view.series("airtime_s")
+    return total * view.per_node(1)
 
 
 def _settled(view: View, name: str) -> Floats:
@@ -245,8 +262,8 @@ def _round_axis(axes: Axes, views: Sequence[View]) -> None:
         axes.set_xlim(-0.03 * last, 1.03 * last)
 
 
-def _bytes_axis(axes: Axes, sent: Floats) -> None:
-    axes.set_xlabel("air bytes per node, so far")
+def _cost_axis(axes: Axes, cost: Cost, sent: Floats) -> None:
+    axes.set_xlabel(_COST_LABELS[cost])
     sent = sent[sent > 0]
     if len(sent) and sent.max() > 5 * sent.min():
         axes.set_xscale("log", nonpositive="mask")

@@ -93,17 +93,20 @@ def _comparison(views: Sequence[View]) -> dict[str, Any]:
         notices.append("These runs are of different networks, so more than the method differs.")
     caption = "Lower and further left is better. A dot marks the end of each run."
     if any(result.algorithm == "central" for result in results):
-        caption += " The bytes of central leave out bringing the measurements to one place."
+        caption += " The cost of central leaves out bringing the measurements to one place."
+    timed = all(result.traffic.airtime_s is not None for result in results)
+    cost: charts.Cost = "airtime" if timed else "bytes"
+    against = "airtime" if timed else "bytes sent"
     lead = _panel(
-        "Position error against bytes sent",
+        f"Position error against {against}",
         caption,
-        lambda axes: charts.error_curves(axes, views, "position", by_bytes=True),
+        lambda axes: charts.error_curves(axes, views, "position", cost),
         wide=True,
     )
     clocks = _panel(
-        "Clock error against bytes sent",
+        f"Clock error against {against}",
         caption,
-        lambda axes: charts.error_curves(axes, views, "clock", by_bytes=True),
+        lambda axes: charts.error_curves(axes, views, "clock", cost),
         wide=not lead,
     )
     panels = (clocks if lead else []) + _charts(views) + _traffic(views)
@@ -189,7 +192,16 @@ def _over_time(views: Sequence[View]) -> list[Panel]:
 
 
 def _traffic(views: Sequence[View]) -> list[Panel]:
-    return _panel(
+    load = (
+        _panel(
+            "Channel load",
+            "The airtime of all that a node sends or could hear, over the time that passes.",
+            lambda axes: charts.load_curves(axes, views),
+        )
+        if any(view.result.traffic.airtime_s for view in views)
+        else []
+    )
+    return load + _panel(
         "Bytes by kind of message",
         "Encoded frames as a radio would send them. A broadcast counts once.",
         lambda axes: charts.bytes_by_kind(axes, views),

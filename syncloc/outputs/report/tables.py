@@ -53,11 +53,23 @@ def headlines(view: View) -> list[tuple[str, str, str]]:
     if isinstance(result, ContinuousResult) and result.duration_s:
         rate = view.per_node(traffic.air_bytes) / result.duration_s
         cost = [("Air bytes a second", f"{rate:,.0f}", "for each node")]
+    cost += _radio_headlines(view)
     return [tile for tile in tiles + cost * bool(traffic.air_bytes) if tile[1]]
+
+
+def _radio_headlines(view: View) -> list[tuple[str, str, str]]:
+    traffic = view.result.traffic
+    lost = f"{traffic.collisions:,}" if traffic.collisions else ""
+    return [
+        ("Airtime per node", _airtime_per_node(view), f"{seconds(traffic.airtime_s)} in all"),
+        ("Channel load", percent(traffic.channel_load), "at the busiest receiver"),
+        ("Collisions", lost, "receptions lost"),
+    ]
 
 
 def comparison(views: Sequence[View]) -> Table:
     scores = [view.result.score or Score() for view in views]
+    sent = [view.result.traffic for view in views]
     columns = {
         "run": [view.label for view in views],
         "network": [f"{view.result.name}, seed {view.result.seed}" for view in views],
@@ -69,6 +81,9 @@ def comparison(views: Sequence[View]) -> Table:
         "clock RMSE": [seconds(score.clock_rmse_s) for score in scores],
         "rounds": [f"{view.result.rounds:,}" for view in views],
         "air bytes per node": [_per_node(view) for view in views],
+        "airtime per node": [_airtime_per_node(view) for view in views],
+        "channel load": [percent(traffic.channel_load) for traffic in sent],
+        "collisions": [f"{it.collisions:,}" if it.collisions else "" for it in sent],
     }
     return Table("Runs", "", columns, ("run", "network"))
 
@@ -139,6 +154,11 @@ def counters(view: View) -> Table:
 
 def _located(view: View) -> str:
     return f"{np.sum(view.agent & (view.status == 'located')):,} of {view.agent.sum():,}"
+
+
+def _airtime_per_node(view: View) -> str:
+    airtime_s = view.result.traffic.airtime_s
+    return "" if airtime_s is None else seconds(view.per_node(airtime_s))
 
 
 def _per_node(view: View) -> str:

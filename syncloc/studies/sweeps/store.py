@@ -33,6 +33,10 @@ class Store:
         labels = ("trial", "format", "version", "scenario", "set", "engine", "algorithm", "seed")
         self._columns = {name: ("trial", *DETAILS[name]) for name in DETAILS if details}
         self._columns[TRIALS] = (*labels, *keys, "error", *FIGURES)  # last, as it is written last
+        self._added = {
+            table: [name for name in columns if name in ADDED_FIGURES]
+            for table, columns in self._columns.items()
+        }
         self.errors: dict[str, str] = {}  # of every stored trial; empty if it gave a result
 
     def path(self, table: str) -> Path:
@@ -44,9 +48,11 @@ class Store:
             if any(not name.startswith(".") for name in entries_of(self.folder)):
                 raise InputError(f"{self.folder}: holds other files and no sweep; {_ELSEWHERE}")
             self._replace(TRIALS, [])
-        header = next((tuple(cells) for _, _, cells in self._scan(TRIALS)), ())
-        if (*header, *ADDED_FIGURES) == self._columns[TRIALS]:
-            self._columns[TRIALS] = header  # a folder of the first release keeps its columns
+        for table, columns in self._columns.items():
+            header = next((tuple(cells) for _, _, cells in self._scan(table)), ())
+            begun, later = columns[: len(header)], columns[len(header) :]
+            if header == begun and set(later) <= set(ADDED_FIGURES):
+                self._columns[table] = header  # a folder of an earlier release keeps its columns
         for line, row in self._read(TRIALS):
             where = f"{self.path(TRIALS)}: line {line}"
             if row["trial"] in self.errors:
@@ -100,7 +106,7 @@ class Store:
                 raise InputError(
                     f"{path}: line {number}: damaged: {len(cells)} cells, not {len(header)}"
                 )
-            yield number, (dict.fromkeys(ADDED_FIGURES, "") | row if table == TRIALS else row)
+            yield number, dict.fromkeys(self._added[table], "") | row
         if path.exists():
             self._check_header(table, header or [])
 

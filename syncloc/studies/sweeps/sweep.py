@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from coordinator.referee.scoring import rms
+from coordinator.result import RADIO_FIGURES
 from protocol.errors import RunError
 from syncloc.studies.sweeps.grid import Case, Grid
 from syncloc.studies.sweeps.machines import Machines
@@ -26,6 +27,10 @@ class Summary:
     position_rmse_m: float | None
     clock_rmse_s: float | None
     air_bytes_per_node: float | None
+    # Means, with a radio profile
+    airtime_s_per_node: float | None
+    channel_load: float | None
+    collisions_per_node: float | None
 
     def plain(self) -> dict[str, object]:
         return {
@@ -36,6 +41,9 @@ class Summary:
             "position_rmse_m": self.position_rmse_m,
             "clock_rmse_s": self.clock_rmse_s,
             "air_bytes_per_node": self.air_bytes_per_node,
+            "airtime_s_per_node": self.airtime_s_per_node,
+            "channel_load": self.channel_load,
+            "collisions_per_node": self.collisions_per_node,
         }
 
 
@@ -45,7 +53,7 @@ def sweep(grid: Grid, folder: Path, machines: Machines, tally: Tally) -> list[Su
     with open_store(folder, list(grid.vary), grid.details, {t.id for t in trials}) as store:
         complete(store, trials, machines, tally)
         store.arrange(trial.id for trial in trials)
-        wanted = ("error", "position_rmse_m", "clock_rmse_s", "air_bytes", "nodes")
+        wanted = ("error", "position_rmse_m", "clock_rmse_s", "air_bytes", "nodes", *RADIO_FIGURES)
         rows = {row["trial"]: {key: row[key] for key in wanted} for row in store.rows(TRIALS)}
     return [_summarise(case, [rows[trial.id] for trial in case.trials]) for case in cases]
 
@@ -83,5 +91,12 @@ def _summarise(case: Case, rows: list[Cells]) -> Summary:
         [row["error"] for row in rows if row["error"]],
         rms(column("position_rmse_m")),
         rms(column("clock_rmse_s")),
-        float(np.mean(column("air_bytes") / column("nodes"))) if good else None,
+        _mean(column("air_bytes") / column("nodes")),
+        _mean(column("airtime_s") / column("nodes")),
+        _mean(column("channel_load")),
+        _mean(column("collisions") / column("nodes")),
     )
+
+
+def _mean(values: np.ndarray) -> float | None:
+    return None if np.isnan(values).all() else float(np.nanmean(values))

@@ -12,7 +12,7 @@ from coordinator.execute import check_engine, continuous_runner, execute, play
 from coordinator.network import ContinuousNetwork, Network
 from coordinator.referee import clock_theory
 from coordinator.referee.periods import PeriodReferee
-from coordinator.result import Result
+from coordinator.result import RADIO_FIGURES, Result
 from coordinator.scenarios.continuous import build_continuous
 from coordinator.scenarios.keys import Scenario
 from coordinator.scenarios.world import build_network
@@ -29,7 +29,8 @@ TRAFFIC = (
     *("air_bytes", "air_packets", "socket_bytes", "socket_datagrams"),
     *("emulation_bytes", "control_bytes"),
 )
-ADDED_FIGURES = ("coverage_95",)  # last, since the first release's tables end before them
+# These come last and in this order, since the tables of earlier releases end before them.
+ADDED_FIGURES = ("coverage_95", *RADIO_FIGURES)
 FIGURES = (
     *("nodes", "agents", "links", "hops", "located", "timing_rounds", "rounds"),
     *("position_rmse_m", "horizontal_rmse_m", "position_bound_m", "outage_1m"),
@@ -43,6 +44,7 @@ DETAILS = {
     "history": (
         *("step", "round", "located", "air_bytes", "air_packets"),
         *("position_rmse_m", "outage_1m", "clock_rmse_s", "skew_rmse_ppm"),
+        *RADIO_FIGURES,
     ),
     "agents": ("step", "id", "status", *_PLACES, "error_m", "neighbours"),
 }
@@ -136,7 +138,7 @@ def _figures(result: Result) -> Row:
         "timing_rounds": result.timing_rounds,
         "rounds": result.rounds,
         **(vars(result.score) if result.score else {}),
-        **{name: getattr(result.traffic, name) for name in TRAFFIC},
+        **{name: getattr(result.traffic, name) for name in (*TRAFFIC, *RADIO_FIGURES)},
     }
 
 

@@ -1,16 +1,17 @@
-// Three running charts. Errors span many decades after a fault, so their axes are logarithmic.
+// The running charts. Errors span many decades after a fault, so their axes are logarithmic.
 
 import { byId, setText, surface } from "./dom.js";
-import { bytes, count, elapsed, metres, roundUp, seconds } from "./format.js";
+import { bytes, count, elapsed, metres, percent, roundUp, seconds } from "./format.js";
 import { along } from "./network.js";
 import { colours, font } from "./theme.js";
 
+const NAMES = ["position", "clock", "traffic", "load"];
 const WINDOW_S = 60;
 const RATE_S = 1;
 const PADDING = { left: 48, top: 7, right: 5, bottom: 17 };
 
 export class Charts {
-  #charts = ["position", "clock", "traffic"].map((name) => new Chart(byId(`${name}-chart`)));
+  #charts = NAMES.map((name) => new Chart(byId(`${name}-chart`)));
 
   render({ samples, state, nodes }) {
     const finite = samples.at(-1)?.round != null;
@@ -46,13 +47,21 @@ export class Charts {
           format: bytes,
           unit: `/${per}`,
         };
+    const { airtime_s: airtimeS, collisions } = state?.traffic ?? {};
+    const load = {
+      title: "Channel load",
+      note: `${seconds(airtimeS)} of airtime, ${count(collisions)} collisions`,
+      points: points("channel_load").map(([x, share]) => [x, share == null ? null : 100 * share]),
+      format: (value) => percent(value / 100),
+    };
     const series = [
       error("Position", "position_rmse_m", "position_sigma_m", metres, "agents"),
       error("Clock", "clock_rmse_s", "clock_sigma_s", seconds, "clocks"),
       traffic,
+      load,
     ];
     const hidden = series.map(
-      (it) => samples.length > 1 && it.points.every(([, value]) => value == null),
+      (it) => (it === load || samples.length > 1) && it.points.every(([, value]) => value == null),
     );
     this.#charts.forEach((chart, at) => (chart.figure.hidden = hidden[at]));
     this.#charts.forEach((chart, at) => chart.show({ ...shared, ...series[at] }));

@@ -259,3 +259,21 @@ def test_a_node_whose_address_changes_is_heard_again(moving, tmp_path):
     assert alone and all(it["status"] == "located" and float(it["sigma_x"]) < 0.3 for it in alone)
     assert {node["status"] for node in result["nodes"]} == {"located"}
     assert not result["missing_periods"] and not result["partial"]
+
+
+@pytest.mark.slow
+def test_a_restarted_coordinator_counts_each_collision_once(moving, tmp_path):
+    slow_radio = {"radio.profile": "dw1000", "radio.data_bit_s": 5e-6, "run.duration_s": 7}
+    out, keys = f"--out={tmp_path / 'run'}", slow_radio | {"radio.collisions": "true"}
+    first = moving.coordinator(keys, out)
+    nodes = [moving.node(id_) for id_ in IDS]
+    await_progress(first, 3)
+    first.kill()
+    first.wait()
+    second = moving.coordinator(keys, out)
+    assert [process.wait(60) for process in (second, *nodes)] == [0] * 5
+    real = syncloc.open_run(tmp_path / "run").traffic
+    keys["radio.collisions"] = True
+    simulated = syncloc.run(moving.scenario, engine="simulation", overrides=keys).traffic
+    for name in ("airtime_s", "channel_load", "collisions"):
+        assert getattr(real, name) == pytest.approx(getattr(simulated, name), rel=0.2)

@@ -158,6 +158,18 @@ def test_an_old_node_is_refused_where_the_orders_need_more(rig, first_release):
 
 
 @pytest.mark.slow
+def test_an_old_node_is_refused_where_radios_have_a_profile(rig, first_release):
+    network = network_of("small", run__rounds=2, radio__profile="dw1000", **PAIR)
+    old = node(rig, "a1", first_release)
+    node(rig, "A1")
+    with ThreadPoolExecutor(1) as pool:
+        run = pool.submit(coordinate, rig, network)
+        assert "this run sets radio.profile" in old.communicate(timeout=60)[1]
+        node(rig, "a1")
+    assert old.returncode == 1 and run.result().traffic.airtime_s > 0
+
+
+@pytest.mark.slow
 def test_an_old_node_is_refused_from_a_continuous_run(moving, first_release):
     old = node(moving, "a1", first_release)
     node(moving, "A1")

@@ -65,3 +65,13 @@ def test_a_saved_file_plays_at_its_own_pace(live, clock, smooth):
     assert [it["id"] for it in state["nodes"]] == [node.id for node in result.nodes]
     assert len(state["links"]) == 4 and state["score"] == result.score.model_dump()
     assert client.change(kind="off", node="cart")[0] == 409
+
+
+@pytest.mark.parametrize("options", [{}, {"duration": 0.3}], ids=["finite", "continuous"])
+def test_the_charts_have_the_channel_load_of_a_radio_profile(live, options):
+    overrides = {"radio.profile": "dw1000", "exchange.spacing_s": 0.125}
+    result = syncloc.run("small", engine="simulation", live=live, overrides=overrides, **options)
+    state = Client(live.url).state()
+    loads = [sample["channel_load"] for sample in state["samples"]]
+    assert loads[-len(result.history) :] == [it.channel_load for it in result.history]
+    assert state["traffic"]["airtime_s"] == result.traffic.airtime_s > 0

@@ -15,6 +15,7 @@ from protocol.errors import InputError
 from syncloc.cli import app
 from syncloc.outputs.report.maps import ellipses_m
 from syncloc.outputs.report.page import render_report
+from syncloc.outputs.report.tables import headlines
 from syncloc.outputs.report.view import views_of
 from syncloc.outputs.storage.run_folder import store
 
@@ -185,3 +186,14 @@ def test_the_command_compares_and_draws_and_replaces_only_reports(result, tmp_pa
         with pytest.raises(InputError, match=cause):
             report(*arguments)
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+
+
+def test_runs_with_a_radio_profile_are_compared_by_airtime():
+    aloha = {"radio.profile": "dw1000", "radio.collisions": True}
+    results = [run(algorithm=name, rounds=3, overrides=aloha) for name in ("clbp", "multimode")]
+    page = render_report(results)
+    assert "airtime per node, so far (ms)" in figures(page)["Position error against airtime"]
+    assert "Channel load" in figures(page)
+    assert f"{results[0].traffic.collisions:,}<" in page
+    shown = [name for name, *_ in headlines(views_of(results)[0])]
+    assert shown[-3:] == ["Airtime per node", "Channel load", "Collisions"]

@@ -207,3 +207,16 @@ def test_changes_survive_a_kill_and_reach_the_report(tmp_path, snapshots):
     assert [(it.period, it.node, it.to_m) for it in result.changes] == [(4, "=cart,1", [5, 6])]
     assert [it.true_x for it in result.tracks if it.id == "=cart,1"] == [3, 3, 3, 5, 5]
     assert "=cart,1 moved to 5.00, 6.00" in (tmp_path / "report.html").read_text()
+
+
+def test_a_continued_run_keeps_its_airtime_and_collisions(tmp_path, undrawn):
+    keys = {"run.duration_s": 0.8, "radio.profile": "dw1000", "radio.collisions": True}
+    scenario = load_scenario("warehouse", keys)
+    snapshots = [period.snapshot for period in play_periods(build_continuous(scenario))]
+    whole = play(tmp_path / "whole", snapshots, scenario=scenario)
+    with pytest.raises(ZeroDivisionError):
+        play(tmp_path / "cut", snapshots[:5], then=lambda follower: 1 / 0, scenario=scenario)
+    play(tmp_path / "cut", snapshots[3:], resume=True, scenario=scenario)
+    opened = syncloc.open_run(tmp_path / "cut")
+    assert (opened.traffic, opened.history) == (whole.traffic, whole.history)
+    assert opened.history[-1].collisions == whole.traffic.collisions > 0

@@ -157,3 +157,16 @@ def test_a_failed_trial_is_recorded_once_as_text(tmp_path, here, table, puppet):
     assert [row["error"] for row in rows] == ["", "ValueError: =two lines", ""]
     assert rows[1]["scenario"] == "'=sum ()" and not rows[1]["position_rmse_m"]
     assert len(summary.errors) == 1 and len(here.ran) == 3
+
+
+def test_a_radio_profile_fills_its_columns(tmp_path, here, table):
+    keys = {"radio.profile": "dw1000", "exchange.spacing_s": 0.005}
+    grid = Grid(ROOM, vary={"radio.collisions": [False, True]}, overrides=keys, details=True)
+    ideal, aloha = sweep(grid, tmp_path, here, quiet)
+    row, keys = table(tmp_path)[1], keys | {"radio.collisions": True}
+    traffic = syncloc.run(ROOM, engine="simulation", overrides=keys).traffic
+    assert float(row["airtime_s"]) == traffic.airtime_s
+    assert float(table(tmp_path, "history")[-1]["airtime_s"]) == traffic.airtime_s
+    assert aloha.plain()["channel_load"] == traffic.channel_load
+    assert aloha.airtime_s_per_node == traffic.airtime_s / int(row["nodes"])
+    assert ideal.collisions_per_node == 0 < int(row["collisions"]) == traffic.collisions
