@@ -313,4 +313,4 @@ def test_a_radio_profile_adds_the_channel_load(command, look, yard):
     radio = "--set=radio.profile=dw1000", "--set=radio.collisions=true"
     page = look(command("run", yard, SIMULATED, *radio).url)
     until(lambda: page.inner_text("#load-chart b").endswith("%"), "a load")
-    assert "ms of airtime" in page.inner_text("#load-chart small")
+    assert "s on air" in page.inner_text("#load-chart small")

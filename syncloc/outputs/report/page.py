@@ -117,7 +117,7 @@ def _comparison(views: Sequence[View]) -> dict[str, Any]:
         "facts": list(dict.fromkeys(result.name for result in results)),
         "notices": notices,
         "headlines": [],
-        "cards": [*(lead or clocks), tables.comparison(views), *panels],
+        "cards": [*(lead or clocks), tables.comparison(views), tables.radios(views), *panels],
     }
 
 

@@ -69,7 +69,6 @@ def _radio_headlines(view: View) -> list[tuple[str, str, str]]:
 
 def comparison(views: Sequence[View]) -> Table:
     scores = [view.result.score or Score() for view in views]
-    sent = [view.result.traffic for view in views]
     columns = {
         "run": [view.label for view in views],
         "network": [f"{view.result.name}, seed {view.result.seed}" for view in views],
@@ -81,11 +80,20 @@ def comparison(views: Sequence[View]) -> Table:
         "clock RMSE": [seconds(score.clock_rmse_s) for score in scores],
         "rounds": [f"{view.result.rounds:,}" for view in views],
         "air bytes per node": [_per_node(view) for view in views],
-        "airtime per node": [_airtime_per_node(view) for view in views],
-        "channel load": [percent(traffic.channel_load) for traffic in sent],
-        "collisions": [f"{it.collisions:,}" if it.collisions else "" for it in sent],
     }
     return Table("Runs", "", columns, ("run", "network"))
+
+
+def radios(views: Sequence[View]) -> Table:
+    """Of the runs that have a radio profile."""
+    views = [view for view in views if view.result.traffic.airtime_s is not None]
+    columns = {
+        "run": [view.label for view in views],
+        "airtime per node": [_airtime_per_node(view) for view in views],
+        "channel load": [percent(view.result.traffic.channel_load) for view in views],
+        "collisions": [f"{view.result.traffic.collisions:,}" for view in views],
+    }
+    return Table("On the radio", "The load is at the busiest receiver.", columns, ("run",))
 
 
 def nodes(view: View) -> Table:

@@ -50,7 +50,7 @@ export class Charts {
     const { airtime_s: airtimeS, collisions } = state?.traffic ?? {};
     const load = {
       title: "Channel load",
-      note: `${seconds(airtimeS)} of airtime, ${count(collisions)} collisions`,
+      note: `${seconds(airtimeS)} on air, ${count(collisions)} collisions`,
       points: points("channel_load").map(([x, share]) => [x, share == null ? null : 100 * share]),
       format: (value) => percent(value / 100),
     };
