@@ -31,7 +31,7 @@ class Locator:
         self.residuals = LinkErrors.unknown(count)  # what each node's own links show
         self.errors = np.zeros(prior.errors.shape)
         self.inherited = np.zeros((size, size, count))  # the covariance that neighbours cause
-        self.posterior_mean = np.full((size, count), np.nan)  # where a belief is skewed
+        self.posterior_mean = np.full((size, count), np.nan)  # where a belief is skewed, or a ring
         self.shared_variance = np.zeros(count)  # see `Simulation.shared_variance`
         # Where the next step starts: the best mode, then its errors. Momentum moves it ahead.
         self.start = np.zeros((1 + len(self.errors), size, count))
@@ -88,7 +88,6 @@ class Locator:
             work = partial(self._step, modes=modes, samples=samples)
             self._each(problems, problems.of(group), work)
             if self._settings.one_way:
-                self.posterior_mean[:, group] = np.nan
                 chunks = problems.of(group & (self._wide | ambiguous), modes * GRID.shape[1])
                 self._each(problems, chunks, partial(self._integrate, modes=modes))
 
@@ -161,6 +160,14 @@ class Locator:
         self.belief.put(rows, belief := Modes(mean, own, np.full(len(rows), modes)))
         self._classify(rows, problem, at, last, belief.width_m2(self._axes))
         self._learn(rows, problem, at, last, last.state - state, noise_m2 / variance_m2)
+        self._centre_rings(rows, problem)
+
+    def _centre_rings(self, rows: Ints, problem: Problem) -> None:
+        """One link leaves a ring. Its mean is the neighbour's place, wherever the steps end."""
+        ring = (problem.degree[0] == 1) & ~self.bounded[rows] & (problem.free[: self._axes, 0] > 0)
+        centre_m = problem.peer_m[:, :, 0, 0].mean(axis=0)
+        self.posterior_mean[:, rows] = np.nan
+        self.posterior_mean[: self._axes, rows] = np.where(ring, centre_m, np.nan)
 
     def _integrate(self, rows: Ints, problem: Problem, modes: int) -> None:
         peak, spread = self.belief.mean[:modes, :, rows], self.belief.covariance[:modes, ..., rows]

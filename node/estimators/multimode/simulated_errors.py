@@ -52,6 +52,7 @@ class Simulation:
             # A neighbour's errors are those of its first mode. In the geometry of its second, they
             # would come back to it larger, and grow without bound.
             self._predicted *= 1 - at.peer_mode[:, 0]
+            self._noise *= 1 - at.peer_mode[:, 0]  # or it would push with nothing to push back
 
     @property
     def predicted_variance_m2(self) -> Floats:

@@ -169,3 +169,9 @@ def test_one_way_packets_reach_anchors_that_are_not_masters():
     since_ps = tag.clock.at_ps - 1_790_000_000 * 10**12
     assert tag.clock.offset_ps == pytest.approx(offset_ps["tag"] + skew["tag"] * since_ps, abs=500)
     assert tag.clock.skew_ppm == pytest.approx(skew["tag"] * 1e6, abs=0.01)
+
+
+def test_an_agent_with_one_link_is_guessed_at_its_neighbour():
+    places = {"A": (0, 0), "B": (100, 0), "C": (0, 100), "tag": (2, 1)}
+    tag = by_id(syncloc.solve(ranges_between(places, [("A", "tag")]), survey_of(places, "ABC")))
+    assert tag["tag"].status == "unlocated" and distance(tag["tag"].position, (0, 0)) < 0.01
