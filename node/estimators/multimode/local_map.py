@@ -26,8 +26,6 @@ from node.links.measured import Links
 from node.settings import Nodes, Settings
 from protocol.arrays import Bools, Floats, Ints, Records
 
-KINDS = ("request", "ranges", "simplex", "map", "control points")
-
 
 class LocalMaps:
     def __init__(
@@ -37,7 +35,7 @@ class LocalMaps:
         count, axes, layouts = len(nodes), settings.dimensions, messages.layouts(settings)
         self._nodes, self._settings, self._mail, self._axes = nodes, settings, mail, axes
         self._anchored, self._cold_anchored = anchored, anchored.prior.modes.take(np.arange(count))
-        self.outbox = {name: Mail.empty(layouts[name], count) for name in KINDS}
+        self.outbox = {name: Mail.empty(layouts[name], count) for name in messages.MAP_PARTS}
         self.seeding = Seeding(nodes, self.outbox, mail)
         in_map = replace(settings, area_m=None, one_way=False, prior_mean_m=(0.0,) * axes)
         unknown = Nodes(nodes.number, np.full((count, axes), np.nan), nodes.master)
