@@ -22,6 +22,7 @@ from protocol.instants import LIGHT_M_PER_S
 from protocol.records import by_link, is_stamped
 
 NO_ANCHORS = "there are no anchors: positions need nodes with x and y"
+DIFFERENCE_SIGN = "check the sign too: a difference is the distance to b less the distance to a"
 FEW_ROWS = 5  # too few to tell a link's noise from
 STIFF_SIGMAS = 7.0  # in a link's sigmas: no node of a compact relative map is less certain
 
@@ -69,14 +70,25 @@ def diagnose(network: Network, rows: Records, estimates: Records) -> Diagnosis:
                 network.plan, links.select(np.isfinite(bare_m)), sure, found
             )
             warnings += _contradiction_warnings(miss_m * (links.per_node(poor) == 0), ids)
+        if _of_differences(network) and warnings and nodes.anchor.any():
+            warnings.append(DIFFERENCE_SIGN)
         if network.gauge and len(sure.link):
             warnings += _bending_warnings(estimates, sure.usual_m, ids)
     outliers = int(fit.outliers.sum()) if network.medium is None else 0
     reason = "outlying packets" if is_stamped(rows) else "outlying ranges"
-    if network.corrections and network.corrections.clockless.all():
+    if _of_differences(network):
         reason = "outlying differences"
     table = _table(ids, ends, count, range_m, residual_m, poor)
     return Diagnosis(table, reasons, {reason: outliers} if outliers else {}, warnings)
+
+
+def _of_differences(network: Network) -> bool:
+    return bool(network.corrections and network.corrections.clockless.all())
+
+
+def _could_calibrate(network: Network) -> bool:
+    corrected = network.corrections and np.isfinite(network.corrections.delay_m).any()
+    return not (network.plan.settings.calibrate or corrected or _of_differences(network))
 
 
 def _pairs(network: Network, rows: Records) -> tuple[Links, Ints]:
@@ -191,7 +203,7 @@ def _fit_warnings(links: misfit.Residuals, poor: Bools, count: Ints, network: Ne
         return []
     ids, warnings = network.ids, []
     possible = np.median(np.abs(links.residual_m)) < MAX_ANTENNA_DELAY_M
-    advisable = possible and not network.plan.settings.calibrate
+    advisable = possible and _could_calibrate(network)
     advice = "; if that is antenna delay, use --calibrate" if advisable else ""
     bias_m = misfit.node_biases_m(links)
     if common_m := misfit.common_bias_m(links):

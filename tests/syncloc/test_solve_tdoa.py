@@ -90,6 +90,20 @@ def test_one_difference_locates_nothing(algorithm):
     assert by_id(syncloc.solve(rows, site.nodes(), algorithm=algorithm))["t0"].status == "unlocated"
 
 
+def test_differences_of_the_other_sign_are_suspected():
+    site = Site(1, tags=1)
+    rows = [row | {"difference": -row["difference"]} for row in site.differences("base")]
+    warnings = " ".join(syncloc.solve(rows, site.nodes()).warnings)
+    assert "check the sign" in warnings and "--calibrate" not in warnings
+
+
+def test_anchors_that_hear_each_other_need_no_survey():
+    site, arguments = recording("calibrated", 12, tags=1)
+    truth = [{"id": id_, "x": x, "y": y} for id_, (x, y) in site.place.items()]
+    result = syncloc.solve(**arguments | {"nodes": None, "truth": truth}, relative=True)
+    assert result.score.position_rmse_m < 0.25 and not result.warnings
+
+
 def test_pairs_with_no_receiver_in_common_are_named():
     site = Site(8, tags=1)
     rows = [row for row in site.differences("ring") if row["a"] not in ("A3", "A5")]

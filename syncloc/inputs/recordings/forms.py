@@ -8,7 +8,7 @@ import numpy as np
 
 from coordinator.phrases import named
 from protocol.errors import InputError
-from syncloc.inputs.recordings.spelling import loosely
+from syncloc.inputs.recordings.spelling import loosely, match_ids
 from syncloc.inputs.tables.header import METRES, Column, find_columns, settle, split_title
 from syncloc.inputs.tables.lines import tidy
 from syncloc.inputs.tables.notes import Notes
@@ -27,6 +27,7 @@ FORMS = (
 WIDE = "wide"
 _NODE = "node "  # before an id, as the name of its column
 _CORNERS = re.compile(r"|id|node|name|from|tag|from ?[/\\] ?to|unnamed: 0", re.IGNORECASE)
+_SUMMARIES = re.compile(r"(?:grand )?total|sum|mean|average", re.IGNORECASE)
 _RANGE_WORD = r"(?:range|distance|dist)"
 _TITLE = re.compile(
     rf"(?:(?:{_RANGE_WORD}|d|r)(?:[ _]+(?:to[ _])?|(?=\d)))?(.*?)(?:[ _]+{_RANGE_WORD})?"
@@ -87,17 +88,20 @@ def as_ranges(table: Table, listed: Collection[str], notes: Notes) -> Table:
 
 
 def _melted(table: Table, listed: set[str], notes: Notes) -> Iterator[Rows]:
-    ids: list[str] = []
+    titles: dict[str, str] = {}  # of each node's column
     above: dict[tuple[str, str], str] = {}  # a matrix's cells whose mirror image is still to come
     for rows in table.blocks:
         labels = list(map(tidy, rows.cells["from"].strings)) if "from" in rows.cells else []
-        ids = ids or _node_columns(table, labels, listed, notes)
-        columns = [rows.cells[_NODE + id_].strings for id_ in ids]
+        titles = titles or _node_columns(table, labels, listed, notes)
+        columns = [rows.cells[_NODE + title].strings for title in titles.values()]
         places, peers, cells = [], [], []
         for at, row in enumerate(zip(*columns, strict=True)):
             label = labels[at] if labels else ""
-            in_matrix = _NODE + label in rows.cells and "time" not in rows.cells
-            for id_, cell in zip(ids, row, strict=True):
+            in_matrix = label in titles and "time" not in rows.cells
+            if _SUMMARIES.fullmatch(label) and not (in_matrix or loosely(label) in listed):
+                notes.count("of a spreadsheet's totals")
+                continue
+            for id_, cell in zip(titles, row, strict=True):
                 if at not in rows.broken and (id_ == label or not cell.strip()):
                     continue
                 if in_matrix and above.pop((id_, label), None) == cell:
@@ -115,10 +119,16 @@ def _melted(table: Table, listed: set[str], notes: Notes) -> Iterator[Rows]:
             yield Rows(rows.line[place], melted, broken, rows.unended)
 
 
-def _node_columns(table: Table, labels: list[str], listed: set[str], notes: Notes) -> list[str]:
+def _node_columns(
+    table: Table, labels: list[str], listed: set[str], notes: Notes
+) -> dict[str, str]:
     """In a square matrix all of them. Else one that is not listed may be a signal's strength."""
-    ids = [name.removeprefix(_NODE) for name in table.columns if name.startswith(_NODE)]
-    known = [id_ for id_ in ids if loosely(id_) in listed]
+    titles = [name.removeprefix(_NODE) for name in table.columns if name.startswith(_NODE)]
+    spelling = match_ids(titles, list(dict.fromkeys(labels)), table.name, Notes())
+    if "time" in table.columns or len(spelling) < len(titles):  # a tag a1 is not the anchor A1
+        spelling = {}
+    ids = {spelling.get(title, title): title for title in titles}
+    known = {id_: title for id_, title in ids.items() if loosely(id_) in listed}
     if len(known) < 2 or set(labels) & set(ids):
         return ids
     if others := [id_ for id_ in ids if id_ not in known]:

@@ -119,6 +119,8 @@ def read_truth(
                     path.append((int(times_ps[at]), position_m[at].tolist()))
                 elif not np.array_equal(path[0][1], position_m[at], equal_nan=True):
                     cells.fail(at, f"a second place for {ids[at]!r}, but there is no column time")
+    if not rows:
+        notes.warn(f"{table.name}: holds no position, so nothing is scored")
     for path in rows.values():
         path.sort(key=lambda row: row[0])
     return {

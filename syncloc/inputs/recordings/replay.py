@@ -118,7 +118,8 @@ def _calibrated(plan: Plan, notes: Notes) -> tuple[Plan, Floats]:
 
 
 def _relative(options: Options, roster: Roster, rows: Records, notes: Notes) -> Relative | None:
-    relative = fix_gauge(roster, rows, settings_for(options, roster, rows, Notes()), notes)
+    settings = replace(settings_for(options, roster, rows, Notes()), calibrate=options.calibrate)
+    relative = fix_gauge(roster, rows, settings, notes)
     if relative and options.area:
         raise InputError("--area cannot go with --relative, which chooses the coordinates itself")
     return relative

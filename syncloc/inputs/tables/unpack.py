@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from protocol.errors import InputError
+from protocol.terminal import readable
 from syncloc.inputs.tables.notes import Notes
 
 STANDARD_INPUT = "-"
@@ -51,7 +52,7 @@ class _Joined(io.RawIOBase):
 
 
 def name_of(path: str | Path) -> str:
-    return "standard input" if path == STANDARD_INPUT else str(path)
+    return "standard input" if path == STANDARD_INPUT else readable(str(path))
 
 
 def read_chunks(path: str | Path, endless: bool, notes: Notes) -> Iterator[bytes]:

@@ -59,11 +59,12 @@ def test_link_offsets_do_not_put_a_tag_above_the_ceiling(rooms):
     assert sum(fooled) <= rooms // 40
 
 
-def test_three_anchors_with_link_offsets_locate_a_tag():
+@pytest.mark.parametrize("algorithm", ["central", "multimode"])
+def test_three_anchors_with_link_offsets_locate_a_tag(algorithm):
     places = {"A": (0, 0), "B": (9, 0), "C": (9, 8), "tag": (3, 6)}
     rows = ranges_between(places, [("tag", it) for it in "ABC"], sigma_m=0.03, repeats=10)
     for row in rows:
         row["range"] += {"A": 0.1, "B": -0.12, "C": 0.08}[row["to"]]
-    tag = by_id(syncloc.solve(rows, survey_of(places, "ABC"), algorithm="central"))["tag"]
+    tag = by_id(syncloc.solve(rows, survey_of(places, "ABC"), algorithm=algorithm))["tag"]
     assert tag.status == "located"
     assert distance(tag.position, (3, 6)) < 0.25

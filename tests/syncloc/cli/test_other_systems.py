@@ -27,6 +27,10 @@ for module, names in (
 ):
     for name in names.split():
         delattr(module, name)
+# There, Python's own `kill` needs no signal
+import multiprocessing.process, subprocess
+for process in (subprocess.Popen, multiprocessing.process.BaseProcess):
+    process.kill = process.terminate
 from types import SimpleNamespace
 from coordinator.engines.processes import children
 from syncloc.outputs.storage import journal

@@ -98,8 +98,8 @@ def _in_reference_time(
     if free:
         notes.warn(
             f"nothing ties the clocks of {named(free)} to a master's, so their blinks are of no "
-            "use: mark them as master if they share its clock, or else add packets between them "
-            "or blinks from a surveyed tag"
+            "use: mark them as master if they share its clock, or else add repeated packets "
+            "between them, or blinks from a surveyed tag"
         )
     return arrived_ps, timed
 

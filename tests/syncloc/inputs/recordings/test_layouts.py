@@ -253,6 +253,14 @@ def test_a_matrix_gives_each_pair_once(saved, corner):
     assert result.nodes[-1].position == pytest.approx(TAG_M, abs=0.01)
     assert ([link.measurements for link in result.links], result.set_aside) == ([1] * 10, {})
     assert sum(map(len, Reader(path).blocks())) == 10
+    edited = saved("\n".join([lines[0].lower(), *lines[1:], "Total" + ",40" * 5]) + "\n")
+    again = syncloc.solve(edited, NODES)
+    assert (again.nodes, again.set_aside) == (result.nodes, {"of a spreadsheet's totals": 1})
+
+
+def test_a_truth_without_positions_is_mentioned(saved):
+    result = syncloc.solve(table_of(rounds_m([TAG_M] * 3)), NODES, truth=saved("id,x,y\n"))
+    assert ["nothing is scored" in it for it in result.warnings] == [True]
 
 
 def test_a_wide_table_may_name_its_tags_and_hold_gaps_and_other_columns(saved):
