@@ -21,7 +21,9 @@ def vehicles(testbed):
     os.chown(keys / "node.key", 10001, 10001)
     if not call("docker", "images", "--quiet", testbed.image):
         testbed.compose("build")
-    call("docker", "network", "create", "--internal", network)
+    # An internal network's firewall drops multicast. This one has no masquerading instead.
+    closed = "--opt=com.docker.network.bridge.enable_ip_masquerade=false"
+    call("docker", "network", "create", closed, network)
     containers = []
 
     def start(id_, ahead_s, *flags):
