@@ -14,6 +14,7 @@ from protocol.arrays import Bools, Floats, Records
 from protocol.instants import PPM
 
 MAX_GAPS = 1000  # listed; later ones are only counted
+LEAST_JUDGED, LEAST_COVERAGE = 200, 0.6  # estimates, and the share of them inside their ellipses
 
 
 class Tally(BaseModel):
@@ -100,6 +101,12 @@ class Tally(BaseModel):
             found.append(WALL_WARNING)
         elif self.period and (never := ids(~np.array(self.ever_located) & ~network.nodes.anchor)):
             found.append(f"never located: {never}")
+        inside, located = self.sums.get("coverage_95", (0.0, 0))
+        if located >= LEAST_JUDGED and inside < LEAST_COVERAGE * located:
+            found.append(
+                f"the 95% ellipses held only {inside / located:.0%} of located agents, so links "
+                "have errors that the nodes do not allow for; for a delay, set prior.calibrate"
+            )
         if network.medium.ranging:
             return found
         if untimed := ids(np.isnan(estimates["offset_s"]) & (estimates["status"] != Status.LOST)):

@@ -14,6 +14,7 @@ from coordinator.scenarios.keys import Scenario
 from coordinator.validation import cause_of, check_toml_limits, plain, toml_value
 from node.estimators.registry import files_in
 from protocol.errors import InputError
+from protocol.terminal import readable
 
 ScenarioSource = str | Path | Mapping[str, Any]  # a built-in name, a file, or its keys
 
@@ -38,7 +39,7 @@ def load_scenario(
         data, source = plain(source), "scenario"
     else:
         data = _parse(source)
-    data.setdefault("name", Path(source).stem)
+    data.setdefault("name", readable(Path(source).stem))
     for key, value in overrides.items():
         _override(data, key, plain(value))
     try:

@@ -79,7 +79,7 @@ class Noise:
         outlier, fresh_m = update.outlier, innovation_m
         if self._detours:
             fresh_m = self._detours.learn(equations, update)
-            clear_m = np.sqrt(update.innovation_variance_m2 - noise.detour_m2)
+            clear_m = np.sqrt(self._without(update, noise.detour_m2))
             outlier = weights(innovation_m / clear_m, noise.outlier_share)[1]
         # The share is that of blocked paths, which a short range is no sign of.
         excess = update.total((outlier * (innovation_m > 0) - noise.outlier_share) * spatial)
@@ -90,7 +90,7 @@ class Noise:
             return
         # The scale is that of `LinkErrors`: Σ z²/(1 + z²) = its Gaussian mean, over the inliers.
         lasting_m2 = noise.detour_m2 + self.shared_m2 * spatial
-        fresh_m2 = update.innovation_variance_m2 - lasting_m2
+        fresh_m2 = self._without(update, lasting_m2)
         square, vote = fresh_m**2 / fresh_m2, unstated * (noise.variance_m2 - lasting_m2) / fresh_m2
         vote *= 1 - (1 - OUTLIER_VOTE) * outlier
         kind, size = 2 * equations.node + spatial, self._votes.size
@@ -104,3 +104,8 @@ class Noise:
         # Steps stay long until measurements begin to fit.
         fitting = total(vote * ~update.outlying)
         self._votes = np.minimum(self._votes + fitting, TUNING.noise_memory)
+
+    @staticmethod
+    def _without(update: Update, part_m2: Floats | float) -> Floats:
+        """The innovations' variance less a part, beside which the rest may round to 0."""
+        return np.maximum(update.innovation_variance_m2 - part_m2, LEAST_SIGMA_M**2)

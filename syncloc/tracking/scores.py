@@ -28,13 +28,13 @@ BINS_PER_E = 200  # the median miss is right to half a percent
 class _Latest(NamedTuple):
     """A node's last row."""
 
-    unscored: int  # the first true position after it
+    unscored: int  # the first true position from its time on
     position_m: Sequence[float]
     time_ps: int | None = None  # None if it had no position
 
 
 class PathScore:
-    """Every true position from 2 s in, against the latest estimate before it.
+    """Every true position from 2 s in, against the latest estimate at or before it.
 
     A `smoothed` track is known between its rows, so it is interpolated. A node that has no estimate
     yet counts as at `middle_m`. Truth without times meets every row.
@@ -57,7 +57,7 @@ class PathScore:
         if (path := self._paths[row.id]) is None or row.role == "anchor":
             return
         if path.time_ps is not None:
-            unscored = self._catch_up(row.id, path, row.time_ps, middle_m, row.position)
+            unscored = self._catch_up(row.id, path, row.time_ps - 1, middle_m, row.position)
             time_ps = row.time_ps if row.position else None
             self._latest[row.id] = _Latest(unscored, row.position or middle_m, time_ps)
         elif row.time_ps >= self._from_ps:
@@ -118,7 +118,7 @@ class PathScore:
         for at in range(latest.unscored, end):
             position_m = latest.position_m
             if self._smoothed and next_m and latest.time_ps is not None:
-                share = (times[at] - latest.time_ps) / (to_ps - latest.time_ps)
+                share = (times[at] - latest.time_ps) / (to_ps + 1 - latest.time_ps)
                 position_m = [a + share * (b - a) for a, b in zip(position_m, next_m, strict=True)]
             self._count(path.position_m[at].tolist(), position_m)
         return end

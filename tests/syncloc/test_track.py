@@ -6,7 +6,7 @@ import re
 import signal
 import subprocess
 import sys
-from bisect import bisect_left
+from bisect import bisect_right
 from fractions import Fraction
 from pathlib import Path
 from statistics import median
@@ -40,7 +40,7 @@ def rmse_m(rows, truth):
     times, squares = [Fraction(row["time"]) for row in rows], []
     for true in table(truth.read_text()):
         if Fraction(true["time"]) >= times[0] + Fraction("1.99"):
-            row = rows[bisect_left(times, Fraction(true["time"])) - 1]
+            row = rows[bisect_right(times, Fraction(true["time"])) - 1]
             squares.append(sum((float(row[axis]) - float(true[axis])) ** 2 for axis in "xy"))
     return math.sqrt(sum(squares) / len(squares))
 

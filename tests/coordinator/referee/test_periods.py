@@ -99,3 +99,10 @@ def test_a_thinned_history_keeps_the_mean_square_of_its_errors(monkeypatch):
     assert [row.air_bytes for row in thinned.rows] == list(range(32, 641, 32))
     expected_m = np.sqrt((errors_m.reshape(20, 32) ** 2).mean(axis=1))
     assert [row.position_rmse_m for row in thinned.rows] == pytest.approx(expected_m)
+
+
+@pytest.mark.parametrize("delay_s", [0, 1e-9])
+def test_ellipses_that_fail_are_named(delay_s):
+    keys = {"network.size_m": [25, 25], "network.agents": 10, "channel.delay_s": delay_s}
+    result = syncloc.run("swarm50", engine="simulation", duration=5, overrides=keys)
+    assert any("prior.calibrate" in it for it in result.warnings) == (delay_s > 0)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import syncloc
+from tests.tdoa_sites import Site
 
 ANCHORS = {"A": (0, 0), "B": (20, 0), "C": (20, 20), "D": (0, 20), "E": (10, -4)}
 
@@ -69,3 +70,11 @@ def test_a_tag_that_only_listens(make_world, delay_m):
     rows = list(broadcasts(world, 6, ANCHORS, [*ANCHORS, "tag"]))
     result = syncloc.track(rows, world.nodes, calibrate=delay_m > 0)
     assert rms(world.errors_m(result, since=3)) < 0.15
+
+
+@pytest.mark.parametrize("loss", [0.05, 0.2])
+def test_an_arrival_does_not_join_the_blink_that_its_receiver_missed(loss):
+    site = Site(201, tags=1, free=False)
+    rows = site.packets([], site.tags, loss=loss, epochs=60)
+    result = syncloc.track(rows, site.nodes(), tick="dw1000", truth=site.truth())
+    assert result.score.horizontal_rmse_m < 0.1
