@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
+import syncloc
 from coordinator.engines.outcome import Outcome, PeriodSnapshot
 from coordinator.referee import history
 from coordinator.referee.periods import PeriodReferee
