@@ -52,7 +52,7 @@ def test_the_interface_is_the_promised_one():
     assert sorted(surface()) == sorted(promised)
 
 
-@pytest.mark.parametrize("name", ["run-1", "solve-1", "track-1"])
+@pytest.mark.parametrize("name", ["run-1", "run-1-radio", "solve-1", "track-1"])
 def test_a_run_folder_of_format_1_opens_whole(name):
     folder = FIXTURES / name
     opened = syncloc.open_run(folder)

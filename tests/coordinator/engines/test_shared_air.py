@@ -107,6 +107,7 @@ def test_running_nodes_lose_the_same_frames_as_the_simulation():
     np.testing.assert_allclose(use, last.snapshot.radio_use, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_node_processes_report_their_radios():
     ours, theirs = (
         syncloc.run("small", engine=engine, rounds=12, overrides=ALOHA)
