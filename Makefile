@@ -45,5 +45,5 @@ lint: install
 bench: install
 	$(BIN)/pip install --quiet --editable '.[bench]'
 	status=0; for name in scale processes reading track tracking_speed recordings accuracy \
-		families robustness comparison continuous endurance live_map; do \
+		families robustness comparison airtime mobile continuous endurance live_map; do \
 		$(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status
