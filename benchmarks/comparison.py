@@ -1,6 +1,6 @@
 """All localisers at equal error: what each spends on a DW1000 to come near the bound.
 
-python -m benchmarks.comparison [--picture FILE]     the tables of docs/comparing.md
+python -m benchmarks.comparison [--picture FILE]     the tables of docs/guides/comparing.md
 python -m benchmarks.comparison --tune               the search that chose `BEST`
 """
 

@@ -1,4 +1,4 @@
-"""What an estimator of your own is written with. `docs/own-estimator.md` describes it."""
+"""What an estimator of your own is written with. `docs/guides/own-estimator.md` describes it."""
 
 from node.estimates import Status
 from node.estimators.base import Estimator, Mail

@@ -1,4 +1,4 @@
-"""Writes the made-up recordings of docs/own-radios.md.
+"""Writes the made-up recordings of docs/guides/own-radios.md.
 
 python examples/radios/generate.py [FOLDER]
 """

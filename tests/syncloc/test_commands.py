@@ -120,11 +120,17 @@ def test_the_readmes_tour_runs_without_further_processes(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=os.path.basename
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))], ids=os.path.basename
 )
 def test_links_and_paths_in_the_docs_lead_somewhere(page):
-    for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
-        assert (page.parent / target).exists()
+    for name, section in re.findall(r"\]\(([^)#:]*)(?:#(.*?))?\)", page.read_text("utf-8")):
+        target = page.parent / (name or page.name)
+        assert target.exists()
+        if section:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert section in [
+                re.sub(r"[^\w -]", "", it.lower()).replace(" ", "-") for it in headings
+            ]
     folders = "protocol|node|coordinator|syncloc|tests|benchmarks|examples"
     for path in re.findall(rf"`((?:{folders})/[\w/.]*)`", page.read_text("utf-8")):
         assert (ROOT / path).exists()

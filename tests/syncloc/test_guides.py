@@ -1,4 +1,4 @@
-"""The commands of the pages on real radios, as they are written there, with a made-up board."""
+"""The guides' commands, as they are written there. A made-up board stands for a real one."""
 
 import csv
 import json
@@ -23,7 +23,7 @@ from syncloc.cli import app
 from tests.live import HOST, free_port, until
 
 ROOT = Path(__file__).parents[2]
-GUIDE = (ROOT / "docs" / "own-radios.md").read_text("utf-8")
+GUIDE = (ROOT / "docs" / "guides" / "own-radios.md").read_text("utf-8")
 PORT = "/dev/ttyACM0"
 
 
@@ -108,7 +108,7 @@ def test_a_board_is_tracked_shown_and_published(folder, broker):
 
 @pytest.mark.slow
 def test_three_stand_alone_nodes_run_on_one_computer(folder):
-    port, page = free_port(), (ROOT / "docs" / "standalone.md").read_text("utf-8")
+    port, page = free_port(), (ROOT / "docs" / "guides" / "standalone.md").read_text("utf-8")
     cart, *others = commands(page.replace("--live 8000", f"--live {port}"), "python fleet.py")
     with ExitStack() as stack:
         located = stack.enter_context(running(cart, "cart"))
@@ -116,3 +116,15 @@ def test_three_stand_alone_nodes_run_on_one_computer(folder):
             stack.enter_context(running(line, f"peer{at}"))
         until(lambda: len(located()) > 10)
         assert [shown(port)[it] for it in ("cart", "robot", "forklift")] == ["located"] * 3
+
+
+def test_the_testbed_guide_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs" / "guides" / "testbed.md").read_text("utf-8")
+    Path("lab.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    runs = commands(page, "syncloc run (?:small|lab)")
+    assert len(runs) == 5
+    for line in runs:
+        result = json.loads(printed(f"{line} --engine simulation --json"))
+        assert result["score"]["position_rmse_m"] < 0.2
+    assert "agent-a12" in printed(commands(page, "syncloc compose")[0].split(">")[0])

@@ -1,1 +1,1 @@
-"""The clock synchronisers of the papers. `docs/clock-baselines.md` describes them."""
+"""The clock synchronisers of the papers. `docs/baselines.md` describes them."""
