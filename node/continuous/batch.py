@@ -76,7 +76,7 @@ class ContinuousBatch:
         """Of `track_dtype`, at the last step's `now_ps`."""
         tracker, layout = self._tracker, self._tracker.layout
         beliefs, position = tracker.shared(tracker.beliefs), layout.position
-        mean, covariance = beliefs.mean, beliefs.error_covariance()
+        mean, covariance = beliefs.mean, tracker.reported_covariance()
         estimates = np.zeros(len(mean), self._dtype)
         estimates["neighbours"] = neighbours = self._neighbours.counts()
         # A node that hears nobody may have been carried anywhere. `Status` counts modes.

@@ -101,6 +101,13 @@ class Tracker:
             self.clocks.normalise(later)
         return later
 
+    def reported_covariance(self, rows: Ints | slice = slice(None)) -> Floats:
+        """A guess on a ring may be anywhere on it, however sure its linearised filter is."""
+        covariance = self.beliefs.error_covariance(rows)
+        ring_m2 = (self.tracks.ring_m2 * self.beliefs.guessing)[rows]
+        covariance[:, :2, :2] += ring_m2[:, None, None] * np.eye(2) / 2
+        return covariance
+
     def shared(self, beliefs: Beliefs) -> Beliefs:
         """What neighbours may rely on: no place and no clock that has stopped fitting."""
         return replace(

@@ -24,6 +24,7 @@ class Tracks:
         self._searches = np.zeros(count, np.int64)  # in a row that have left it in doubt
         self._next_s = np.zeros(count)
         self._strayed = np.zeros(count, bool)  # the last search found it elsewhere
+        self.ring_m2 = np.zeros(count)  # the variance along its ring, by its last search
         # An ambiguous node's other place is its image in the plane normal · x = level.
         self._normal, self._level_m = np.zeros(free.shape), np.zeros(count)
 
@@ -60,6 +61,7 @@ class Tracks:
         anew = ((modes == 0) & ~fair_guess) | (strayed & ((modes > 1) | self._strayed[rows]))
         anew |= self.misfit[rows] > 0.75
         self._strayed[rows] = strayed & ~anew
+        self.ring_m2[rows] = np.einsum("nii->n", places.covariance[:, 0, :2, :2]) * ~found
         means_m = places.mean[:, :, position]
         self._start(beliefs, places, np.flatnonzero(anew), random)
         promoted = fair_guess & found

@@ -86,7 +86,7 @@ class RecordedBatch:
     def rows(self, time_ps: int, numbers: Ints) -> Rows:
         tracker, layout, origin_m = self.tracker, self.tracker.layout, self.members.origin_m
         beliefs, position = tracker.shared(tracker.beliefs), layout.position
-        mean, covariance = beliefs.mean[numbers], beliefs.error_covariance(numbers)
+        mean, covariance = beliefs.mean[numbers], tracker.reported_covariance(numbers)
         modes, anchor = beliefs.modes[numbers], tracker.nodes.anchor[numbers]
         records = np.zeros(len(numbers), self._dtype)
         records["node"], records["anchor"] = numbers, anchor
@@ -168,9 +168,11 @@ class RecordedBatch:
         causes = self._sensitivity.update(observations, equations, update)
         judged = counted[source] & equations.spatial
         links = observations["link"][source]
-        variance_m2 = update.innovation_variance_m2[judged]
-        self.links.judge(links[judged], update.innovation_m[judged], variance_m2, outlying[judged])
-        limit_m = 3 * np.sqrt(tracker.noise.of_observations(observations)[source])
+        noise_m2 = tracker.noise.of_observations(observations)[source]
+        # A residual against a track that is still vague says little of its link.
+        weight = (noise_m2 / update.innovation_variance_m2)[judged]
+        self.links.judge(links[judged], update.innovation_m[judged], weight, outlying[judged])
+        limit_m = 3 * np.sqrt(noise_m2)
         residual_m = update.innovation_m - causes.before[:, COMMON] @ self.calibration.pending
         residual_m = residual_m.clip(-limit_m, limit_m)
         self._offsets.learn(self.links.pair_up(links[judged], residual_m[judged]))

@@ -18,7 +18,7 @@ _LINK = np.dtype(
         ("judged", "<i8"),
         ("last_m", "<f8"),  # the latest residual, clipped
         ("outlying", "<i8"),
-        ("weight", "<f8"),  # the sum of their inverse variances, without the outlying ones
+        ("weight", "<f8"),  # the sum of their weights, of up to 1, without the outlying ones
         ("weighted_m", "<f8"),  # and of their residuals times that
     ],
     align=True,
@@ -71,9 +71,8 @@ class LinkRecords:
         last_m[at] = residual_m
         return np.asarray(product_m2)
 
-    def judge(self, keys: Ints, residual_m: Floats, variance_m2: Floats, outlying: Bools) -> None:
-        """A residual against a track that is still vague says little of its link."""
-        at, links, weight = self.table.find(keys, 0.0), self.table.rows, ~outlying / variance_m2
+    def judge(self, keys: Ints, residual_m: Floats, weight: Floats, outlying: Bools) -> None:
+        at, links, weight = self.table.find(keys, 0.0), self.table.rows, weight * ~outlying
         np.add.at(links["judged"], at, 1)
         np.add.at(links["outlying"], at, outlying.astype(np.int64))
         np.add.at(links["weight"], at, weight)

@@ -16,6 +16,7 @@ from syncloc.tracking.members import Members
 
 LEAST_JUDGED = 10
 POOR = 4.0  # a link's mean residual, over the median link's
+SIGNIFICANT_SIGMAS = 4.0  # of that mean
 OFTEN_OUTLYING = 0.25
 
 
@@ -48,7 +49,8 @@ def link_results(batch: RecordedBatch, noise_m: float, notes: Notes) -> list[Lin
     means_m = np.nan_to_num(mean_m[judged]) if judged.any() else np.zeros(1)
     least_m = max(LEAST_MISFIT_M, noise_m / 4)
     limit_m = max(POOR * float(np.median(abs(means_m))), least_m)
-    poor = judged & ((abs(mean_m) > limit_m) | (outlying > OFTEN_OUTLYING))
+    significant = mean_m**2 * links["weight"] > (SIGNIFICANT_SIGMAS * noise_m) ** 2
+    poor = judged & ((significant & (abs(mean_m) > limit_m)) | (outlying > OFTEN_OUTLYING))
 
     def described(at: int) -> str:
         name = "–".join(ids[end] for end in ends[:, at])

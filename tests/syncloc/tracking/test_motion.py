@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import syncloc
-from syncloc.inputs.recordings import screening
+from syncloc.inputs.recordings import assumptions, failures, screening
 from syncloc.tracking import batch, thinning
 
 
@@ -187,6 +187,8 @@ def test_nodes_beyond_the_limit_are_counted(world, monkeypatch):
 def test_an_endless_iterator_takes_bounded_memory(world, monkeypatch):
     monkeypatch.setattr(thinning, "MAX_POINTS", 20)
     monkeypatch.setattr(screening, "REMEMBERED_ROWS", 20)
+    monkeypatch.setattr(failures, "REMEMBERED_ROWS", 20)
+    monkeypatch.setattr(assumptions, "SAMPLE_ROWS", 48)
     used = []
 
     def endless():

@@ -102,6 +102,7 @@ def test_a_network_that_starts_late_does_just_the_same():
 
 
 def test_a_stated_noise_that_is_too_low_is_still_found_out():
-    site = layouts.grid(np.random.default_rng(5))
-    result = syncloc.solve(site.ranges(), site.nodes(), sigma=0.03)
-    assert np.mean(families.judge(site, result).square < 5.991) > 0.85
+    sites = [layouts.grid(np.random.default_rng(seed)) for seed in (1, 2, 3, 4)]
+    results = [syncloc.solve(site.ranges(), site.nodes(), sigma=0.03) for site in sites]
+    squares = np.concatenate([it.square for it in map(families.judge, sites, results)])
+    assert np.mean(squares < 5.991) > 0.85
