@@ -349,7 +349,7 @@ def test_a_column_that_may_name_the_tags_is_mentioned(saved):
         ("POS,0,4D82,1.23,2.34,0.50,64,x0A\n", "listener.*type lec"),
         ("10:00:00.1 ->  0) 4D82[nan,nan,nan,0,x0B]\n", "listener.*type lec"),
         (b"@\x01\x01@\x01\x01", "binary mode.*twice"),
-        (gzip.compress(b"from,to,range\n")[:10] + b"\xff" * 9, "cannot be unpacked"),
+        (gzip.compress(b"from,to,range\n", mtime=0)[:10] + b"\xff" * 9, "cannot be unpacked"),
         (b"\xd0\xcf\x11\xe0", "save it as .xlsx or CSV"),
     ],
 )
