@@ -143,30 +143,32 @@ def test_an_old_node_that_comes_in_mid_run_ends_the_newer_parts(rig, first_relea
     assert [it.position[0] for it in result.nodes] == [1, 1]
 
 
+def refuses_old_node(rig, first_release, network, reason):
+    """Returns the result, once a new node has taken the old one's place."""
+    old = node(rig, "a1", first_release)
+    node(rig, "A1")
+    with ThreadPoolExecutor(1) as pool:
+        run = pool.submit(coordinate, rig, network)
+        assert reason in old.communicate(timeout=60)[1]
+        node(rig, "a1")
+    assert old.returncode == 1
+    return run.result()
+
+
 @pytest.mark.slow
 def test_an_old_node_is_refused_where_the_orders_need_more(rig, first_release):
     network = network_of("small", run__algorithm="clbp", run__rounds=2, **PAIR)
     settings = replace(network.plan.settings, link_sigma_m=0.1)
     network = replace(network, plan=replace(network.plan, settings=settings))
-    old = node(rig, "a1", first_release)
-    node(rig, "A1")
-    with ThreadPoolExecutor(1) as pool:
-        run = pool.submit(coordinate, rig, network)
-        assert "this run sets link_sigma_m" in old.communicate(timeout=60)[1]
-        node(rig, "a1")
-    assert old.returncode == 1 and run.result().warnings[0].startswith("refused a1: ")
+    result = refuses_old_node(rig, first_release, network, "this run sets link_sigma_m")
+    assert result.warnings[0].startswith("refused a1: ")
 
 
 @pytest.mark.slow
 def test_an_old_node_is_refused_where_radios_have_a_profile(rig, first_release):
     network = network_of("small", run__rounds=2, radio__profile="dw1000", **PAIR)
-    old = node(rig, "a1", first_release)
-    node(rig, "A1")
-    with ThreadPoolExecutor(1) as pool:
-        run = pool.submit(coordinate, rig, network)
-        assert "this run sets radio.profile" in old.communicate(timeout=60)[1]
-        node(rig, "a1")
-    assert old.returncode == 1 and run.result().traffic.airtime_s > 0
+    result = refuses_old_node(rig, first_release, network, "this run sets radio.profile")
+    assert result.traffic.airtime_s > 0
 
 
 @pytest.mark.slow
