@@ -3,13 +3,12 @@
 python -m benchmarks.accuracy [N] [CASE ...]
 """
 
-import multiprocessing
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.running import workers
 from benchmarks.targets import Targets
 from coordinator.central.solver import solve_centrally
 from coordinator.engines.outcome import Snapshot
@@ -132,7 +131,7 @@ def pooled(trials: list[dict[str, float]]) -> dict[str, float]:
 def main() -> None:
     networks = int(sys.argv[1]) if sys.argv[1:] else 100
     targets = Targets(f"Accuracy over {networks} networks")
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    with workers() as pool:
         for name in sys.argv[2:] or CASES:
             figures = pooled(list(pool.map(trial, [name] * networks, range(1, networks + 1))))
             for key, value in figures.items():

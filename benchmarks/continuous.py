@@ -3,7 +3,6 @@
 python -m benchmarks.continuous [accuracy | faults | endurance ...]
 """
 
-import multiprocessing
 import resource
 import sys
 from collections.abc import Iterator, Mapping
@@ -15,6 +14,7 @@ from itertools import islice
 import numpy as np
 
 from benchmarks.joint_filter import JointFilter
+from benchmarks.running import workers
 from benchmarks.targets import Targets
 from coordinator.engines.continuous import Period, play_periods
 from coordinator.network import ContinuousNetwork
@@ -234,7 +234,7 @@ def main() -> None:
     parts = {"accuracy": _accuracy, "faults": _faults, "endurance": _endurance}
     targets = Targets("Continuous runs")
     for name in sys.argv[1:] or parts:
-        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        with workers() as pool:
             parts[name](pool, targets)
     targets.finish()
 

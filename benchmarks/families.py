@@ -1,13 +1,9 @@
 """`solve` with no options on the families of `benchmarks/layouts.py`: is it right, or says so?
 
 python -m benchmarks.families [ALGORITHM [FIRST_SEED [NETWORKS [FAMILY ...]]]]
-
-Constants are chosen on seeds below 1,000. The figures that are published start at 1,001.
 """
 
-import multiprocessing
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +12,7 @@ from scipy.stats import chi2
 
 import syncloc
 from benchmarks.layouts import FAMILIES, Site
+from benchmarks.running import seeds_from, workers
 from benchmarks.targets import Targets
 from protocol.arrays import Floats
 
@@ -78,12 +75,12 @@ def limits(family: str) -> dict[str, tuple[float, float]]:
 
 def main() -> None:
     algorithms = sys.argv[1:2] or ["multimode", "central"]
-    first, count = [*map(int, sys.argv[2:4]), *(1001, 30)[len(sys.argv[2:4]) :]]
-    targets = Targets(f"Families, seeds {first} to {first + count - 1}")
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    seeds = seeds_from(sys.argv[2:4])
+    targets = Targets(f"Families, seeds {seeds[0]} to {seeds[-1]}")
+    with workers() as pool:
         for algorithm in algorithms:
             for family in sys.argv[4:] or FAMILIES:
-                trials = pool.map(partial(trial, algorithm, family), range(first, first + count))
+                trials = pool.map(partial(trial, algorithm, family), seeds)
                 for key, value in pooled(list(trials)).items():
                     name = f"{algorithm}, {family}: {key}"
                     if key in limits(family):

@@ -3,13 +3,12 @@
 python -m benchmarks.mobile
 """
 
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
 
 import syncloc
+from benchmarks.running import workers
 from benchmarks.targets import Targets
 
 SEEDS = range(1, 5)
@@ -23,7 +22,7 @@ def outage(algorithm: str, seed: int) -> float:
 
 def main() -> None:
     targets = Targets(f"{len(SEEDS)} networks of floor100-mobile")
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    with workers() as pool:
         ours, theirs = (
             float(np.mean(list(pool.map(partial(outage, name), SEEDS))))
             for name in ("multimode", "spawn")

@@ -3,9 +3,8 @@
 python -m benchmarks.robustness [FIRST_SEED [NETWORKS]]
 """
 
-import multiprocessing
+import math
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from unittest import mock
@@ -15,6 +14,7 @@ import numpy as np
 import syncloc
 from benchmarks import layouts
 from benchmarks.accuracy import CASES
+from benchmarks.running import seeds_from, workers
 from benchmarks.targets import Targets
 from coordinator.engines import simulation
 
@@ -85,10 +85,10 @@ def is_fooled_by_ceiling(seed: int, algorithm: str = "multimode") -> bool:
 
 
 def main() -> None:
-    first, count = [*map(int, sys.argv[1:]), *(1001, 30)[len(sys.argv) - 1 :]]
-    seeds, targets = range(first, first + count), Targets(f"Robustness, from seed {first}")
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        rooms = pool.map(is_fooled_by_ceiling, range(first, first + ROOMS))
+    seeds = seeds_from(sys.argv[1:])
+    targets = Targets(f"Robustness, from seed {seeds.start}")
+    with workers() as pool:
+        rooms = pool.map(is_fooled_by_ceiling, range(seeds.start, seeds.start + ROOMS))
         targets.at_most(f"tags of {ROOMS} located in the wrong mirror image", sum(rooms), 1)
         moved, without, named = np.mean(list(pool.map(moved_anchor, seeds)), axis=0)
         targets.at_most(
@@ -98,11 +98,12 @@ def main() -> None:
         lossy, whole = np.mean(list(pool.map(half_lost, seeds)), axis=0)
         targets.at_most("50% loss: RMSE, over that without", (lossy / whole) ** 0.5, 1.2)
         # These two take hundreds of rounds, so they get a third of the networks.
-        endless, stopped = np.mean(list(pool.map(left_running, seeds[: -(-count // 3)])), axis=0)
+        fewer = seeds[: math.ceil(len(seeds) / 3)]
+        endless, stopped = np.mean(list(pool.map(left_running, fewer)), axis=0)
         targets.at_most(
             "30% loss: bytes in 1,000 rounds, over a stopped run", endless / stopped, 1.5
         )
-        late, early = np.mean(list(pool.map(late_anchors, seeds[: -(-count // 3)])), axis=0)
+        late, early = np.mean(list(pool.map(late_anchors, fewer)), axis=0)
         targets.at_most("anchors from round 300: RMSE, over always", (late / early) ** 0.5, 1.2)
     targets.finish()
 
