@@ -58,6 +58,9 @@ def test_an_installed_package_runs_solves_and_reports(kind, tmp_path):
     assert result["engine"] == "processes"
     assert [node["status"] for node in result["nodes"]] == ["located"] * 12
 
+    swept = json.loads(call(syncloc, "sweep", "small", "--seeds=2", "--json", "--out=sweep"))
+    assert [(case["trials"], case["failed"]) for case in swept["cases"]] == [(2, 0)]
+
     nodes = [f"{id_},{x},{y}\n" for id_, (x, y) in ANCHORS.items()]
     ranges = [f"{id_},tag,{math.dist(place, TAG):.3f}\n" for id_, place in ANCHORS.items()]
     (tmp_path / "nodes.csv").write_text("id,x,y\n" + "".join(nodes))

@@ -10,7 +10,7 @@ from syncloc.studies.sweeps.trial import run_trial
 
 # An estimator that misbehaves as files named after its seed tell it to, and logs each start
 PUPPET = """
-import os, pathlib, time
+import os, pathlib, sys, time
 from node.estimators.positions import clbp
 
 class Puppet(clbp.Clbp):
@@ -25,6 +25,8 @@ class Puppet(clbp.Clbp):
             raise ValueError("=two\\nlines")
         if (folder / f"die-{seed}").exists():
             os._exit(7)
+        if (folder / f"exit-{seed}").exists():
+            sys.exit(3)
         if (folder / f"kill-parent-{seed}").exists():
             os.kill(os.getppid(), 9)
             time.sleep(60)
@@ -105,10 +107,11 @@ def start():
     """Start `python -m …`. Whatever is still running after the test is killed."""
     processes = []
 
-    def popen(*arguments, output=subprocess.PIPE):
+    def popen(*arguments, output=subprocess.PIPE, **options):
         command = [sys.executable, "-m", *map(str, arguments)]
-        processes.append(subprocess.Popen(command, stdout=output, stderr=output, text=True))
-        return processes[-1]
+        process = subprocess.Popen(command, stdout=output, stderr=output, text=True, **options)
+        processes.append(process)
+        return process
 
     yield popen
     for process in processes:

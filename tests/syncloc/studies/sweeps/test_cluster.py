@@ -5,6 +5,7 @@ import socket
 import subprocess
 from pathlib import Path
 
+import psutil
 import pytest
 
 from protocol.errors import InputError, RunError
@@ -14,7 +15,6 @@ from syncloc.studies.sweeps.machines import Machines
 from syncloc.studies.sweeps.sweep import sweep
 
 pytest.importorskip("distributed")
-psutil = pytest.importorskip("psutil")  # which Dask needs too
 pytestmark = pytest.mark.slow
 ROOM = str(Path(__file__).parents[3] / "fixtures" / "sweep-1" / "room.toml")
 LOCAL = "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"

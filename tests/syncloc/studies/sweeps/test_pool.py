@@ -2,14 +2,17 @@
 
 import os
 import signal
+from contextlib import closing
 from pathlib import Path
 
+import psutil
 import pytest
 
 import syncloc
 from protocol.errors import InputError
 from syncloc.studies.sweeps.grid import Grid
 from syncloc.studies.sweeps.machines import Machines
+from syncloc.studies.sweeps.pool import Pool
 from syncloc.studies.sweeps.sweep import sweep
 
 ROOM = str(Path(__file__).parents[3] / "fixtures" / "sweep-1" / "room.toml")
@@ -20,7 +23,6 @@ def quiet(done, total):
 
 
 def alive(pid):
-    psutil = pytest.importorskip("psutil")
     try:
         return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
@@ -41,6 +43,31 @@ def test_workers_change_no_byte_even_if_one_is_killed(tmp_path, here, puppet, co
     assert all(threads == "1" and not alive(int(pid)) for _, pid, threads in starts)
     sweep(grid, tmp_path / "none", here, quiet)
     assert contents(tmp_path / "two") == contents(tmp_path / "none")
+
+
+def test_a_pool_outlasts_an_idle_workers_death_and_a_call_of_exit(puppet, until):
+    (case,) = Grid(ROOM, [str(puppet.path)], seeds=3).cases()
+    puppet.order("exit", 2)
+    with closing(Pool(1)) as pool:
+        finished = list(pool.run(case.trials[:1]))
+        os.kill(puppet.pid_at(1), signal.SIGKILL)
+        until(lambda: not psutil.pid_exists(puppet.pid_at(1)))
+        finished += pool.run(case.trials[1:])
+    assert [record.cells.get("error") for _, record in finished] == [None, "SystemExit: 3", None]
+
+
+@pytest.mark.slow
+def test_ctrl_c_at_a_terminal_reaches_the_workers_too_and_gives_one_message(
+    tmp_path, puppet, start, until
+):
+    puppet.order("hold", 2)
+    flags = "--algorithm", puppet.path, "--seeds=2", "--workers=2", "--out", tmp_path / "out"
+    process = start("syncloc", "sweep", ROOM, *flags, start_new_session=True)
+    workers = [until(lambda: puppet.pid_at(1)), until(lambda: puppet.pid_at(2))]
+    os.killpg(process.pid, signal.SIGINT)
+    progress = process.communicate(timeout=120)[1]
+    assert process.returncode == 1 and progress.endswith("the same command resumes\n")
+    assert "Traceback" not in progress and not any(map(alive, workers))
 
 
 def test_an_edit_changes_the_next_run_and_not_the_sweep_under_way(tmp_path, here, puppet, table):
