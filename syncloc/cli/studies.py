@@ -55,17 +55,13 @@ def sweep(
 
     flags = {"run.rounds": rounds, "run.seed": seed}
     overrides = overrides_of(assignments) | {k: v for k, v in flags.items() if v is not None}
-    names = [
-        name.strip()
-        for text in algorithm or []
-        for name in ([text] if Path(text).is_file() else text.split(","))
-    ]
+    names = _split_algorithms(algorithm or [])
     grid = Grid(scenario, names, parse_axes(vary or []), overrides, seeds, engine, details)
     machines = Machines(workers, scheduler)
-    with trial_progress() as tally:
-        summaries = sweeps.sweep(grid, out, machines, tally)
+    with trial_progress() as on_progress:
+        summaries = sweeps.sweep(grid, out, machines, on_progress)
     if as_json:
-        print(json.dumps({"format": 1, "cases": [it.plain() for it in summaries]}, default=str))
+        print(json.dumps({"format": 1, "cases": [it.as_dict() for it in summaries]}, default=str))
     else:
         show_summaries(summaries, list(grid.vary), out)
     if errors := [error for summary in summaries for error in summary.errors]:
@@ -90,6 +86,14 @@ def reproduce(
     from syncloc.studies.sweeps.machines import Machines
 
     machines = Machines(workers, scheduler)
-    with trial_progress() as tally:
-        comparisons = studies.reproduce(built_in(), name, quick, out, machines, tally)
+    with trial_progress() as on_progress:
+        comparisons = studies.reproduce(built_in(), name, quick, out, machines, on_progress)
     show_comparisons(comparisons, quick)
+
+
+def _split_algorithms(texts: list[str]) -> list[str]:
+    """Commas separate names, except in the path of a file that exists."""
+    names = []
+    for text in texts:
+        names += [text] if Path(text).is_file() else text.split(",")
+    return [name.strip() for name in names]

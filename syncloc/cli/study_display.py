@@ -14,18 +14,18 @@ from rich.text import Text
 
 from coordinator.phrases import percent, seconds
 from protocol.terminal import printable
-from syncloc.studies.sweeps.sweep import Summary, Tally
+from syncloc.studies.sweeps.sweep import Summary, TrialProgress
 
 if TYPE_CHECKING:
-    from syncloc.studies.papers.reproduce import Comparison
+    from syncloc.studies.papers.reproduce import Comparison, Line
 
-LINE_S = 5.0  # between lines of progress, without a terminal
+LINE_INTERVAL_S = 5.0  # between lines of progress, without a terminal
 LISTED_CASES = 60
 PIPE_COLUMNS = 200
 
 
 @contextmanager
-def trial_progress() -> Iterator[Tally]:
+def trial_progress() -> Iterator[TrialProgress]:
     console = Console(stderr=True)
     if console.is_terminal:
         columns = "trials", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
@@ -39,57 +39,25 @@ def trial_progress() -> Iterator[Tally]:
         nonlocal next_s
         if done == total or time.monotonic() >= next_s:
             console.out(f"{done:,} of {total:,} trials", highlight=False)
-            next_s = time.monotonic() + LINE_S
+            next_s = time.monotonic() + LINE_INTERVAL_S
 
     yield print_line
 
 
 def show_summaries(summaries: list[Summary], keys: list[str], folder: Path) -> None:
-    figures = (
-        *("trials", "failed", "position RMSE", "clock RMSE", "air bytes per node"),
-        *("airtime per node", "channel load", "collisions per node"),
-    )
-    rows = [
-        [
-            summary.case.algorithm,
-            *(str(summary.case.point.get(key, "")) for key in keys),
-            f"{len(summary.case.trials):,}",
-            f"{len(summary.errors):,}" if summary.errors else "",
-            "" if summary.position_rmse_m is None else f"{summary.position_rmse_m:.3f} m",
-            "" if summary.clock_rmse_s is None else seconds(summary.clock_rmse_s),
-            "" if summary.air_bytes_per_node is None else f"{summary.air_bytes_per_node:,.0f}",
-            seconds(summary.airtime_s_per_node),
-            percent(summary.channel_load),
-            f"{summary.collisions_per_node:,.1f}" if summary.collisions_per_node else "",
-        ]
-        for summary in summaries[:LISTED_CASES]
-    ]
+    rows = [_summary_cells(summary, keys) for summary in summaries[:LISTED_CASES]]
     console = _console()
-    console.print(_table(["algorithm", *keys, *figures], rows))
+    console.print(_table(rows))
     if len(summaries) > LISTED_CASES:
         console.out(f"… and {len(summaries) - LISTED_CASES:,} more cases")
     console.out(f"stored in {folder / 'trials.csv'}")
 
 
 def show_comparisons(comparisons: list["Comparison"], quick: bool) -> None:
-    from syncloc.studies.papers.reproduce import number_text
-
     console = _console()
     for comparison in comparisons:
-        rows = [
-            [
-                line.claim.what + (f" ({line.claim.unit})" if line.claim.unit else ""),
-                line.published,
-                number_text(line.measured.value),
-                " to ".join(map(number_text, line.measured.interval or ())),
-                str(line.measured.networks),
-                line.verdict,
-            ]
-            for line in comparison.lines
-        ]
         console.print(Text(f"{comparison.name}: {comparison.title}", "bold"))
-        header = ["", "published", "measured", "95% interval", "networks", "verdict"]
-        console.print(_table(header, rows))
+        console.print(_table([_line_cells(line) for line in comparison.lines]))
         console.out(f"figure: {comparison.figure}\n")
     verdicts = Counter(line.verdict for each in comparisons for line in each.lines if line.verdict)
     console.out("verdicts: " + ", ".join(f"{word} {count}" for word, count in verdicts.items()))
@@ -97,16 +65,48 @@ def show_comparisons(comparisons: list["Comparison"], quick: bool) -> None:
         console.out("--quick uses few networks, so some verdicts are chance")
 
 
+def _summary_cells(summary: Summary, keys: list[str]) -> dict[str, str]:
+    rmse_m, air_bytes = summary.position_rmse_m, summary.air_bytes_per_node
+    collisions = summary.collisions_per_node
+    return {
+        "algorithm": summary.case.algorithm,
+        **{key: str(summary.case.point.get(key, "")) for key in keys},
+        "trials": f"{len(summary.case.trials):,}",
+        "failed": f"{len(summary.errors):,}" if summary.errors else "",
+        "position RMSE": "" if rmse_m is None else f"{rmse_m:.3f} m",
+        "clock RMSE": seconds(summary.clock_rmse_s),
+        "air bytes per node": "" if air_bytes is None else f"{air_bytes:,.0f}",
+        "airtime per node": seconds(summary.airtime_s_per_node),
+        "channel load": percent(summary.channel_load),
+        "collisions per node": f"{collisions:,.1f}" if collisions else "",
+    }
+
+
+def _line_cells(line: "Line") -> dict[str, str]:
+    # That module loads matplotlib, which a sweep does not need.
+    from syncloc.studies.papers.reproduce import number_text
+
+    claim, measured = line.claim, line.measured
+    return {
+        "": f"{claim.what} ({claim.unit})" if claim.unit else claim.what,
+        "published": line.published,
+        "measured": number_text(measured.value),
+        "95% interval": " to ".join(map(number_text, measured.interval or ())),
+        "networks": str(measured.networks),
+        "verdict": line.verdict,
+    }
+
+
 def _console() -> Console:
     return Console(highlight=False, width=None if Console().is_terminal else PIPE_COLUMNS)
 
 
-def _table(header: list[str], rows: list[list[str]]) -> Table:
+def _table(rows: list[dict[str, str]]) -> Table:
     """Without the columns that are empty."""
-    used = [place for place in range(len(header)) if any(row[place] for row in rows)]
+    headers = [header for header in rows[0] if any(row[header] for row in rows)] if rows else []
     table = Table(box=None, pad_edge=False)
-    for place in used:
-        table.add_column(Text(printable(header[place])), overflow="fold")
+    for header in headers:
+        table.add_column(Text(printable(header)), overflow="fold")
     for row in rows:
-        table.add_row(*(Text(printable(row[place])) for place in used))
+        table.add_row(*(Text(printable(row[header])) for header in headers))
     return table

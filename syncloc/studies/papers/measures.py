@@ -1,4 +1,4 @@
-"""Numbers pooled over a case's networks, with intervals from resampling the networks."""
+"""Numbers pooled over a case's networks, with bootstrap intervals over the networks."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection
@@ -32,7 +32,8 @@ class Tables:
     def __init__(self, store: Store, ids: Collection[str]) -> None:
         self._tables: dict[str, dict[str, Records]] = {}
         for table, columns in {TRIALS: FIGURES, **DETAILS}.items():
-            names, rows = [name for name in columns if name not in _TEXT], defaultdict(list)
+            names = [name for name in columns if name not in _TEXT]
+            rows = defaultdict(list)
             for row in store.rows(table):
                 if row["trial"] in ids:
                     rows[row["trial"]].append(tuple(float(row[name] or "nan") for name in names))
@@ -65,7 +66,8 @@ class Tables:
         if name == "outage":
             values = np.mean(self.agents(case, quantity.step)["error_m"] > quantity.beyond_m, 1)
         elif name == "neighbours":
-            (low, high), counts = quantity.between, self.agents(case, quantity.step)[name]
+            low, high = quantity.between
+            counts = self.agents(case, quantity.step)[name]
             values = np.sum((low <= counts) & (counts <= high), axis=1)
         else:
             values = self.column(case, name)
@@ -103,6 +105,7 @@ def estimate(*parts: tuple[Quantity, Floats]) -> Estimate:
         return Estimate(whole, None, networks)
     draws = np.random.default_rng(0).integers(networks, size=(RESAMPLES, networks))
     # Plain percentiles are too narrow for few networks: widen them as Student's t would.
+    # tail = Φ(−√(n / (n − 1)) · t(n − 1, 0.975))
     tail = ndtr(-np.sqrt(networks / (networks - 1)) * stdtrit(networks - 1, 0.975))
     ends = np.quantile([value(rows) for rows in draws], [tail, 1 - tail], method="nearest")
     finite = np.isfinite(ends).all()

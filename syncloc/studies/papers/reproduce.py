@@ -6,17 +6,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from syncloc.inputs.tables.csv_text import write_rows
-from syncloc.studies.papers.evidence import Evidence
 from syncloc.studies.papers.figures import draw
 from syncloc.studies.papers.measures import Estimate
 from syncloc.studies.papers.study import Claim, Library
+from syncloc.studies.papers.study_data import StudyData
 from syncloc.studies.sweeps.machines import Machines
 from syncloc.studies.sweeps.store import open_store
-from syncloc.studies.sweeps.sweep import Tally
+from syncloc.studies.sweeps.sweep import TrialProgress
 
 TOLERANCE = 0.25
 LOOSE_FACTOR = 2.0  # where the source omits a parameter
-_UNITS = {"ns": 1e-9, "%": 0.01}  # in those of the tables
+_UNITS = {"ns": 1e-9, "%": 0.01}  # the size of a claim's unit, in the tables' units
 
 
 @dataclass(frozen=True)
@@ -56,19 +56,26 @@ class Comparison:
 
 
 def reproduce(
-    library: Library, name: str | None, quick: bool, folder: Path, machines: Machines, tally: Tally
+    library: Library,
+    name: str | None,
+    quick: bool,
+    folder: Path,
+    machines: Machines,
+    on_progress: TrialProgress,
 ) -> list[Comparison]:
     """All studies keep their trials in one store. The quick seeds are the first of the full."""
-    studies, evidence = library.choose(name), Evidence(library, quick)
+    studies = library.choose(name)
+    data = StudyData(library, quick)
     comparisons = []
     with open_store(folder, [], details=True, only=None) as store:
         selectors = [of for study in studies.values() for of in study.selectors()]
-        evidence.gather(selectors, store, machines, tally)
+        data.gather(selectors, store, machines, on_progress)
         for key, study in studies.items():
-            lines = [_measure(claim, evidence) for claim in study.claims]
+            lines = [_measure(claim, data) for claim in study.claims]
             with (folder / f"{key}.csv").open("w", encoding="utf-8", newline="") as file:
                 write_rows(file, _rows(lines))
-            draw(study, evidence, figure := folder / f"{key}.png")
+            figure = folder / f"{key}.png"
+            draw(study, data, figure)
             comparisons.append(Comparison(key, study.title, lines, figure))
     return comparisons
 
@@ -79,8 +86,8 @@ def number_text(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 999.5 else f"{value:.3g}"
 
 
-def _measure(claim: Claim, evidence: Evidence) -> Line:
-    found = evidence.estimate(*filter(None, (claim, claim.divisor())))
+def _measure(claim: Claim, data: StudyData) -> Line:
+    found = data.estimate(*filter(None, (claim, claim.divisor())))
     unit, ends = _UNITS.get(claim.unit, 1.0), found.interval
     interval = (ends[0] / unit, ends[1] / unit) if ends else None
     return Line(claim, Estimate(found.value / unit, interval, found.networks))

@@ -40,8 +40,10 @@ class Claim(Quantity):
     omitted: str | None = None  # a parameter that the source does not give
 
     def divisor(self) -> Quantity | None:
+        if self.over is None:
+            return None
         own = self.model_dump(include=set(Quantity.model_fields))
-        return None if self.over is None else Quantity.model_validate(own | self.over)
+        return Quantity.model_validate(own | self.over)
 
 
 class Panel(Section):

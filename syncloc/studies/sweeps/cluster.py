@@ -13,13 +13,13 @@ from typing import Any
 
 from protocol.errors import InputError, RunError
 from syncloc.studies.sweeps.pool import Pool
+from syncloc.studies.sweeps.store import RESUME_HINT
 from syncloc.studies.sweeps.trial import Record, Trial
 
-CONNECT_S = 10.0
+CONNECT_TIMEOUT_S = 10.0
 POLL_S = 1.0
 NO_WORKERS_S = 300.0
-IN_FLIGHT = 2000  # trials at the scheduler
-_KEPT = "finished trials are kept, and the same command resumes"
+MAX_IN_FLIGHT = 2000  # trials at the scheduler
 _thread = threading.local()  # of a Dask worker
 
 
@@ -27,19 +27,19 @@ def run_on_cluster(
     trials: Sequence[Trial], address: str
 ) -> Generator[tuple[Trial, Record], None, None]:
     """Each trial with its record, as they finish."""
-    sweep_id, suspects = secrets.token_hex(8), []
+    sweep_id, abandoned = secrets.token_hex(8), []
     with _connect(address) as client:
-        for trial, record in _submit(client, address, sweep_id, trials, IN_FLIGHT):
+        for trial, record in _submit(client, address, sweep_id, trials, MAX_IN_FLIGHT):
             if record:
                 yield trial, record
             else:
-                suspects.append(trial)
+                abandoned.append(trial)
         # Dask blames every task that a dead worker was given, so these get a turn alone.
-        for trial, record in _submit(client, address, sweep_id, suspects, 1):
+        for trial, record in _submit(client, address, sweep_id, abandoned, 1):
             yield trial, record or Record.failure("its Dask worker died again and again")
 
 
-def _run_apart(trial: Trial, sweep_id: str) -> Record:
+def _run_in_subprocess(trial: Trial, sweep_id: str) -> Record:
     """On a Dask worker, in a process that is new for each sweep.
 
     A Dask worker outlives sweeps, with any code that it has imported. And it survives this way
@@ -63,12 +63,12 @@ def _submit(
     """A trial has no record if Dask gave it up, after the deaths of several workers."""
     running: dict[Any, Trial] = {}  # by future
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    waiting, staffed_s = iter(trials), time.monotonic()
+    waiting, had_workers_s = iter(trials), time.monotonic()
     while True:
-        with _blame(address):
+        with _as_run_error(address):
             for trial in itertools.islice(waiting, at_once - len(running)):
                 future = client.submit(
-                    _run_apart, trial, sweep_id, pure=False, priority=-trial.seed
+                    _run_in_subprocess, trial, sweep_id, pure=False, priority=-trial.seed
                 )
                 running[future] = trial
                 future.add_done_callback(finished.put)
@@ -76,11 +76,12 @@ def _submit(
                 return
             arrived = _next_record(finished)
             if arrived or client.nthreads():
-                staffed_s = time.monotonic()
+                had_workers_s = time.monotonic()
         if arrived:
-            yield running.pop(arrived[0]), arrived[1]
-        elif time.monotonic() > staffed_s + NO_WORKERS_S:
-            raise RunError(f"{address} has had no workers for {NO_WORKERS_S:.0f} s; {_KEPT}")
+            future, record = arrived
+            yield running.pop(future), record
+        elif time.monotonic() > had_workers_s + NO_WORKERS_S:
+            raise RunError(f"{address} has had no workers for {NO_WORKERS_S:.0f} s; {RESUME_HINT}")
 
 
 def _connect(address: str) -> Any:
@@ -98,7 +99,7 @@ def _connect(address: str) -> Any:
     if not valid:
         raise InputError(f"--scheduler {address!r}: expected an address, such as tcp://HOST:8786")
     try:
-        return Client(address, timeout=CONNECT_S, set_as_default=False)
+        return Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, RuntimeError, TypeError) as error:
         raise RunError(f"no Dask scheduler answers at {address}: {error}") from error
 
@@ -108,7 +109,7 @@ def _next_record(finished: "queue.SimpleQueue[Any]") -> tuple[Any, Record | None
 
     try:
         future = finished.get(timeout=POLL_S)
-        return future, future.result(CONNECT_S)
+        return future, future.result(CONNECT_TIMEOUT_S)
     except queue.Empty:
         return None
     except TimeoutError:  # the record died with its worker just now, and is being computed again
@@ -119,7 +120,7 @@ def _next_record(finished: "queue.SimpleQueue[Any]") -> tuple[Any, Record | None
 
 
 @contextmanager
-def _blame(address: str) -> Iterator[None]:
+def _as_run_error(address: str) -> Iterator[None]:
     """A trial's own errors are in its record. Dask has no one type for those of the cluster."""
     try:
         yield
@@ -127,5 +128,5 @@ def _blame(address: str) -> Iterator[None]:
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
         raise RunError(
             f"the cluster at {address} went away, or lacks this version of syncloc "
-            f"({cause:.200}); {_KEPT}"
+            f"({cause:.200}); {RESUME_HINT}"
         ) from error

@@ -45,7 +45,7 @@ class Grid:
         sources = {name: read_sources(name) for name in names}
         for files in sources.values():
             use_sources(files)
-        claimed = {option for name in names for option in load(name).options}
+        all_options = {option for name in names for option in load(name).options}
         points = [
             dict(zip(self.vary, values, strict=True))
             for values in itertools.product(*self.vary.values())
@@ -53,15 +53,15 @@ class Grid:
         cases: dict[str, Case] = {}
         for name in names:
             # An option is for the algorithms that have it. One that none has is refused below.
-            foreign = claimed - set(load(name).options)
-            own = [self._case(name, sources[name], point, foreign) for point in points]
+            other_options = all_options - set(load(name).options)
+            own = [self._case(name, sources[name], point, other_options) for point in points]
             _check_runnable(own)
             for case in own:
                 cases.setdefault(case.trials[0].id, case)
         return list(cases.values())
 
     def _case(
-        self, algorithm: str, sources: dict[str, bytes], point: Row, foreign: set[str]
+        self, algorithm: str, sources: dict[str, bytes], point: Row, other_options: set[str]
     ) -> Case:
         keys = {**self.overrides, **point, "run.algorithm": algorithm}
         scenario = load_scenario(self.scenario, keys)
@@ -69,15 +69,17 @@ class Grid:
             raise InputError(
                 "run.duration_s: a trial must end; give one, as in --set run.duration_s=60"
             )
-        options = {key: value for key, value in scenario.options.items() if key not in foreign}
+        options = {
+            key: value for key, value in scenario.options.items() if key not in other_options
+        }
         scenario = scenario.model_copy(update={"options": options})
-        unused = {f"options.{key}" for key in foreign}
+        unused = {f"options.{key}" for key in other_options}
         point = {key: value for key, value in point.items() if key not in unused}
         fixed = {key: value for key, value in self.overrides.items() if key not in unused}
         labels = {"scenario": scenario.name, "set": fixed or None, "algorithm": algorithm, **point}
-        first, name = scenario.run.seed, self._fingerprint(scenario, sources)
+        first, work = scenario.run.seed, self._fingerprint(scenario, sources)
         trials = [
-            Trial(f"t{name}-{seed}", scenario, seed, self.engine, self.details, labels, sources)
+            Trial(f"t{work}-{seed}", scenario, seed, self.engine, self.details, labels, sources)
             for seed in range(first, first + self.seeds)
         ]
         return Case(algorithm, point, trials)

@@ -24,7 +24,8 @@ FORMAT = "1"
 TRIALS = "trials"
 MAX_LINE_BYTES = 2**17
 Cells = dict[str, str]
-_ELSEWHERE = "choose another --out"
+RESUME_HINT = "finished trials are kept, and the same command resumes"
+_OUT_HINT = "choose another --out"
 
 
 class Store:
@@ -46,30 +47,11 @@ class Store:
         """Check everything before changing anything, then drop what a kill left half written."""
         if not self.path(TRIALS).exists():
             if any(not name.startswith(".") for name in entries_of(self.folder)):
-                raise InputError(f"{self.folder}: holds other files and no sweep; {_ELSEWHERE}")
+                raise InputError(f"{self.folder}: holds other files and no sweep; {_OUT_HINT}")
             self._replace(TRIALS, [])
-        for table, columns in self._columns.items():
-            header = next((tuple(cells) for _, _, cells in self._scan(table)), ())
-            begun, later = columns[: len(header)], columns[len(header) :]
-            if header == begun and set(later) <= set(ADDED_FIGURES):
-                self._columns[table] = header  # a folder of an earlier release keeps its columns
-        for line, row in self._read(TRIALS):
-            where = f"{self.path(TRIALS)}: line {line}"
-            if row["trial"] in self.errors:
-                raise InputError(f"{where}: trial {row['trial']} appears twice")
-            if only is not None and row["trial"] not in only:
-                raise InputError(
-                    f"{where}: holds a different sweep: this one lacks its trial of "
-                    f"{row['algorithm']} on {row['scenario']} with seed {row['seed']}, "
-                    f"or has other settings; {_ELSEWHERE}"
-                )
-            _check_figures(row, where)
-            self.errors[row["trial"]] = row["error"]
-        for table in self._columns.keys() - {TRIALS}:
-            kept = {row["trial"] for _, row in self._read(table)}
-            lost = [id_ for id_, error in self.errors.items() if not error and id_ not in kept]
-            if lost and table == "history":  # a network may have no agents
-                raise InputError(f"{self.path(table)}: lacks trial {lost[0]}; {_ELSEWHERE}")
+        self._adopt_earlier_columns()
+        self._load_trials(only)
+        self._check_details()
         self.arrange([])
 
     def add(self, trial: Trial, record: Record) -> None:
@@ -91,6 +73,35 @@ class Store:
 
     def rows(self, table: str) -> Iterator[Cells]:
         return (row for _, row in self._read(table))
+
+    def _adopt_earlier_columns(self) -> None:
+        """A folder of an earlier release keeps its columns, which lack the last few of today's."""
+        for table, columns in self._columns.items():
+            header = next((tuple(cells) for _, _, cells in self._scan(table)), ())
+            shared, missing = columns[: len(header)], columns[len(header) :]
+            if header == shared and set(missing) <= set(ADDED_FIGURES):
+                self._columns[table] = header
+
+    def _load_trials(self, only: Collection[str] | None) -> None:
+        for line, row in self._read(TRIALS):
+            where = f"{self.path(TRIALS)}: line {line}"
+            if row["trial"] in self.errors:
+                raise InputError(f"{where}: trial {row['trial']} appears twice")
+            if only is not None and row["trial"] not in only:
+                raise InputError(
+                    f"{where}: holds a different sweep: this one lacks its trial of "
+                    f"{row['algorithm']} on {row['scenario']} with seed {row['seed']}, "
+                    f"or has other settings; {_OUT_HINT}"
+                )
+            _check_figures(row, where)
+            self.errors[row["trial"]] = row["error"]
+
+    def _check_details(self) -> None:
+        for table in self._columns.keys() - {TRIALS}:
+            kept = {row["trial"] for _, row in self._read(table)}
+            lost = [id_ for id_, error in self.errors.items() if not error and id_ not in kept]
+            if lost and table == "history":  # a network may have no agents
+                raise InputError(f"{self.path(table)}: lacks trial {lost[0]}; {_OUT_HINT}")
 
     def _read(self, table: str) -> Iterator[tuple[int, Cells]]:
         path, header = self.path(table), None
@@ -118,18 +129,19 @@ class Store:
             cause = "not a sweep's table as syncloc writes it, with commas and in UTF-8"
         else:
             differing = (set(header) ^ set(columns)) - set(ADDED_FIGURES)
-            odd = ", ".join(sorted(differing)) or "their order"
-            cause = f"holds a different sweep: the columns differ in {odd:.200}"
-        raise InputError(f"{self.path(table)}: line 1: {cause}; {_ELSEWHERE}")
+            names = ", ".join(sorted(differing)) or "their order"
+            cause = f"holds a different sweep: the columns differ in {names:.200}"
+        raise InputError(f"{self.path(table)}: line 1: {cause}; {_OUT_HINT}")
 
     def _scan(self, table: str) -> Iterator[tuple[int, range, list[str]]]:
-        """Each whole line that is not blank: its number, its bytes' places and its cells."""
+        """Each whole line that is not blank: its number, its range of bytes and its cells."""
         path, start = self.path(table), 0
         if not path.exists():
             return
         with path.open("rb") as file:
             for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_BYTES), b""), 1):
-                span, start = range(start, start + len(line)), start + len(line)
+                span = range(start, start + len(line))
+                start = span.stop
                 if len(line) == MAX_LINE_BYTES:
                     raise InputError(f"{path}: line {number}: over {MAX_LINE_BYTES:,} bytes long")
                 if not line.endswith(b"\n") or not line.strip(b", \t\r\n"):
@@ -144,8 +156,10 @@ class Store:
         spans: dict[str, list[range]] = defaultdict(list)
         for _, span, cells in self._scan(table):
             own = spans[cells[0]]
-            joins = own and own[-1].stop == span.start
-            own.append(range(own.pop().start, span.stop) if joins else span)
+            if own and own[-1].stop == span.start:  # adjacent lines are copied in one piece
+                own[-1] = range(own[-1].start, span.stop)
+            else:
+                own.append(span)
         if spans:
             with self.path(table).open("rb") as file:
                 for span in (span for id_ in order for span in spans[id_]):
@@ -185,10 +199,8 @@ def open_store(
         try:
             yield store
         except OSError as error:
-            raise RunError(
-                f"{error.filename or folder}: {error.strerror or error}; "
-                "finished trials are kept, and the same command resumes"
-            ) from error
+            cause = f"{error.filename or folder}: {error.strerror or error}"
+            raise RunError(f"{cause}; {RESUME_HINT}") from error
 
 
 @contextmanager
@@ -206,13 +218,16 @@ def _locked(folder: Path) -> Iterator[None]:
 
 def _check_figures(row: Cells, where: str) -> None:
     for name in FIGURES:
-        needed = name == "air_bytes" and not row["error"]
-        try:
-            whole = not (row[name] or needed) or math.isfinite(float(row[name]))
-        except ValueError:
-            whole = False
-        if not whole:
+        required = name == "air_bytes" and not row["error"]
+        if (row[name] or required) and not _is_finite_number(row[name]):
             raise InputError(f"{where}: {name}: {row[name]!r:.40} is not a number")
+
+
+def _is_finite_number(text: str) -> bool:
+    try:
+        return math.isfinite(float(text))
+    except ValueError:
+        return False
 
 
 def _cell(value: object) -> object:

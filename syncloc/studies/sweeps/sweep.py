@@ -15,7 +15,7 @@ from syncloc.studies.sweeps.machines import Machines
 from syncloc.studies.sweeps.store import TRIALS, Cells, Store, open_store
 from syncloc.studies.sweeps.trial import Trial
 
-Tally = Callable[[int, int], None]  # told the trials that are done, and how many there are
+TrialProgress = Callable[[int, int], None]  # called with the trials that are done, and the total
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Summary:
     channel_load: float | None
     collisions_per_node: float | None
 
-    def plain(self) -> dict[str, object]:
+    def as_dict(self) -> dict[str, object]:
         return {
             "algorithm": self.case.algorithm,
             "keys": self.case.point,
@@ -47,18 +47,22 @@ class Summary:
         }
 
 
-def sweep(grid: Grid, folder: Path, machines: Machines, tally: Tally) -> list[Summary]:
+def sweep(
+    grid: Grid, folder: Path, machines: Machines, on_progress: TrialProgress
+) -> list[Summary]:
     cases = grid.cases()
     trials = [trial for case in cases for trial in case.trials]
     with open_store(folder, list(grid.vary), grid.details, {t.id for t in trials}) as store:
-        complete(store, trials, machines, tally)
+        complete(store, trials, machines, on_progress)
         store.arrange(trial.id for trial in trials)
         wanted = ("error", "position_rmse_m", "clock_rmse_s", "air_bytes", "nodes", *RADIO_FIGURES)
         rows = {row["trial"]: {key: row[key] for key in wanted} for row in store.rows(TRIALS)}
     return [_summarise(case, [rows[trial.id] for trial in case.trials]) for case in cases]
 
 
-def complete(store: Store, trials: Iterable[Trial], machines: Machines, tally: Tally) -> None:
+def complete(
+    store: Store, trials: Iterable[Trial], machines: Machines, on_progress: TrialProgress
+) -> None:
     distinct = {trial.id: trial for trial in trials}
     # Seed by seed, so that an unfinished sweep has a sample of every case.
     missing = sorted(
@@ -67,12 +71,12 @@ def complete(store: Store, trials: Iterable[Trial], machines: Machines, tally: T
     )
     done = len(distinct) - len(missing)
     try:
-        tally(done, len(distinct))
+        on_progress(done, len(distinct))
         with closing(machines.run(missing)) as finished:
             for trial, record in finished:
                 store.add(trial, record)
                 done += 1
-                tally(done, len(distinct))
+                on_progress(done, len(distinct))
     except KeyboardInterrupt:
         raise RunError(
             f"interrupted with {done:,} of {len(distinct):,} trials kept in {store.folder}; "

@@ -39,14 +39,14 @@ FIGURES = (
     *TRAFFIC,
     *ADDED_FIGURES,
 )
-_PLACES = ("x", "y", "z", "true_x", "true_y", "true_z")
+_AXES, _TRUE_AXES = ("x", "y", "z"), ("true_x", "true_y", "true_z")
 DETAILS = {
     "history": (
         *("step", "round", "located", "air_bytes", "air_packets"),
         *("position_rmse_m", "outage_1m", "clock_rmse_s", "skew_rmse_ppm"),
         *RADIO_FIGURES,
     ),
-    "agents": ("step", "id", "status", *_PLACES, "error_m", "neighbours"),
+    "agents": ("step", "id", "status", *_AXES, *_TRUE_AXES, "error_m", "neighbours"),
 }
 
 
@@ -98,8 +98,8 @@ def _measure(trial: Trial) -> Record:
     if isinstance(network, ContinuousNetwork):
         return _measure_continuous(trial, network)
     plan = network.plan
-    small = len(plan.nodes) <= MAX_THEORY_NODES and not network.wall
-    if trial.engine == "simulation" and plan.algorithm in THEORY_ALGORITHMS and small:
+    has_theory = plan.algorithm in THEORY_ALGORITHMS and len(plan.nodes) <= MAX_THEORY_NODES
+    if has_theory and trial.engine == "simulation" and not network.wall:
         result, cells = _run_with_theory(network)
     else:
         result, cells = execute(network, trial.engine), {}
@@ -150,7 +150,8 @@ def _run_with_theory(network: Network) -> tuple[Result, Row]:
         outcomes.append(simulate(network, watch))
         return outcomes[0]
 
-    result, packets = play(network, run, "simulation", None), outcomes[0].measurements
+    result = play(network, run, "simulation", None)
+    packets = outcomes[0].measurements
     try:
         bound = clock_theory.bayesian_bound(network, packets)
         radius = clock_theory.spectral_radius(network, packets)
@@ -174,13 +175,10 @@ def _most_hops(network: Network) -> int:
 def _agent_rows(network: Network, result: Result) -> list[Row]:
     """Each agent in each step. As in the score, one without a position is at the prior's mean."""
     plan = network.plan
-    places = [
-        (point.step, point.id, point.status, [point.x, point.y, point.z]) for point in result.tracks
-    ] or [
-        (0, node.id, node.status, [*(node.position or [])])
-        for node in result.nodes
-        if node.role == "agent"
-    ]
+    estimates = [(it.step, it.id, it.status, [it.x, it.y, it.z]) for it in result.tracks]
+    if not estimates:  # a static network has no tracks
+        agents = [node for node in result.nodes if node.role == "agent"]
+        estimates = [(0, it.id, it.status, [*(it.position or [])]) for it in agents]
     assert network.truth
     true_m = network.truth.position_m + network.origin_m
     prior_m = prior_positions_m(plan.nodes, plan.settings)
@@ -189,13 +187,14 @@ def _agent_rows(network: Network, result: Result) -> list[Row]:
     neighbours = np.bincount(plan.node, minlength=len(numbers)).tolist()
     locates = load(plan.algorithm).locates and not network.wall
     rows = []
-    for step, id_, status, position in places:
-        number, guess_m = numbers[id_], [value for value in position if value is not None]
+    for step, id_, status, position in estimates:
+        number = numbers[id_]
+        estimate_m = [value for value in position if value is not None]
         row: Row = {"step": step, "id": id_, "status": status, "neighbours": neighbours[number]}
-        row |= zip(_PLACES[:3], guess_m, strict=False)
-        row |= zip(_PLACES[3:], true_m[step, number].tolist(), strict=False)
+        row |= zip(_AXES, estimate_m, strict=False)
+        row |= zip(_TRUE_AXES, true_m[step, number].tolist(), strict=False)
         if locates:
-            miss_m = true_m[step, number] - (guess_m or prior_m[number])
-            row["error_m"] = float(np.linalg.norm(miss_m))
+            error_m = true_m[step, number] - (estimate_m or prior_m[number])
+            row["error_m"] = float(np.linalg.norm(error_m))
         rows.append(row)
     return rows

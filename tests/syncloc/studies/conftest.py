@@ -9,11 +9,11 @@ from syncloc.studies.sweeps.machines import Machines
 from syncloc.studies.sweeps.trial import run_trial
 
 # An estimator that misbehaves as files named after its seed tell it to, and logs each start
-PUPPET = """
+FAULTY_ESTIMATOR = """
 import os, pathlib, sys, time
 from node.estimators.positions import clbp
 
-class Puppet(clbp.Clbp):
+class Faulty(clbp.Clbp):
     def reset(self):
         folder, seed = pathlib.Path(__file__).parent, self.settings.seed
         with (folder / "starts").open("a") as log:
@@ -47,15 +47,15 @@ class InProcess(Machines):
             yield trial, run_trial(trial)
 
 
-class Puppet:
+class FaultyEstimator:
     def __init__(self, folder):
-        self.folder, self.path = folder, folder / "puppet.py"
+        self.folder, self.path = folder, folder / "faulty.py"
         folder.mkdir()
-        self.path.write_text(PUPPET)
+        self.path.write_text(FAULTY_ESTIMATOR)
         (folder / "starts").touch()
 
-    def order(self, what, seed):
-        (path := self.folder / f"{what}-{seed}").touch()
+    def inject(self, fault, seed):
+        (path := self.folder / f"{fault}-{seed}").touch()
         return path
 
     def starts(self):
@@ -72,8 +72,8 @@ def here():
 
 
 @pytest.fixture
-def puppet(tmp_path):
-    return Puppet(tmp_path / "puppet")
+def faulty(tmp_path):
+    return FaultyEstimator(tmp_path / "faulty")
 
 
 @pytest.fixture

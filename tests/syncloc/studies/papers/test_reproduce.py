@@ -6,10 +6,10 @@ from scipy import stats
 
 import syncloc
 from protocol.errors import InputError, RunError
-from syncloc.studies.papers.evidence import Evidence
 from syncloc.studies.papers.measures import Estimate, estimate, settling_round
 from syncloc.studies.papers.reproduce import Line, reproduce
 from syncloc.studies.papers.study import Claim, Library, Quantity, built_in
+from syncloc.studies.papers.study_data import StudyData
 from syncloc.studies.sweeps.trial import FIGURES
 
 RMSE = {"measure": "position_rmse_m"}
@@ -63,11 +63,11 @@ def test_a_study_measures_what_single_runs_give_and_shares_trials(tmp_path, here
     assert found.figure.read_bytes().startswith(b"\x89PNG")
 
 
-def test_no_figure_comes_from_the_trials_that_happened_to_work(tmp_path, here, puppet):
-    puppet.order("raise", 2)
+def test_no_figure_comes_from_the_trials_that_happened_to_work(tmp_path, here, faulty):
+    faulty.inject("raise", 2)
     claims = [{"what": "end", "of": ["frail"]} | RMSE]
     library = Library(
-        sweeps={"frail": SWEEP | {"algorithms": [str(puppet.path)], "set": {"run.rounds": 1}}},
+        sweeps={"frail": SWEEP | {"algorithms": [str(faulty.path)], "set": {"run.rounds": 1}}},
         studies={"toy": {"title": "", "panels": [], "claims": claims}},
     )
     with pytest.raises(RunError, match="1 trials failed"):
@@ -111,13 +111,13 @@ def test_every_built_in_study_names_cases_that_exist():
     waiting = {
         name: sweep.model_copy(update={"until": None}) for name, sweep in library.sweeps.items()
     }
-    evidence = Evidence(library.model_copy(update={"sweeps": waiting}), quick=True)
+    data = StudyData(library.model_copy(update={"sweeps": waiting}), quick=True)
     for name, study in library.studies.items():
         for claim in study.claims:
             for quantity in filter(None, (claim, claim.divisor())):
-                assert len(evidence.select([quantity.of])) == 1, claim.what
+                assert len(data.select([quantity.of])) == 1, claim.what
                 assert quantity.measure in (*FIGURES, "outage", "neighbours")
-        assert all(evidence.select([of]) for of in study.selectors()), name
+        assert all(data.select([of]) for of in study.selectors()), name
     used = {of[0] for study in library.studies.values() for of in study.selectors()}
     assert used == set(library.sweeps)
     assert len(library.choose("sync")) == 6

@@ -18,11 +18,11 @@ pytest.importorskip("distributed")
 pytestmark = pytest.mark.slow
 ROOM = str(Path(__file__).parents[3] / "fixtures" / "sweep-1" / "room.toml")
 LOCAL = "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"
-TELLER = """
+RAISING_ESTIMATOR = """
 from node.estimators.positions import clbp
 from words_of_mine import WORD
 
-class Teller(clbp.Clbp):
+class Raising(clbp.Clbp):
     def reset(self):
         raise ValueError("{word} " + WORD)
 """
@@ -42,7 +42,7 @@ def scheduler(tmp_path, start, until):
 
 
 @pytest.fixture
-def hire(tmp_path, start, scheduler):
+def start_worker(tmp_path, start, scheduler):
     flags = *LOCAL, "--nthreads=1", "--local-directory", tmp_path
     return lambda nanny="--no-nanny": start(
         "distributed.cli.dask_worker", scheduler[1], *flags, nanny, output=subprocess.DEVNULL
@@ -50,45 +50,47 @@ def hire(tmp_path, start, scheduler):
 
 
 def test_a_killed_worker_changes_no_byte(
-    tmp_path, scheduler, hire, here, puppet, start, until, table, contents
+    tmp_path, scheduler, start_worker, here, faulty, start, until, table, contents
 ):
-    workers = {worker.pid: worker for worker in (hire(), hire())}
+    workers = {worker.pid: worker for worker in (start_worker(), start_worker())}
     with cluster._connect(scheduler[1]) as client:
         client.wait_for_workers(2)
-    hold, out = puppet.order("hold", 6), tmp_path / "cluster"
-    flags = "--algorithm", puppet.path, "--seeds=12", "--details", "--out", out
+    hold, out = faulty.inject("hold", 6), tmp_path / "cluster"
+    flags = "--algorithm", faulty.path, "--seeds=12", "--details", "--out", out
     process = start("syncloc", "sweep", ROOM, *flags, "--scheduler", scheduler[1])
-    victim = workers.pop(psutil.Process(until(lambda: puppet.pid_at(6))).ppid())
+    victim = workers.pop(psutil.Process(until(lambda: faulty.pid_at(6))).ppid())
     until(lambda: table(out))
     victim.kill()
     victim.wait()
     hold.unlink()
     progress = process.communicate(timeout=120)[1]
     assert process.returncode == 0, progress
-    assert len({pid for seed, pid, _ in puppet.starts() if seed == "6"}) == 2
-    grid = Grid(ROOM, [str(puppet.path)], seeds=12, details=True)
+    assert len({pid for seed, pid, _ in faulty.starts() if seed == "6"}) == 2
+    grid = Grid(ROOM, [str(faulty.path)], seeds=12, details=True)
     sweep(grid, tmp_path / "here", here, quiet)
     assert contents(out) == contents(tmp_path / "here")
 
 
 def test_an_edited_estimator_and_its_helper_run_as_they_are_now(
-    tmp_path, scheduler, hire, table, monkeypatch
+    tmp_path, scheduler, start_worker, table, monkeypatch
 ):
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     monkeypatch.syspath_prepend(tmp_path)
-    hire()
+    start_worker()
     for word in ("old", "newer"):
         (tmp_path / "words_of_mine.py").write_text(f"WORD = {word!r}")
-        (path := tmp_path / "mine.py").write_text(TELLER.format(word=word))
+        (path := tmp_path / "mine.py").write_text(RAISING_ESTIMATOR.format(word=word))
         sweep(Grid(ROOM, [str(path)]), tmp_path / word, Machines(None, scheduler[1]), quiet)
         assert table(tmp_path / word)[0]["error"] == f"ValueError: {word} {word}"
 
 
-@pytest.mark.parametrize("deed", ["die", "kill-parent"])
-def test_a_trial_that_kills_its_worker_fails_alone(tmp_path, scheduler, hire, puppet, table, deed):
-    worker = hire("--nanny" if deed == "kill-parent" else "--no-nanny")
-    puppet.order(deed, 2)
-    grid = Grid(ROOM, [str(puppet.path)], seeds=5)
+@pytest.mark.parametrize("fault", ["die", "kill-parent"])
+def test_a_trial_that_kills_its_worker_fails_alone(
+    tmp_path, scheduler, start_worker, faulty, table, fault
+):
+    worker = start_worker("--nanny" if fault == "kill-parent" else "--no-nanny")
+    faulty.inject(fault, 2)
+    grid = Grid(ROOM, [str(faulty.path)], seeds=5)
     sweep(grid, tmp_path / "out", Machines(None, scheduler[1]), quiet)
     assert [row["seed"] for row in table(tmp_path / "out") if row["error"]] == ["2"]
     assert worker.poll() is None
@@ -97,13 +99,13 @@ def test_a_trial_that_kills_its_worker_fails_alone(tmp_path, scheduler, hire, pu
 
 
 def test_a_lost_scheduler_ends_the_sweep_with_its_trials_kept(
-    tmp_path, scheduler, hire, puppet, start, until, table
+    tmp_path, scheduler, start_worker, faulty, start, until, table
 ):
-    hire()
-    puppet.order("hold", 3)
-    flags = "--algorithm", puppet.path, "--seeds=4", "--out", (out := tmp_path / "out")
+    start_worker()
+    faulty.inject("hold", 3)
+    flags = "--algorithm", faulty.path, "--seeds=4", "--out", (out := tmp_path / "out")
     process = start("syncloc", "sweep", ROOM, *flags, "--scheduler", scheduler[1])
-    until(lambda: puppet.pid_at(3) and table(out))
+    until(lambda: faulty.pid_at(3) and table(out))
     scheduler[0].kill()
     progress = process.communicate(timeout=120)[1]
     assert process.returncode == 1 and "resumes" in progress and "Traceback" not in progress

@@ -30,15 +30,15 @@ def test_a_grid_is_the_product_of_its_axes():
     assert len({trial.id for case in cases for trial in case.trials}) == 24
 
 
-def test_an_id_follows_the_work_and_not_its_spelling(puppet):
+def test_an_id_follows_the_work_and_not_its_spelling(faulty):
     plain = ids(algorithms=["clbp"])
     assert plain == ids(algorithms=["clbp"], vary={"channel.loss": [0, 0.0]})
     assert plain == ids(overrides={"run.algorithm": "clbp", "name": "other"})
     assert plain != ids(algorithms=["clbp"], overrides={"run.rounds": 3})
     assert plain != ids(algorithms=["clbp"], engine="processes")
-    before = ids(algorithms=[str(puppet.path)])
-    puppet.path.write_text(puppet.path.read_text() + "# edited\n")
-    assert before != ids(algorithms=[str(puppet.path)])
+    before = ids(algorithms=[str(faulty.path)])
+    faulty.path.write_text(faulty.path.read_text() + "# edited\n")
+    assert before != ids(algorithms=[str(faulty.path)])
 
 
 def test_an_option_goes_to_the_algorithms_that_have_it():

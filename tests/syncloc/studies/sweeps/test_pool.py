@@ -29,62 +29,62 @@ def alive(pid):
         return False
 
 
-def test_workers_change_no_byte_even_if_one_is_killed(tmp_path, here, puppet, contents, until):
-    grid, hold = Grid(ROOM, [str(puppet.path)], seeds=5, details=True), puppet.order("hold", 1)
+def test_workers_change_no_byte_even_if_one_is_killed(tmp_path, here, faulty, contents, until):
+    grid, hold = Grid(ROOM, [str(faulty.path)], seeds=5, details=True), faulty.inject("hold", 1)
 
     def kill_the_first(done, total):
         if done == 3:  # so the trials also end out of order
-            os.kill(until(lambda: puppet.pid_at(1)), signal.SIGKILL)
+            os.kill(until(lambda: faulty.pid_at(1)), signal.SIGKILL)
             hold.unlink()
 
     sweep(grid, tmp_path / "two", Machines(2), kill_the_first)
-    starts = puppet.starts()
+    starts = faulty.starts()
     assert sorted(seed for seed, _, _ in starts) == list("112345")
     assert all(threads == "1" and not alive(int(pid)) for _, pid, threads in starts)
     sweep(grid, tmp_path / "none", here, quiet)
     assert contents(tmp_path / "two") == contents(tmp_path / "none")
 
 
-def test_a_pool_outlasts_an_idle_workers_death_and_a_call_of_exit(puppet, until):
-    (case,) = Grid(ROOM, [str(puppet.path)], seeds=3).cases()
-    puppet.order("exit", 2)
+def test_a_pool_outlasts_an_idle_workers_death_and_a_call_of_exit(faulty, until):
+    (case,) = Grid(ROOM, [str(faulty.path)], seeds=3).cases()
+    faulty.inject("exit", 2)
     with closing(Pool(1)) as pool:
         finished = list(pool.run(case.trials[:1]))
-        os.kill(puppet.pid_at(1), signal.SIGKILL)
-        until(lambda: not psutil.pid_exists(puppet.pid_at(1)))
+        os.kill(faulty.pid_at(1), signal.SIGKILL)
+        until(lambda: not psutil.pid_exists(faulty.pid_at(1)))
         finished += pool.run(case.trials[1:])
     assert [record.cells.get("error") for _, record in finished] == [None, "SystemExit: 3", None]
 
 
 @pytest.mark.slow
 def test_ctrl_c_at_a_terminal_reaches_the_workers_too_and_gives_one_message(
-    tmp_path, puppet, start, until
+    tmp_path, faulty, start, until
 ):
-    puppet.order("hold", 2)
-    flags = "--algorithm", puppet.path, "--seeds=2", "--workers=2", "--out", tmp_path / "out"
+    faulty.inject("hold", 2)
+    flags = "--algorithm", faulty.path, "--seeds=2", "--workers=2", "--out", tmp_path / "out"
     process = start("syncloc", "sweep", ROOM, *flags, start_new_session=True)
-    workers = [until(lambda: puppet.pid_at(1)), until(lambda: puppet.pid_at(2))]
+    workers = [until(lambda: faulty.pid_at(1)), until(lambda: faulty.pid_at(2))]
     os.killpg(process.pid, signal.SIGINT)
     progress = process.communicate(timeout=120)[1]
     assert process.returncode == 1 and progress.endswith("the same command resumes\n")
     assert "Traceback" not in progress and not any(map(alive, workers))
 
 
-def test_an_edit_changes_the_next_run_and_not_the_sweep_under_way(tmp_path, here, puppet, table):
+def test_an_edit_changes_the_next_run_and_not_the_sweep_under_way(tmp_path, here, faulty, table):
     def edit(done, total):
-        puppet.path.write_text(puppet.path.read_text().replace("super().reset()", "1 / 0"))
+        faulty.path.write_text(faulty.path.read_text().replace("super().reset()", "1 / 0"))
 
-    sweep(Grid(ROOM, [str(puppet.path)], seeds=2), tmp_path / "out", here, edit)
+    sweep(Grid(ROOM, [str(faulty.path)], seeds=2), tmp_path / "out", here, edit)
     assert [row["error"] for row in table(tmp_path / "out")] == ["", ""]
     with pytest.raises(ZeroDivisionError):
-        syncloc.run(ROOM, algorithm=puppet.path, engine="simulation")
+        syncloc.run(ROOM, algorithm=faulty.path, engine="simulation")
 
 
 @pytest.mark.slow
-def test_a_trial_that_kills_its_workers_is_recorded(tmp_path, puppet, table, start):
-    puppet.order("die", 2)
+def test_a_trial_that_kills_its_workers_is_recorded(tmp_path, faulty, table, start):
+    faulty.inject("die", 2)
     out = tmp_path / "out"
-    process = start("syncloc", "sweep", ROOM, "--algorithm", puppet.path, "--seeds=3", "--out", out)
+    process = start("syncloc", "sweep", ROOM, "--algorithm", faulty.path, "--seeds=3", "--out", out)
     printed, progress = process.communicate(timeout=120)
     assert process.returncode == 1 and "1 trials failed" in progress and "chatter" not in printed
     cause = "its worker died 3 times, last with status 7"
@@ -94,12 +94,12 @@ def test_a_trial_that_kills_its_workers_is_recorded(tmp_path, puppet, table, sta
 @pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_sweep_leaves_no_process_and_resumes(
-    tmp_path, here, puppet, table, start, until, stop
+    tmp_path, here, faulty, table, start, until, stop
 ):
-    hold, out = puppet.order("hold", 3), tmp_path / "out"
-    flags = "--algorithm", puppet.path, "--seeds=4", "--workers=1", "--out", out
+    hold, out = faulty.inject("hold", 3), tmp_path / "out"
+    flags = "--algorithm", faulty.path, "--seeds=4", "--workers=1", "--out", out
     process = start("syncloc", "sweep", ROOM, *flags)
-    worker = until(lambda: puppet.pid_at(3))
+    worker = until(lambda: faulty.pid_at(3))
     until(lambda: len(table(out)) == 2)
     process.send_signal(stop)
     progress = process.communicate(timeout=120)[1]
@@ -107,7 +107,7 @@ def test_a_stopped_sweep_leaves_no_process_and_resumes(
     assert stop == signal.SIGKILL or (process.returncode == 1 and "resumes" in progress)
     until(lambda: not alive(worker))
     hold.unlink()
-    sweep(Grid(ROOM, [str(puppet.path)], seeds=4), out, here, quiet)
+    sweep(Grid(ROOM, [str(faulty.path)], seeds=4), out, here, quiet)
     assert [id_[-1] for id_ in here.ran] == ["3", "4"]
     assert [row["seed"] for row in table(out)] == list("1234")
 

@@ -148,9 +148,9 @@ def test_other_peoples_places_are_refused(tmp_path, stored, here):
         sweep(GRID, stored, here, quiet)
 
 
-def test_a_failed_trial_is_recorded_once_as_text(tmp_path, here, table, puppet):
-    puppet.order("raise", 2)
-    grid = Grid(ROOM, [str(puppet.path)], overrides={"name": "=sum\n()"}, seeds=3, details=True)
+def test_a_failed_trial_is_recorded_once_as_text(tmp_path, here, table, faulty):
+    faulty.inject("raise", 2)
+    grid = Grid(ROOM, [str(faulty.path)], overrides={"name": "=sum\n()"}, seeds=3, details=True)
     for _ in range(2):
         (summary,) = sweep(grid, tmp_path / "out", here, quiet)
     rows = table(tmp_path / "out")
@@ -167,6 +167,6 @@ def test_a_radio_profile_fills_its_columns(tmp_path, here, table):
     traffic = syncloc.run(ROOM, engine="simulation", overrides=keys).traffic
     assert float(row["airtime_s"]) == traffic.airtime_s
     assert float(table(tmp_path, "history")[-1]["airtime_s"]) == traffic.airtime_s
-    assert aloha.plain()["channel_load"] == traffic.channel_load
+    assert aloha.as_dict()["channel_load"] == traffic.channel_load
     assert aloha.airtime_s_per_node == traffic.airtime_s / int(row["nodes"])
     assert ideal.collisions_per_node == 0 < int(row["collisions"]) == traffic.collisions

@@ -8,33 +8,28 @@ from syncloc.studies.papers.study import Library, Quantity, Selector
 from syncloc.studies.sweeps.grid import Case
 from syncloc.studies.sweeps.machines import Machines
 from syncloc.studies.sweeps.store import TRIALS, Store
-from syncloc.studies.sweeps.sweep import Tally, complete
+from syncloc.studies.sweeps.sweep import TrialProgress, complete
 
 
-class Evidence:
+class StudyData:
     def __init__(self, library: Library, quick: bool) -> None:
         self._library, self._quick = library, quick
         self._cases: dict[str, list[Case]] = {}
         self.tables: Tables
 
     def gather(
-        self, selectors: list[Selector], store: Store, machines: Machines, tally: Tally
+        self,
+        selectors: list[Selector],
+        store: Store,
+        machines: Machines,
+        on_progress: TrialProgress,
     ) -> None:
-        """A sweep that runs until convergence comes second, once its rounds are known."""
+        """A sweep that runs until another has converged comes second, once its rounds are known."""
         limits = {of: self._library.sweeps[str(of[0])].until for of in selectors}
         first = [until.of if until else of for of, until in limits.items()]
-        for stage in [first] + [first + selectors] * any(limits.values()):
-            trials = [trial for case in self.select(stage) for trial in case.trials]
-            complete(store, trials, machines, tally)
-            ids = {trial.id for trial in trials}
-            self.tables = Tables(store, ids)
-            # A figure from only the trials that worked would flatter the algorithm.
-            if failed := sorted(id_ for id_ in ids if store.errors[id_]):
-                raise RunError(
-                    f"{len(failed):,} trials failed, such as {failed[0]}: "
-                    f"{store.errors[failed[0]]}; delete their lines from "
-                    f"{store.path(TRIALS)} to try them again"
-                )
+        self._run(first, store, machines, on_progress)
+        if any(limits.values()):
+            self._run(first + selectors, store, machines, on_progress)
 
     def select(self, selectors: Iterable[Selector]) -> list[Case]:
         return [case for of in selectors for case in self._matches(of)]
@@ -49,6 +44,24 @@ class Evidence:
             (case,) = self._matches(quantity.of)
             parts.append((quantity, self.tables.samples(case, quantity)))
         return estimate(*parts)
+
+    def _run(
+        self,
+        selectors: list[Selector],
+        store: Store,
+        machines: Machines,
+        on_progress: TrialProgress,
+    ) -> None:
+        trials = [trial for case in self.select(selectors) for trial in case.trials]
+        complete(store, trials, machines, on_progress)
+        ids = {trial.id for trial in trials}
+        self.tables = Tables(store, ids)
+        # A figure from only the trials that worked would flatter the algorithm.
+        if failed := sorted(id_ for id_ in ids if store.errors[id_]):
+            raise RunError(
+                f"{len(failed):,} trials failed, such as {failed[0]}: {store.errors[failed[0]]}; "
+                f"delete their lines from {store.path(TRIALS)} to try them again"
+            )
 
     def _matches(self, of: Selector) -> list[Case]:
         name, wanted = str(of[0]), of[1:]
