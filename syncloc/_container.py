@@ -52,7 +52,7 @@ def start_node(id_: str, trusted: list[str]) -> None:
 def start_coordinator() -> None:
     os.chdir("/")
     os.seteuid(IMAGE_USER)
-    keys = _lasting_keys()
+    keys = _persistent_keys()
     os.seteuid(0)
     _become_writer_of(RUNS)
     private, text = Path(tempfile.mkdtemp()), os.environ["SYNCLOC_SCENARIO"]
@@ -94,7 +94,7 @@ def new_folder(runs: Path, scenario_text: str) -> Path:
     return next(path for path in paths if not path.exists())
 
 
-def _lasting_keys() -> Keys:
+def _persistent_keys() -> Keys:
     """Made on first use, and then kept: nodes read theirs while this container is starting."""
     if not (COORDINATOR_KEY.exists() and NODE_KEY.exists()):
         NODE_KEY.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""`syncloc.run`."""
+"""`syncloc.run`, and its steps, which `syncloc coordinator` and `compose` also use."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
@@ -43,12 +43,12 @@ def run(
     then stays on show, and returns after Ctrl-C.
     """
     resolved = resolve(scenario, algorithm, rounds, seed, overrides, duration)
-    checked = check_engine(engine)
+    engine = check_engine(engine)
     with serving(live) as live_map:
         if resolved.continuous:
-            runner = continuous_runner(checked)
-            return run_continuous(resolved, out, runner, checked, on_progress, live=live_map)
-        return run_finite(resolved, out, finite_runner(checked), checked, on_progress, live_map)
+            runner = continuous_runner(engine)
+            return run_continuous(resolved, out, runner, engine, on_progress, live=live_map)
+        return run_finite(resolved, out, finite_runner(engine), engine, on_progress, live_map)
 
 
 def run_finite(
@@ -101,8 +101,9 @@ def resolve(
     rounds: int | None,
     seed: int | None,
     overrides: Mapping[str, object] | None,
-    duration: float | None = None,
+    duration: float | None,
 ) -> Scenario:
+    """The scenario with the flags applied. An estimator's files are read now, once for the run."""
     flags = {
         "run.algorithm": algorithm,
         "run.rounds": rounds,

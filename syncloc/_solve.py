@@ -6,12 +6,13 @@ from pathlib import Path
 import tomli_w
 
 from coordinator.execute import check_engine, execute
+from coordinator.network import Network
 from coordinator.result import ProgressHook, Result
 from node.estimators.registry import read_sources, use_sources
 from protocol.errors import InputError
 from protocol.instants import PPM
 from syncloc.inputs.recordings.geodetic import LocalFrame
-from syncloc.inputs.recordings.options import check_options
+from syncloc.inputs.recordings.options import Options, check_options
 from syncloc.inputs.recordings.replay import build_replay, check_fits_frames
 from syncloc.inputs.recordings.slow_signal import in_real_time
 from syncloc.inputs.streams.opening import is_stream
@@ -85,11 +86,17 @@ def solve(
     if network.origin_lat_lon:
         result = LocalFrame(*network.origin_lat_lon).located(result)
     if out is not None:
-        resolved = options.model_dump(exclude_none=True, exclude={"smooth"})
-        resolved["options"] = network.plan.settings.options
-        resolved["skew_sigma"] = round(network.plan.settings.skew_sigma / PPM, 9)
-        texts = {"options.toml": tomli_w.dumps(resolved)}
+        texts = {"options.toml": _options_text(options, network)}
         if relative:
             texts[NODES_FILE] = nodes_text(network, result)
         result = store(Path(out), result, texts)
     return result
+
+
+def _options_text(options: Options, network: Network) -> str:
+    """With the defaults that the run used in place of those that were not given."""
+    settings = network.plan.settings
+    keys = options.model_dump(exclude_none=True, exclude={"smooth"})
+    keys["options"] = settings.options
+    keys["skew_sigma"] = round(settings.skew_sigma / PPM, 9)
+    return tomli_w.dumps(keys)

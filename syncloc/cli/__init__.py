@@ -35,13 +35,17 @@ def _options(
     pass
 
 
-def main() -> None:
+def _restart_in_utf8_if_needed() -> None:
+    """In the C locale Python can neither decode other arguments than ASCII nor open such paths."""
     in_c_locale = sys.getfilesystemencoding() == "ascii" and os.environ.get("PYTHONUTF8") != "1"
     if in_c_locale and not "".join(sys.argv).isascii():
-        # In the C locale Python could neither decode such arguments nor open such paths as text.
         os.execve(
             sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {"PYTHONUTF8": "1"}
         )
+
+
+def main() -> None:
+    _restart_in_utf8_if_needed()
     # Our matrices are small, so threads in BLAS only cost time and memory.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")

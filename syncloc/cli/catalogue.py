@@ -18,8 +18,10 @@ def algorithms() -> None:
 
     for name in BUILT_IN:
         kind = load(name)
-        finds = ["clocks"] * kind.synchronises + ["positions"] * kind.locates
-        print(f"{name:13} {'both' if len(finds) > 1 else finds[0]:10} {kind.summary}")
+        finds = "clocks" if kind.synchronises else "positions"
+        if kind.synchronises and kind.locates:
+            finds = "both"
+        print(f"{name:13} {finds:10} {kind.summary}")
         if kind.options:
             defaults = [f"options.{key}={str(it).lower()}" for key, it in kind.options.items()]
             print(" " * 25 + ", ".join(defaults))

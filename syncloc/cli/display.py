@@ -17,6 +17,7 @@ from coordinator.result import (
     SETTLING_S,
     Clock,
     ContinuousResult,
+    NodeResult,
     PeriodProgress,
     Progress,
     ProgressHook,
@@ -42,8 +43,8 @@ def live_progress() -> Iterator[ProgressHook]:
 
     def print_line(progress: Progress) -> None:
         nonlocal printed_s
-        early = not progress.step and progress.round <= EVERY_LINE_ROUNDS
-        early &= not isinstance(progress, PeriodProgress)
+        continuous = isinstance(progress, PeriodProgress)
+        early = not continuous and not progress.step and progress.round <= EVERY_LINE_ROUNDS
         if early or time.monotonic() > printed_s + 1:
             console.out(_progress_line(progress), highlight=False)
             printed_s = time.monotonic()
@@ -53,7 +54,7 @@ def live_progress() -> Iterator[ProgressHook]:
 
 def show_result(result: Result, as_json: bool, out: Path | None, nodes: bool = False) -> None:
     """`nodes` adds each agent's position. An interrupted run is shown, and then fails."""
-    tables = [_node_table(result)] if nodes and not as_json else []
+    tables = [_agent_table(result)] if nodes and not as_json else []
     tables.append(_summary_table(result, out))
     try:
         if as_json:
@@ -62,7 +63,7 @@ def show_result(result: Result, as_json: bool, out: Path | None, nodes: bool = F
             Console(highlight=False).print(*tables)
     except BrokenPipeError:
         raise
-    except OSError:
+    except OSError:  # such as a full disk, which must not lose the result
         Console(highlight=False, stderr=True).print(*tables)
         raise
     finally:
@@ -75,10 +76,10 @@ def show_result(result: Result, as_json: bool, out: Path | None, nodes: bool = F
 def show_track_result(result: TrackResult, as_json: bool, out: Path | None) -> None:
     """On standard error, since the rows have standard output."""
     score, miss_s = result.score, result.stamp_miss_s
-    stopped = ", then stopped" * result.partial
+    stopped = ", then stopped" if result.partial else ""
     rows = {
         "tracked": f"{result.duration_s:,.1f} s of {result.name}{stopped}",
-        "agents at the end": _agents(result),
+        "agents at the end": _status_counts(result),
         "noise": result.noise_m and f"{result.noise_m:.3f} m",
         "horizontal RMSE": score and f"{score.horizontal_rmse_m:.3f} m",
         "in 95% ellipse": score and percent(score.coverage_95),
@@ -105,7 +106,7 @@ def _warn(result: Result) -> None:
         print(f"warning: {printable(warning)}", file=sys.stderr)
 
 
-def _agents(result: Result) -> str:
+def _status_counts(result: Result) -> str:
     return counted(Counter[str](node.status for node in result.nodes if node.role == "agent"))
 
 
@@ -124,34 +125,17 @@ def _progress_line(progress: Progress) -> str:
 
 
 def _summary_table(result: Result, out: Path | None) -> Table:
-    traffic, score = result.traffic, result.score
+    lost = sum(node.status == "lost" and node.role == "anchor" for node in result.nodes)
     rows = {
         "run": f"{result.name}: {result.algorithm}, {len(result.nodes)} nodes, {result.engine}",
         **_length_rows(result),
         "frame": str(result.frame or _geodetic_frame(result)),
+        "anchors": f"{lost} lost" if lost else "",
+        **_score_rows(result),
+        **_traffic_rows(result),
+        "rows set aside": counted(result.set_aside),
+        "stored in": str(out) if out and not result.unwritten else "",
     }
-    if lost := sum(node.status == "lost" and node.role == "anchor" for node in result.nodes):
-        rows["anchors"] = f"{lost} lost"
-    if score and score.position_rmse_m is not None:
-        bound = f" (bound {score.position_bound_m:.3f} m)" if score.position_bound_m else ""
-        aligned = " after the best rigid alignment with the truth" * bool(result.frame)
-        rows["position RMSE"] = f"{score.position_rmse_m:.3f} m{bound}{aligned}"
-        rows["off by over 1 m"] = f"{score.outage_1m:.1%}"
-    if score and score.coverage_95 is not None:
-        rows["in 95% ellipse"] = f"{score.coverage_95:.1%} of located agents"
-    if score and score.clock_rmse_s is not None:
-        bound = f" (bound {seconds(score.clock_bound_s)})" if score.clock_bound_s else ""
-        rows["clock RMSE"] = seconds(score.clock_rmse_s) + bound
-    if score and score.skew_rmse_ppm is not None:
-        rows["skew RMSE"] = f"{score.skew_rmse_ppm:.3g} ppm"
-    rows["on the air"] = f"{_air_bytes(result)}, {traffic.air_packets:,} packets in all"
-    rows |= _radio_rows(result)
-    if traffic.socket_datagrams:
-        rows["on sockets"] = (
-            f"{traffic.socket_bytes:,} bytes, {traffic.socket_datagrams:,} datagrams"
-        )
-    rows |= {"rejected": counted(traffic.rejected), "rows set aside": counted(result.set_aside)}
-    rows["stored in"] = str(out) if out and not result.unwritten else ""
     table = Table.grid(padding=(0, 2))
     table.add_column(style="bold")
     table.add_column(overflow="fold")
@@ -171,56 +155,84 @@ def _length_rows(result: Result) -> dict[str, str]:
         periods = f"{result.rounds:,} periods, scored from {SETTLING_S:g} s in"
         return {
             "duration": f"{result.duration_s:,.1f} s in {periods}",
-            "agents at the end": _agents(result),
+            "agents at the end": _status_counts(result),
         }
     steps = f"{result.steps} steps; in the last, " if result.steps > 1 else ""
     return {
         "rounds": f"{steps}{result.timing_rounds} of timing + {result.rounds} of messages",
-        "agents": _agents(result),
+        "agents": _status_counts(result),
     }
 
 
-def _air_bytes(result: Result) -> str:
-    per_node = result.traffic.air_bytes / len(result.nodes)
-    if isinstance(result, ContinuousResult) and result.duration_s:
-        return f"{per_node / result.duration_s:,.0f} bytes per node and second"
-    return f"{per_node:,.0f} bytes per node"
-
-
-def _radio_rows(result: Result) -> dict[str, str]:
-    traffic = result.traffic
-    if traffic.airtime_s is None:
+def _score_rows(result: Result) -> dict[str, str]:
+    score = result.score
+    if not score:
         return {}
-    per_node_s, per = traffic.airtime_s / len(result.nodes), "per node"
+    rows = {}
+    if score.position_rmse_m is not None:
+        bound = f" (bound {score.position_bound_m:.3f} m)" if score.position_bound_m else ""
+        aligned = " after the best rigid alignment with the truth" if result.frame else ""
+        rows["position RMSE"] = f"{score.position_rmse_m:.3f} m{bound}{aligned}"
+        rows["off by over 1 m"] = percent(score.outage_1m)
+    if score.coverage_95 is not None:
+        rows["in 95% ellipse"] = f"{percent(score.coverage_95)} of located agents"
+    if score.clock_rmse_s is not None:
+        bound = f" (bound {seconds(score.clock_bound_s)})" if score.clock_bound_s else ""
+        rows["clock RMSE"] = seconds(score.clock_rmse_s) + bound
+    if score.skew_rmse_ppm is not None:
+        rows["skew RMSE"] = f"{score.skew_rmse_ppm:.3g} ppm"
+    return rows
+
+
+def _traffic_rows(result: Result) -> dict[str, str]:
+    traffic, nodes = result.traffic, len(result.nodes)
+    per, duration_s = "per node", 1.0
     if isinstance(result, ContinuousResult) and result.duration_s:
-        per_node_s, per = per_node_s / result.duration_s, "per node and second"
-    return {
-        "airtime": f"{seconds(per_node_s)} {per}, {seconds(traffic.airtime_s)} in all",
-        "channel load": f"{percent(traffic.channel_load)} at the busiest receiver",
-        "collisions": f"{traffic.collisions:,} receptions lost" if traffic.collisions else "",
-    }
+        per, duration_s = "per node and second", result.duration_s
+    air_bytes = traffic.air_bytes / nodes / duration_s
+    rows = {"on the air": f"{air_bytes:,.0f} bytes {per}, {traffic.air_packets:,} packets in all"}
+    if traffic.airtime_s is not None:
+        airtime_s = traffic.airtime_s / nodes / duration_s
+        rows["airtime"] = f"{seconds(airtime_s)} {per}, {seconds(traffic.airtime_s)} in all"
+        rows["channel load"] = f"{percent(traffic.channel_load)} at the busiest receiver"
+        rows["collisions"] = f"{traffic.collisions:,} receptions lost" if traffic.collisions else ""
+    if traffic.socket_datagrams:
+        datagrams = f"{traffic.socket_datagrams:,} datagrams"
+        rows["on sockets"] = f"{traffic.socket_bytes:,} bytes, {datagrams}"
+    rows["rejected"] = counted(traffic.rejected)
+    return rows
 
 
-def _node_table(result: Result) -> Table:
+def _agent_table(result: Result) -> Table:
     agents = [node for node in result.nodes if node.role == "agent"]
-    timed = any(node.clock for node in agents)
-    headers = ["id", "status", "position (m)", "± (m)", *["clock offset (s)"] * timed, "note"]
-    if result.origin_lat_lon:
-        headers.insert(3, "lat, lon")
-    table = Table(*headers, box=None, pad_edge=False)
-    for node in agents[:LISTED_NODES]:
-        variance_m2 = sum(row[k] for k, row in enumerate(node.covariance or []))
-        note = node.reason or "".join(f"or {point(other)}" for other in node.alternatives)
-        sigma = f"{abs(variance_m2) ** 0.5:.2f}" if node.covariance else ""
-        cells = [node.status, point(node.position), sigma, *[_offset(node.clock)] * timed]
-        if result.origin_lat_lon:
-            cells.insert(2, "" if node.lat is None else f"{node.lat:.8f}, {node.lon:.8f}")
-        table.add_row(Text(printable(node.id)), *cells, Text(printable(note)))
+    headers = ["id", "status", "position (m)", "lat, lon", "± (m)", "clock offset (s)", "note"]
+    if not result.origin_lat_lon:
+        headers.remove("lat, lon")
+    if not any(node.clock for node in agents):
+        headers.remove("clock offset (s)")
+    rows = [_agent_cells(node) for node in agents[:LISTED_NODES]]
     if len(agents) > LISTED_NODES:
-        more = f"{len(agents) - LISTED_NODES:,} more: use --out or --json"
-        table.add_row("…", *[""] * (len(headers) - 2), more)
+        rows.append(
+            {"id": "…", "note": f"{len(agents) - LISTED_NODES:,} more: use --out or --json"}
+        )
+    table = Table(*headers, box=None, pad_edge=False)
+    for row in rows:
+        table.add_row(*(Text(printable(row.get(header, ""))) for header in headers))
     table.add_row()
     return table
+
+
+def _agent_cells(node: NodeResult) -> dict[str, str]:
+    variance_m2 = sum(row[axis] for axis, row in enumerate(node.covariance or []))
+    return {
+        "id": node.id,
+        "status": node.status,
+        "position (m)": point(node.position),
+        "lat, lon": "" if node.lat is None else f"{node.lat:.8f}, {node.lon:.8f}",
+        "± (m)": f"{abs(variance_m2) ** 0.5:.2f}" if node.covariance else "",
+        "clock offset (s)": _offset(node.clock),
+        "note": node.reason or "".join(f"or {point(other)}" for other in node.alternatives),
+    }
 
 
 def _offset(clock: Clock | None) -> str:

@@ -9,14 +9,15 @@ from typer import Option
 
 from protocol.addresses import DEFAULT_TIMEOUT_S
 from protocol.errors import InputError
-from syncloc.cli import options, recordings
-from syncloc.cli.testbed import MAX_WAIT_S, Insecure, Keys
+from syncloc.cli import options
+from syncloc.cli import recording_options as recording
+from syncloc.cli.recordings import show_tracking
 
 app = typer.Typer()
-OWN_PROCESS = object()  # the commands run as the program, not inside another one
-OF_BOTH = {"id_", "keys", "insecure", "bind", "prints"}
-OF_A_TESTBED = {"coordinator", "advertise", "timeout", "trust"}
-TESTBED = "With a coordinator"
+OWN_PROCESS = object()  # the context's `obj` when no other program has called the command
+COMMON_OPTIONS = {"id_", "keys", "insecure", "bind", "prints"}
+TESTBED_OPTIONS = {"coordinator", "advertise", "timeout", "trust"}
+TESTBED_PANEL = "With a coordinator"
 
 
 @app.command()
@@ -39,18 +40,18 @@ def node(
         str | None,
         Option(metavar="ADDRESS", help="For UDP. By default port 7448, or facing the coordinator."),
     ] = None,
-    keys: Keys = None,
-    insecure: Insecure = False,
+    keys: options.Keys = None,
+    insecure: options.Insecure = False,
     coordinator: Annotated[
         str | None,
-        Option(metavar="ADDRESS", help="HOST:PORT or [IPv6]:PORT.", rich_help_panel=TESTBED),
+        Option(metavar="ADDRESS", help="HOST:PORT or [IPv6]:PORT.", rich_help_panel=TESTBED_PANEL),
     ] = None,
     advertise: Annotated[
         str | None,
         Option(
             metavar="ADDRESS",
             help="Where neighbours reach it, if that differs.",
-            rich_help_panel=TESTBED,
+            rich_help_panel=TESTBED_PANEL,
         ),
     ] = None,
     timeout: Annotated[
@@ -58,9 +59,9 @@ def node(
         Option(
             metavar="SECONDS",
             min=0.1,
-            max=MAX_WAIT_S,
+            max=options.MAX_WAIT_S,
             help="Wait this long for a word.",
-            rich_help_panel=TESTBED,
+            rich_help_panel=TESTBED_PANEL,
         ),
     ] = DEFAULT_TIMEOUT_S,
     trust: Annotated[
@@ -68,7 +69,7 @@ def node(
         Option(
             metavar="FILE",
             help="An estimator file that the coordinator may have it run.",
-            rich_help_panel=TESTBED,
+            rich_help_panel=TESTBED_PANEL,
         ),
     ] = None,
     prints: Annotated[
@@ -76,33 +77,34 @@ def node(
         Option(
             "--print",
             help="Print this node's estimates, as the rows of `track`.",
-            rich_help_panel=TESTBED,
+            rich_help_panel=TESTBED_PANEL,
         ),
     ] = False,
-    nodes: recordings.NodesFile = None,
-    sigma: recordings.Sigma = None,
-    link_sigma: recordings.LinkSigma = None,
-    area: recordings.Area = None,
-    offset_sigma: recordings.OffsetSigma = None,
-    skew_sigma: recordings.SkewSigma = None,
-    tick: recordings.Tick = None,
-    wrap: recordings.Wrap = None,
-    interval: recordings.Interval = None,
-    speed: recordings.Speed = None,
-    calibrate: recordings.Calibrate = False,
-    truth: recordings.TruthFile = None,
-    columns: recordings.Columns = None,
-    baud: recordings.Baud = None,
-    header: recordings.Header = None,
-    publish: recordings.Publish = None,
+    nodes: recording.NodesFile = None,
+    sigma: recording.Sigma = None,
+    link_sigma: recording.LinkSigma = None,
+    area: recording.Area = None,
+    offset_sigma: recording.OffsetSigma = None,
+    skew_sigma: recording.SkewSigma = None,
+    tick: recording.Tick = None,
+    wrap: recording.Wrap = None,
+    interval: recording.Interval = None,
+    speed: recording.Speed = None,
+    calibrate: recording.Calibrate = False,
+    truth: recording.TruthFile = None,
+    columns: recording.Columns = None,
+    baud: recording.Baud = None,
+    header: recording.Header = None,
+    publish: recording.Publish = None,
     live: options.Live = None,
-    tum: recordings.Tum = None,
+    tum: recording.Tum = None,
     out: options.Out = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Run one node: stand-alone on its own radio, or in a coordinator's testbed."""
     if coordinator is not None:
-        _refuse(context, context.params.keys() - OF_BOTH - OF_A_TESTBED, "without --coordinator")
+        stand_alone_options = context.params.keys() - COMMON_OPTIONS - TESTBED_OPTIONS
+        _refuse(context, stand_alone_options, "without --coordinator")
         from node.process import standalone
 
         join = standalone.replace_process if context.obj is OWN_PROCESS else standalone.run
@@ -111,38 +113,24 @@ def node(
         return
     if source is None:
         raise InputError("give --source for a stand-alone node, or --coordinator to join a testbed")
-    _refuse(context, OF_A_TESTBED, "with --coordinator")
-    from syncloc.inputs.recordings.options import parse_area
-    from syncloc.inputs.tables.header import parse_renames
+    _refuse(context, TESTBED_OPTIONS, "with --coordinator")
     from syncloc.standalone.network import Addresses
     from syncloc.standalone.run import run_node
 
-    named = [peer for text in peers or () for peer in text.split(",") if peer.strip()]
+    peer_addresses = [peer for text in peers or () for peer in text.split(",") if peer.strip()]
     start = partial(
         run_node,
         id_,
         source,
-        Addresses(bind, named, group),
+        Addresses(bind, peer_addresses, group),
         keys,
         insecure,
-        nodes=nodes,
-        sigma=sigma,
-        link_sigma=link_sigma,
-        area=parse_area(area),
-        offset_sigma=offset_sigma,
-        skew_sigma=skew_sigma,
-        tick=tick,
-        wrap=wrap,
-        interval=interval,
-        speed=speed,
-        calibrate=calibrate,
-        truth=truth,
-        columns=parse_renames(columns or []),
+        **recording.shared_keywords(context),
         baud=baud,
         header=header,
         publish=publish,
     )
-    recordings.show_tracking(start, tum, as_json, out, live)
+    show_tracking(start, tum, as_json, out, live)
 
 
 def _refuse(context: typer.Context, names: Collection[str], kind: str) -> None:

@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+MAX_WAIT_S = 86_400
+
 ScenarioName = Annotated[
     str,
     Argument(metavar="SCENARIO", help="A built-in name (see `syncloc scenarios`) or a TOML file."),
@@ -35,6 +37,12 @@ Out = Annotated[Path | None, Option(metavar="DIR", help="Store the run in this n
 Live = Annotated[
     str | None,
     Option(metavar="ADDRESS", help="Serve a live map at HOST:PORT, or at PORT on loopback."),
+]
+Keys = Annotated[
+    Path | None, Option(metavar="PATH", help="A folder from `syncloc keygen`, or the one key file.")
+]
+Insecure = Annotated[
+    bool, Option("--insecure", help="Go beyond loopback without keys, open to that whole network.")
 ]
 AsJson = Annotated[bool, Option("--json", help="Print the result as JSON, and nothing else.")]
 

@@ -14,14 +14,6 @@ from protocol.terminal import printable
 from syncloc.cli import options
 
 app = typer.Typer()
-MAX_WAIT_S = 86_400
-
-Keys = Annotated[
-    Path | None, Option(metavar="PATH", help="A folder from `syncloc keygen`, or the one key file.")
-]
-Insecure = Annotated[
-    bool, Option("--insecure", help="Go beyond loopback without keys, open to that whole network.")
-]
 
 
 @app.command()
@@ -65,11 +57,16 @@ def coordinator(
     bind: Annotated[
         str, Option(metavar="ADDRESS", help="Where to listen, as HOST:PORT or [IPv6]:PORT.")
     ] = f"{LOOPBACK}:{DEFAULT_PORT}",
-    keys: Keys = None,
-    insecure: Insecure = False,
+    keys: options.Keys = None,
+    insecure: options.Insecure = False,
     wait: Annotated[
         float,
-        Option(metavar="SECONDS", min=0.1, max=MAX_WAIT_S, help="Then start with those present."),
+        Option(
+            metavar="SECONDS",
+            min=0.1,
+            max=options.MAX_WAIT_S,
+            help="Then start with those present.",
+        ),
     ] = 600,
     algorithm: options.Algorithm = None,
     rounds: options.Rounds = None,

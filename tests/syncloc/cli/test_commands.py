@@ -17,7 +17,7 @@ from node.estimators.registry import BUILT_IN
 from syncloc.cli import app
 from tests.helpers import simulated
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 README = (ROOT / "README.md").read_text("utf-8")
 TOUR = README.split("## A short tour")[1].split("\n## ")[0]
 COMMANDS = [shlex.split(it, comments=True) for it in re.findall(r"^syncloc (.*)", TOUR, re.M)]
@@ -60,6 +60,32 @@ def test_the_example_estimator_keeps_known_heights():
     result = simulated("small", room, algorithm=str(ROOT / "examples" / "spring.py"))
     assert all(node.position[2] == pytest.approx(node.true_position[2]) for node in result.nodes)
     assert result.score.position_rmse_m < 0.5
+
+
+@pytest.mark.parametrize(
+    ("command", "target"),
+    [
+        ("solve ranges.csv", "syncloc._solve.solve"),
+        ("track ranges.csv", "syncloc._track.track"),
+        ("node --id=a --source=-", "syncloc.standalone.run.run_node"),
+    ],
+)
+def test_every_shared_option_is_passed_on(command, target, monkeypatch):
+    expected = {"nodes": "nodes.csv", "truth": "truth.csv", "sigma": 0.1, "link_sigma": 0.2}
+    expected |= {"offset_sigma": 0.3, "skew_sigma": 0.4, "interval": 0.5, "speed": 343.0}
+    expected |= {"tick": "dw1000", "wrap": 32}
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in expected.items()]
+    flags += ["--calibrate", "--area=0,1,2,3", "--columns=range=Distance"]
+    expected |= {"calibrate": True, "area": [0, 1, 2, 3], "columns": {"range": "Distance"}}
+    passed = {}
+
+    def record(*arguments, **keywords):
+        passed.update(keywords)
+        raise SystemExit
+
+    monkeypatch.setattr(target, record)
+    printed(*command.split(), *flags)
+    assert {name: passed[name] for name in expected} == expected
 
 
 def test_the_catalogues_are_whole():
