@@ -10,7 +10,7 @@ from protocol.errors import InputError
 from protocol.instants import LIGHT_M_PER_S, PS_PER_S
 from syncloc.inputs.recordings import length_unit
 from syncloc.inputs.recordings.blocks import Block
-from syncloc.inputs.recordings.numbering import Numbering
+from syncloc.inputs.recordings.numbering import NodeIndex
 from syncloc.inputs.recordings.places import Survey
 from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.table import Table
@@ -25,16 +25,17 @@ MOTION_LAG = 5  # reports; over so many, motion outweighs noise
 MAX_ACCELERATION_M_PER_S2 = 4.0  # a person, a cart or a drone does not keep up more
 
 
-class Assumptions:
-    def __init__(self, table: Table, survey: Survey | None, nodes: Numbering, notes: Notes) -> None:
+class UnitChecks:
+    def __init__(self, table: Table, survey: Survey | None, nodes: NodeIndex, notes: Notes) -> None:
         self._table, self._survey, self._nodes, self._notes = table, survey, nodes, notes
+        # The reader sets these.
         self.seconds_assumed = False  # of a column of times that matter
-        self.default_interval_s: float | None = None  # where that has timed the rows
+        self.default_interval_s: float | None = None  # if rows were timed by it
         self.calibrate = False
         self.speed: float | None = None
         self._blocks: list[Block] = []
         self._rows = self._checked_rows = 0
-        self._units_judged = False
+        self._length_unit_reported = False
 
     def watch(self, block: Block) -> None:
         if self._rows >= SAMPLE_ROWS:
@@ -53,8 +54,8 @@ class Assumptions:
             return
         rows = Block.joined(self._blocks)
         self._blocks, self._checked_rows = [rows], self._rows
-        if not self._units_judged:
-            self._units_judged = self._check_length_unit(rows)
+        if not self._length_unit_reported:
+            self._length_unit_reported = self._check_length_unit(rows)
         link = link_key(rows.sender, rows.receiver) * 2**16 + rows.base
         order = np.argsort(link, kind="stable")
         if self.seconds_assumed:
@@ -63,39 +64,40 @@ class Assumptions:
             self._check_interval(rows[order], link[order], self.default_interval_s)
 
     def _check_length_unit(self, rows: Block) -> bool:
-        """Whether there is a finding."""
+        """Returns whether it has warned."""
         table, survey, kind = self._table, self._survey, self._table.header.kind
-        places_m = list(map(self._nodes.place_of, self._nodes.ids))
+        positions_m = list(map(self._nodes.position_of, self._nodes.ids))
         if kind == "differences":
-            finding = length_unit.of_differences(rows, places_m)
+            mismatch = length_unit.of_differences(rows, positions_m)
         elif kind == "packets":
             return False
         else:
-            range_m = rows.range_m if kind == "ranges" else self._exchanged_m(rows)
-            finding = length_unit.of_ranges(
-                replace(rows, range_m=range_m), places_m, self.calibrate
-            )
-        if finding is None:
+            range_m = rows.range_m if kind == "ranges" else self._exchange_ranges_m(rows)
+            ranges = replace(rows, range_m=range_m)
+            mismatch = length_unit.of_ranges(ranges, positions_m, self.calibrate)
+        if mismatch is None:
             return False
         column = {"ranges": "range", "differences": "difference"}.get(kind)
-        message = finding.message(
+        message = mismatch.message(
             table.name,
             column if column and not table.unit(column) else None,
             survey.name if survey and not survey.unit_stated else None,
         )
-        if finding.certain and message.mendable:
+        if mismatch.certain and message.fixable:
             raise InputError(message.text)
         self._notes.warn(message.text)
         return True
 
-    def _exchanged_m(self, rows: Block) -> Floats:
+    def _exchange_ranges_m(self, rows: Block) -> Floats:
         """Roughly: a single-sided exchange is off by its clocks' skew."""
         t = rows.stamps_ps.T
         first_round, first_reply = (t[3] - t[0]).astype(float), (t[2] - t[1]).astype(float)
+        # Single-sided: flight = (round − reply) / 2
         flight_ps = (first_round - first_reply) / 2
         if len(t) > 4:
             last_round, last_reply = (t[5] - t[2]).astype(float), (t[4] - t[3]).astype(float)
             total = first_round + first_reply + last_round + last_reply
+            # Double-sided: flight = (round₁ round₂ − reply₁ reply₂) / (the sum of all four)
             both_ps = (first_round * last_round - first_reply * last_reply) / total.clip(1)
             flight_ps = np.where(rows.packets > 2, both_ps, flight_ps)
         return np.asarray(flight_ps * (self.speed or LIGHT_M_PER_S) / PS_PER_S)
@@ -127,21 +129,27 @@ class Assumptions:
         return column.alias if column and column.alias else "time"
 
     def _check_interval(self, rows: Block, link: Ints, interval_s: float) -> None:
-        """Reports that were really further apart make an ordinary walk look violent."""
+        """Reports that were really further apart turn a walk into hard accelerations."""
         assert rows.time_ps is not None
         time_s = rows.time_ps.astype(float) / PS_PER_S
 
-        def bends(lag: int) -> tuple[Floats, Floats]:
+        def second_differences(lag: int) -> tuple[Floats, Floats]:
+            """|r(t + h) − 2 r(t) + r(t − h)| and h, where h spans `lag` rows of a link."""
             same = link[2 * lag :] == link[: -2 * lag]
-            bend_m = rows.range_m[2 * lag :] - 2 * rows.range_m[lag:-lag] + rows.range_m[: -2 * lag]
-            return abs(bend_m[same]), (time_s[2 * lag :] - time_s[: -2 * lag])[same] / 2
+            difference_m = (
+                rows.range_m[2 * lag :] - 2 * rows.range_m[lag:-lag] + rows.range_m[: -2 * lag]
+            )
+            return abs(difference_m[same]), (time_s[2 * lag :] - time_s[: -2 * lag])[same] / 2
 
-        bend_m, half_s = bends(MOTION_LAG)
-        if len(bend_m) < FIRST_CHECK_ROWS:
+        difference_m, half_s = second_differences(MOTION_LAG)
+        if len(difference_m) < FIRST_CHECK_ROWS:
             return
-        usual_m, noise_m = np.quantile(bend_m, 0.75), np.quantile(bends(1)[0], 0.75)
-        acceleration = usual_m / max(float(np.median(half_s)), interval_s) ** 2
-        if usual_m > 2 * noise_m and acceleration > MAX_ACCELERATION_M_PER_S2:
+        motion_m, noise_m = (
+            np.quantile(difference_m, 0.75),
+            np.quantile(second_differences(1)[0], 0.75),
+        )
+        acceleration = motion_m / max(float(np.median(half_s)), interval_s) ** 2
+        if motion_m > 2 * noise_m and acceleration > MAX_ACCELERATION_M_PER_S2:
             self.default_interval_s = None
             self._notes.warn(
                 f"{self._table.name}: the motion refutes reports {interval_s:g} s apart, since the "

@@ -11,7 +11,7 @@ from syncloc.inputs.tables.exact import Exact
 
 @dataclass(frozen=True)
 class Block:
-    """Usable rows. Nodes are places in `Reader.ids`. Each kind fills only its own fields."""
+    """Usable rows. Nodes are indices into `Reader.ids`. Each kind fills only its own fields."""
 
     line: Ints
     sender: Ints

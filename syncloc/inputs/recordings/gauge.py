@@ -1,4 +1,4 @@
-"""`--relative`: choose the nodes that fix a map's frame, and give them provisional places.
+"""`--relative`: choose the nodes that fix a map's frame, and give them provisional positions.
 
 Ranges leave a map free to move, turn and flip. The estimators are handed these few nodes as if they
 had been surveyed: exactly on the axes that only fix that freedom, and roughly on the others.
@@ -23,15 +23,15 @@ from syncloc.inputs.recordings.simplices import (
     RangeGraph,
     Simplices,
     altitudes_m,
-    evenly,
+    evenly_spaced,
     find_simplices,
+    square_altitude_bound_m2,
     stress_m,
-    sure_square_altitude_m2,
     triangulate,
 )
 from syncloc.inputs.tables.notes import Notes
 
-RANGED_SIGMA, PATH_SIGMA = 0.1, 0.2  # of a provisional place, as shares of the longest side
+RANGED_SIGMA, PATH_SIGMA = 0.1, 0.2  # of a provisional position, over the longest side
 FLAT = 0.01  # anchors lie on a line if their width is less than this share of their length
 ENOUGH_WITNESSES = 4
 GOOD_ALTITUDE = 0.6  # of the best. Among such simplices, the order of the nodes decides
@@ -39,7 +39,7 @@ GOOD_ALTITUDE = 0.6  # of the best. Among such simplices, the order of the nodes
 
 @dataclass(frozen=True)
 class Relative:
-    roster: Roster  # with the gauge's provisional places
+    roster: Roster  # with the gauge's provisional positions
     gauge: Gauge
     reach_m: float  # the longest path from the origin
 
@@ -47,10 +47,12 @@ class Relative:
 def fix_gauge(roster: Roster, rows: Records, settings: Settings, notes: Notes) -> Relative | None:
     """None if the anchors fix the frame by themselves."""
     graph = _range_graph(rows, settings, len(roster.ids))
-    island = connected_components(graph.matrix_m, directed=False)[1]
+    component = connected_components(graph.matrix_m, directed=False)[1]
     known = ~np.isnan(roster.position_m)
-    size, anchors = np.bincount(island), np.bincount(island, known[:, 0])
-    members = island == np.lexsort((-size, -anchors.clip(max=3) * (size > 2)))[0]
+    size, anchors = np.bincount(component), np.bincount(component, known[:, 0])
+    # The map is the component with the most anchors, up to three, and then with the most nodes.
+    useful_anchors = anchors.clip(max=3) * (size > 2)
+    members = component == np.lexsort((-size, -useful_anchors))[0]
     # Three known heights fix the vertical, and leave only the plan to be turned.
     axes = 3 if known.shape[1] == 3 and known[members, 2].sum() < 3 else 2
     fixed = _spanning(roster.position_m[:, :axes], np.flatnonzero(known[:, 0] & members))
@@ -62,23 +64,25 @@ def fix_gauge(roster: Roster, rows: Records, settings: Settings, notes: Notes) -
             f"--relative needs {axes + 1} nodes that all have ranges to each other, "
             "and found none; survey some anchors instead"
         )
-    pool = members & ~known[:, 0] & known[:, 2:].all(axis=1) if axes == 2 else members
     if axes == 3:
+        candidates = members
         fixed += np.flatnonzero(members & known[:, 2] & ~known[:, 0]).tolist()
-    elif known.shape[1] == 3:
-        graph = replace(graph, height_m=roster.position_m[:, 2])
+    else:
+        candidates = members & ~known[:, 0] & known[:, 2:].all(axis=1)
+        if known.shape[1] == 3:
+            graph = replace(graph, height_m=roster.position_m[:, 2])
     if settings.calibrate:
-        cliques = find_simplices(graph, [], pool | known[:, 0], axes).cliques()
+        cliques = find_simplices(graph, [], candidates | known[:, 0], axes).cliques()
         graph = replace(graph, delay_m=_common_delay_m(graph, cliques, notes))
-    nodes, sides_m, share = _choose(graph, roster, fixed, pool, axes, notes)
-    sigma_m = max(share * float(sides_m.max()), 2 * graph.noise_m)
-    apart = ~members & (size[island] > 1) & (anchors[island] == 0)
+    nodes, sides_m, sigma_share = _choose(graph, roster, fixed, candidates, axes, notes)
+    sigma_m = max(sigma_share * float(sides_m.max()), 2 * graph.noise_m)
+    apart = ~members & (size[component] > 1) & (anchors[component] == 0)
     reasons = {
-        node: f"it is on an island of {size[island[node]]:,} nodes, with no range to the frame"
+        node: f"it is on an island of {size[component[node]]:,} nodes, with no range to the frame"
         for node in np.flatnonzero(apart).tolist()
     }
     return Relative(
-        _surveyed(roster, nodes, sides_m, sigma_m),
+        _with_provisional_positions(roster, nodes, sides_m, sigma_m),
         Gauge(nodes, ~known[nodes, 0], reasons),
         float(dijkstra(graph.matrix_m, indices=nodes[0])[members].max()),
     )
@@ -112,7 +116,7 @@ def _common_delay_m(graph: RangeGraph, cliques: Ints, notes: Notes) -> float:
     if not len(cliques):
         notes.warn("--relative: too few nodes all range to each other to tell a common delay")
         return 0.0
-    cliques = evenly(cliques, MAX_DELAY_CLIQUES)
+    cliques = evenly_spaced(cliques, MAX_DELAY_CLIQUES)
     shortest_m, longest_m = np.quantile(graph.range_m, [0.05, 0.95])
     low_m, high_m = shortest_m - 3 * (longest_m - shortest_m) - 1, shortest_m
     for _ in range(2):  # a coarse grid, then a fine one
@@ -126,22 +130,22 @@ def _common_delay_m(graph: RangeGraph, cliques: Ints, notes: Notes) -> float:
 
 
 def _choose(
-    graph: RangeGraph, roster: Roster, fixed: list[int], pool: Bools, axes: int, notes: Notes
+    graph: RangeGraph, roster: Roster, fixed: list[int], candidates: Bools, axes: int, notes: Notes
 ) -> tuple[Ints, Floats, float]:
-    """The gauge's nodes, the lengths between them, and how rough those are."""
+    """The gauge's nodes, the lengths between them, and their sigma over the longest."""
     baseline_m = np.nan
     with_baseline = graph
     if len(fixed) == 2 and np.isfinite(apart_m := np.subtract(*roster.position_m[fixed])).all():
         baseline_m = float(np.linalg.norm(apart_m[:axes]))
         with_baseline = graph.with_surveyed(fixed, float(np.linalg.norm(apart_m)))
-    if len(simplices := find_simplices(with_baseline, fixed, pool, axes)):
+    if len(simplices := find_simplices(with_baseline, fixed, candidates, axes)):
         nodes = _best(with_baseline, simplices, notes)
         if axes == 3:  # the widest face is the best base, and in a building it is nearly level
             altitude_m = altitudes_m(with_baseline.sides_m(nodes[None]))[0]
             top = len(fixed) + np.argmin(altitude_m[len(fixed) :])
             nodes = np.append(np.delete(nodes, top), nodes[top])
         return nodes, with_baseline.sides_m(nodes), RANGED_SIGMA
-    nodes, sides_m = _by_paths(graph, fixed, pool, axes)
+    nodes, sides_m = _by_paths(graph, fixed, candidates, axes)
     if baseline_m > 0:
         sides_m *= baseline_m / sides_m[0, 1]  # all paths bend about as much as this one
     notes.warn(
@@ -163,7 +167,7 @@ def _best(graph: RangeGraph, simplices: Simplices, notes: Notes) -> Ints:
         usual_m = np.nanmedian(misfit_m, axis=1)
         size_m = np.median(graph.sides_m(simplices.corners).max(axis=(1, 2)))
         simplices = simplices.select(usual_m <= 3 * np.quantile(usual_m, 0.25) + size_m / 200)
-    square_m2 = sure_square_altitude_m2(graph.sides_m(simplices.corners), graph.noise_m)
+    square_m2 = square_altitude_bound_m2(graph.sides_m(simplices.corners), graph.noise_m)
     best_m2 = square_m2.max()
     if best_m2 <= 0:
         flat = "in one plane" if simplices.corners.shape[1] > 3 else "on one line"
@@ -172,12 +176,14 @@ def _best(graph: RangeGraph, simplices: Simplices, notes: Notes) -> Ints:
     return np.asarray(simplices.corners[np.argmax(good)])
 
 
-def _by_paths(graph: RangeGraph, fixed: list[int], pool: Bools, axes: int) -> tuple[Ints, Floats]:
+def _by_paths(
+    graph: RangeGraph, fixed: list[int], candidates: Bools, axes: int
+) -> tuple[Ints, Floats]:
     """Add, one by one, the node that stands furthest off those before it."""
     nodes, degree = list(fixed), np.diff(graph.matrix_m.indptr)
-    nodes = nodes or [int(np.argmax(degree * pool))]
+    nodes = nodes or [int(np.argmax(degree * candidates))]
     while len(nodes) <= axes:
-        others = np.setdiff1d(np.flatnonzero(pool), nodes)
+        others = np.setdiff1d(np.flatnonzero(candidates), nodes)
         if not len(others):
             raise InputError("--relative: too few nodes of known height are left to fix the frame")
         others = others[degree[others] >= min(degree[others].max(), 2 * axes)]
@@ -190,22 +196,24 @@ def _by_paths(graph: RangeGraph, fixed: list[int], pool: Bools, axes: int) -> tu
     return np.array(nodes), sides_m[best]
 
 
-def _surveyed(roster: Roster, nodes: Ints, sides_m: Floats, rough_m: float) -> Roster:
+def _with_provisional_positions(
+    roster: Roster, nodes: Ints, sides_m: Floats, provisional_sigma_m: float
+) -> Roster:
     """What the survey gives stays as it is."""
     axes = len(nodes) - 1
     given_m = roster.position_m[nodes, :axes]
     origin_m = np.nan_to_num(given_m[0])
     basis = _basis(given_m[1] - origin_m, float(sides_m[0, 1]))
     corners_m = triangulate(sides_m)
-    place_m = origin_m + corners_m @ basis
-    sigma_m = np.tril(np.full(place_m.shape, rough_m), -1)
+    provisional_m = origin_m + corners_m @ basis
+    sigma_m = np.tril(np.full(provisional_m.shape, provisional_sigma_m), -1)
     if axes == 3:  # the turn about the first two nodes is held on the axis that it moves most
-        sigma_m[2] = rough_m * (np.arange(3) != np.abs(basis[2]).argmax())
+        sigma_m[2] = provisional_sigma_m * (np.arange(3) != np.abs(basis[2]).argmax())
         # The top node must rule out the mirror image, so in a low room it is held tighter.
-        sigma_m[3, 2] = np.clip(corners_m[3, 2] / 4, rough_m / 4, rough_m)
+        sigma_m[3, 2] = np.clip(corners_m[3, 2] / 4, provisional_sigma_m / 4, provisional_sigma_m)
     position_m, survey_sigma_m = roster.position_m.copy(), roster.sigma_m.copy()
     free = np.isnan(given_m)
-    position_m[nodes, :axes] = np.where(free, place_m, given_m)
+    position_m[nodes, :axes] = np.where(free, provisional_m, given_m)
     survey_sigma_m[nodes, :axes] = np.where(free, sigma_m, roster.sigma_m[nodes, :axes])
     return replace(roster, position_m=position_m, sigma_m=survey_sigma_m)
 

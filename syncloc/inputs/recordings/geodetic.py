@@ -25,7 +25,7 @@ class LocalFrame(NamedTuple):
         position_m, placed = geodetic.copy(), ~np.isnan(geodetic[:, 0])
         lat, lon, height_m = geodetic[placed].T
         local_m = geodetic2enu(lat, lon, np.nan_to_num(height_m), self.lat, self.lon, 0.0)
-        position_m[placed] = np.column_stack(local_m).round(6) + 0.0
+        position_m[placed] = np.column_stack(local_m).round(6) + 0.0  # turns −0.0 into 0.0
         position_m[np.isnan(geodetic[:, 2]), 2] = np.nan
         return position_m
 
@@ -42,7 +42,7 @@ class LocalFrame(NamedTuple):
         return geodetic
 
     def located(self, result: AnyResult) -> AnyResult:
-        """With each node's place in degrees too."""
+        """With each node's position in degrees too."""
         nodes = list(result.nodes)
         placed = [at for at, node in enumerate(nodes) if node.position]
         if placed:

@@ -15,21 +15,21 @@ from protocol.errors import InputError
 from syncloc.inputs.recordings.devices import dwm1001
 from syncloc.inputs.recordings.devices.device import Device
 from syncloc.inputs.recordings.devices.log import DeviceLog, device_of
-from syncloc.inputs.recordings.forms import FORMS, WIDE, Measurements, as_ranges
+from syncloc.inputs.recordings.forms import COLUMN_SETS, WIDE, MeasurementSchema, as_ranges
 from syncloc.inputs.recordings.pacing import Arrivals
-from syncloc.inputs.streams.stream import TAG, Stream
-from syncloc.inputs.tables.layout import MAX_TITLE_LINES, Layout, NoTable
+from syncloc.inputs.streams.stream import DEFAULT_TAG, Stream
+from syncloc.inputs.tables.layout import MAX_TITLE_LINES, NoTable, TableFinder
 from syncloc.inputs.tables.lines import Batches, tidy
 from syncloc.inputs.tables.memory import from_iterator, from_memory
 from syncloc.inputs.tables.notes import Notes
-from syncloc.inputs.tables.prefix import unwrapped
+from syncloc.inputs.tables.prefix import split_prefix
 from syncloc.inputs.tables.source import Source, open_file, path_of
 from syncloc.inputs.tables.table import Rows, Table
-from syncloc.inputs.tables.texts import Texts
+from syncloc.inputs.tables.texts import TextColumn
 from syncloc.inputs.tables.unpack import STANDARD_INPUT
 
 
-class Opened:
+class MeasurementSource:
     """Reads as far as the header, or a device's first report."""
 
     def __init__(
@@ -41,7 +41,7 @@ class Opened:
         notes: Notes,
     ) -> None:
         self.stream = source if isinstance(source, Stream) else None
-        self.schema, self._notes = Measurements(FORMS, renames, listed), notes
+        self.schema, self._notes = MeasurementSchema(COLUMN_SETS, renames, listed), notes
         self.log = DeviceLog(self._sender, notes)
         self.device: Device | None = None
         self.arrivals: Arrivals | None = None  # of a live source
@@ -49,14 +49,14 @@ class Opened:
         if table.header.kind == WIDE:
             table = as_ranges(table, listed, notes)
         if table.header.kind == "ranges" and "from" not in table.columns and not self.device:
-            table = self._from_the_sender(table)
+            table = self._with_sender_column(table)
         self.table = table
 
     def _open(self, source: Source | Stream, streaming: bool) -> Table:
         if isinstance(source, Stream):
             self.arrivals = Arrivals(source)
-            layout = _Layout(source.name, self)
-            return layout.open(self.arrivals.watch(source.batches(layout.begins)))
+            finder = _TableOrLogFinder(source.name, self)
+            return finder.open(self.arrivals.watch(source.batches(finder.begins)))
         if (path := path_of(source)) is not None:
             self.arrivals = Arrivals() if streaming and _is_live(path) else None
             return open_file(path, self._open_text, self._notes, streaming)
@@ -66,14 +66,16 @@ class Opened:
         return from_memory(source, "measurements", self.schema)
 
     def _open_text(self, name: str, batches: Batches) -> Table:
-        return _Layout(name, self).open(self.arrivals.watch(batches) if self.arrivals else batches)
+        return _TableOrLogFinder(name, self).open(
+            self.arrivals.watch(batches) if self.arrivals else batches
+        )
 
     def _sender(self) -> str:
-        return self.stream.latest.tag if self.stream else TAG
+        return self.stream.latest.tag if self.stream else DEFAULT_TAG
 
-    def _from_the_sender(self, table: Table) -> Table:
-        places = {column.place for column in table.columns.values()}
-        others = [tidy(it) for at, it in enumerate(table.header.cells) if at not in places]
+    def _with_sender_column(self, table: Table) -> Table:
+        used = {column.position for column in table.columns.values()}
+        others = [tidy(it) for at, it in enumerate(table.header.cells) if at not in used]
         if any(others):
             self._notes.warn(
                 f"{table.name}: no column from, so one node measured all rows; if one of "
@@ -81,33 +83,35 @@ class Opened:
             )
 
         def filled(rows: Rows) -> Rows:
-            sender = Texts.of([self._sender()])[np.zeros(len(rows.line), np.int64)]
+            sender = TextColumn.of([self._sender()])[np.zeros(len(rows.line), np.int64)]
             return replace(rows, cells=rows.cells | {"from": sender})
 
         return replace(table, blocks=map(filled, table.blocks))
 
 
-class _Layout(Layout):
+class _TableOrLogFinder(TableFinder):
     """A device's report begins a table too."""
 
-    def __init__(self, name: str, opened: Opened) -> None:
-        super().__init__(name, opened.schema, live=opened.arrivals is not None)
-        self._opened = opened
+    def __init__(self, name: str, source: MeasurementSource) -> None:
+        super().__init__(name, source.schema, live=source.arrivals is not None)
+        self._source = source
         self._hint = ""
 
     def table_in(self, lines: list[str], later: Batches) -> Table | None:
-        opened = self._opened
+        source = self._source
         for at, line in enumerate(lines if self._hint else lines[:MAX_TITLE_LINES]):
-            text = unwrapped(tidy(line))[1]
+            text = split_prefix(tidy(line))[1]
             if device := device_of(text):
                 if table := super().table_in(lines[:at], chain([lines[at:]], later)):
                     return table  # which has a column of raw lines
-                opened.device = device
-                return opened.log.table(self.name, chain([lines], later), self.passed, device)
+                source.device = device
+                return source.log.table(
+                    self.name, chain([lines], later), self.lines_skipped, device
+                )
             if not self._hint and (hint := dwm1001.hint(text)):
-                self._hint = f"line {self.passed + at + 1}: {hint}"
-                if opened.stream and hint == dwm1001.POSITIONS_ONLY:
-                    opened.stream.say(hint)
+                self._hint = f"line {self.lines_skipped + at + 1}: {hint}"
+                if source.stream and hint == dwm1001.POSITIONS_ONLY:
+                    source.stream.say(hint)
                 return self.table_in(lines, later)
         return super().table_in(lines, later)
 
@@ -115,12 +119,12 @@ class _Layout(Layout):
         """After a DWM1001's positions, a saved log may go on with its ranges."""
         return self.live if self._hint else super().gives_up()
 
-    def refusal(self) -> InputError:
-        return NoTable(f"{self.name}: {self._hint}") if self._hint else super().refusal()
+    def no_header_error(self) -> InputError:
+        return NoTable(f"{self.name}: {self._hint}") if self._hint else super().no_header_error()
 
 
 def _is_live(path: str | Path) -> bool:
-    """A pipe, a terminal or a serial port, rather than a file that could be mended."""
+    """A pipe, a terminal or a serial port, rather than a file that the user could correct."""
     try:
         mode = (os.fstat(sys.stdin.fileno()) if path == STANDARD_INPUT else os.stat(path)).st_mode
     except OSError:

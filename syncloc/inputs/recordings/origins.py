@@ -23,18 +23,21 @@ def find_origins(
     reference = int(np.argmax(roster.master & measured))
     neighbours = _neighbours(ends, stamps_ps, len(roster.ids))
     origin_ps: dict[int, float] = {}
+    # Breadth first through each connected part, and from a master where it has one
     for root in [reference, *np.flatnonzero(roster.master & measured), *np.flatnonzero(measured)]:
         if root in origin_ps:
             continue
-        shared = origin_ps and roster.master[root]
-        origin_ps[root] = origin_ps[reference] if shared else _middle(stamps_ps[ends == root])
-        waiting = deque([root])
-        while waiting:
-            node = waiting.popleft()
-            for peer, ahead_ps in neighbours[node]:
+        if origin_ps and roster.master[root]:
+            origin_ps[root] = origin_ps[reference]
+        else:
+            origin_ps[root] = _middle(stamps_ps[ends == root])
+        queue = deque([root])
+        while queue:
+            node = queue.popleft()
+            for peer, offset_ps in neighbours[node]:
                 if peer not in origin_ps:
-                    origin_ps[peer] = origin_ps[node] + ahead_ps
-                    waiting.append(peer)
+                    origin_ps[peer] = origin_ps[node] + offset_ps
+                    queue.append(peer)
     own_ps = np.array([origin_ps.get(k, origin_ps[reference]) for k in range(len(roster.ids))])
     far: Bools = np.abs(own_ps - own_ps[reference]) > near_ps
     if apart := [roster.ids[k] for k in np.flatnonzero(far & roster.master)]:
@@ -51,17 +54,18 @@ def _middle(stamps_ps: Floats) -> float:
 
 
 def _neighbours(ends: Ints, stamps_ps: Floats, nodes: int) -> list[list[tuple[int, float]]]:
-    """Each node's peers, and how far ahead their clocks are. The latest links come first."""
-    lag_ps = (stamps_ps[:, 1] - stamps_ps[:, 0]) * np.sign(ends[:, 1] - ends[:, 0])
+    """Each node's peers, and their clocks' offsets from its own. The latest links come first."""
+    row_offset_ps = (stamps_ps[:, 1] - stamps_ps[:, 0]) * np.sign(ends[:, 1] - ends[:, 0])
     link = pair_key(*ends.T)
     order = np.argsort(link, kind="stable")
     links, start, count = np.unique(link[order], return_index=True, return_counts=True)
+    # Each link's last rows, which repeat if it has too few
     latest = start[:, None] + (count[:, None] - 1 - np.arange(LATEST)) % count[:, None]
-    ahead_ps = np.median(lag_ps[order[latest]], axis=1)
+    offset_ps = np.median(row_offset_ps[order[latest]], axis=1)
     recent = np.argsort(-order[latest[:, 0]])
     neighbours: list[list[tuple[int, float]]] = [[] for _ in range(nodes)]
-    for key, lag in zip(links[recent].tolist(), ahead_ps[recent].tolist(), strict=True):
+    for key, link_offset_ps in zip(links[recent].tolist(), offset_ps[recent].tolist(), strict=True):
         low, high = divmod(key, MAX_NODES)
-        neighbours[low].append((high, lag))
-        neighbours[high].append((low, -lag))
+        neighbours[low].append((high, link_offset_ps))
+        neighbours[high].append((low, -link_offset_ps))
     return neighbours

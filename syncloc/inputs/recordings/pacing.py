@@ -1,7 +1,7 @@
 """Times for rows that carry none: as they arrive, or a report's interval apart."""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -32,7 +32,7 @@ class Arrivals:
     def watch(self, batches: Iterator[Item]) -> Iterator[Item]:
         asked_s = time.monotonic()
         for batch in batches:
-            if self._stream:  # which takes them in without delay, and queues them
+            if self._stream:  # its own thread has stamped the arrival
                 self.at_s = self.waited_s = self._stream.latest.at_s
             else:
                 self.at_s = time.monotonic()
@@ -42,7 +42,7 @@ class Arrivals:
 
 
 @dataclass
-class _Tag:
+class _TagState:
     report: int = -1
     heard: set[tuple[int, int]] = field(default_factory=set)  # the links of this report
     time_s: float | None = None
@@ -50,28 +50,33 @@ class _Tag:
     waited_s: float = 0.0
 
 
-class Pacer:
+class ReportTimer:
+    """Gives a row the later of two times: an interval after its tag's last report, and its arrival.
+
+    The interval is the stated one, or else that between arrivals, or else the default.
+    """
+
     def __init__(self, stated_s: float | None, default_s: float, arrivals: Arrivals | None) -> None:
         self._stated_s, self.default_s, self._arrivals = stated_s, default_s, arrivals
-        self._tags: dict[int, _Tag] = {}
+        self._tags: dict[int, _TagState] = defaultdict(_TagState)
         self._now_s = 0.0
         self._ahead_s: float | None = None  # our time less the host's; a backlog adds to it
         self._waited_s = 0.0  # at the last block
         self._usual_s: float | None = None  # between the arrivals of a tag's reports
-        self.defaulted = 0  # reports that were timed by `default_s`
+        self.used_default = False
 
     def times_ps(self, block: Block, report: Ints | None) -> Exact:
         """Without the numbers of a device's reports, a tag begins one where a link repeats."""
         senders = block.sender.tolist()
-        tags = [self._tags.get(it) or self._tags.setdefault(it, _Tag()) for it in senders]
+        tags = [self._tags[sender] for sender in senders]
         steps = list(self._steps(tags, block, report))
-        to_come = Counter(sender for sender, step in zip(senders, steps, strict=True) if step)
-        in_block, times_s = dict(to_come), []
+        remaining = Counter(sender for sender, step in zip(senders, steps, strict=True) if step)
+        in_block, times_s = dict(remaining), []
         for sender, tag, step in zip(senders, tags, steps, strict=True):
-            to_come[sender] -= step > 0
             if step:
-                self._now_s = max(self._now_s, self._paced_s(tag, step, in_block[sender] == 1))
-            self._now_s = max(self._now_s, self._arrival_s(to_come[sender]))
+                remaining[sender] -= 1
+                self._now_s = max(self._now_s, self._earliest_s(tag, step, in_block[sender] == 1))
+            self._now_s = max(self._now_s, self._arrival_s(remaining[sender]))
             if step:
                 tag.time_s = self._now_s
             times_s.append(self._now_s)
@@ -82,7 +87,7 @@ class Pacer:
         times_us = np.rint(np.array(times_s) * US_PER_S).astype(np.int64)
         return np.asarray(times_us.astype(object) * (PS_PER_S // US_PER_S))
 
-    def _steps(self, tags: list[_Tag], block: Block, report: Ints | None) -> Iterator[int]:
+    def _steps(self, tags: list[_TagState], block: Block, report: Ints | None) -> Iterator[int]:
         """How many reports each row is on from its tag's last row."""
         if report is not None:
             for tag, number in zip(tags, report.tolist(), strict=True):
@@ -97,7 +102,7 @@ class Pacer:
             tag.heard.add(link)
             yield int(begins)
 
-    def _paced_s(self, tag: _Tag, steps: int, alone: bool) -> float:
+    def _earliest_s(self, tag: _TagState, steps: int, alone: bool) -> float:
         """The earliest time of a tag's next report. One that came by itself needs no interval."""
         arrivals, came_alone = self._arrivals, False
         if arrivals:
@@ -109,7 +114,7 @@ class Pacer:
             tag.arrived_s, tag.waited_s = arrivals.at_s, arrivals.waited_s
         if tag.time_s is None or (came_alone and not self._stated_s):
             return 0.0
-        self.defaulted += not (self._stated_s or self._usual_s)
+        self.used_default |= not (self._stated_s or self._usual_s)
         return tag.time_s + steps * self._interval_s
 
     def _arrival_s(self, later_reports: int) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +11,10 @@ from protocol.arrays import Bools, Floats
 from protocol.errors import InputError
 from protocol.frames import MAX_NODES
 from syncloc.inputs.recordings.geodetic import LocalFrame
-from syncloc.inputs.recordings.length_unit import degrees_message
 from syncloc.inputs.tables.cells import Cells
 from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.source import Source, open_table
-from syncloc.inputs.tables.table import Form, Schema
+from syncloc.inputs.tables.table import ColumnSet, Schema, Table
 from syncloc.inputs.tables.times import TimeColumn
 
 MAX_COORDINATE_M = 1e8
@@ -23,8 +23,8 @@ EXACT_SIGMA_M = 1e-6  # less than this is read as 0, whose weight cannot overflo
 MAX_TRUTH_ROWS = 10_000_000
 LEAST_SPAN_M = 0.02  # anchors that span less, far from the origin, are in degrees
 _AXES = (("x", "y"), ("lat", "lon"))
-_NODES = [Form("nodes", ("id", *it), ("z", "master", "sigma")) for it in _AXES]
-_TRUTH = [Form("truth", ("id", *it), ("z", "time")) for it in _AXES]
+_NODES = [ColumnSet("nodes", ("id", *it), ("z", "master", "sigma")) for it in _AXES]
+_TRUTH = [ColumnSet("truth", ("id", *it), ("z", "time")) for it in _AXES]
 
 
 @dataclass(frozen=True)
@@ -42,31 +42,27 @@ class Survey:
 
 @dataclass(frozen=True)
 class TruePath:
-    """One node's true places, sorted by time."""
+    """One node's true positions, sorted by time."""
 
-    time_ps: list[int] | None  # None without a `time` column: then there is one place
+    time_ps: list[int] | None  # None without a `time` column: then there is one position
     position_m: Floats  # (rows, 3), with NaN for a height that is not given
+
+
+class _NodeRow(NamedTuple):
+    line: int
+    position: Floats  # x, y and z, or latitude, longitude and z
+    master: bool
+    sigma_m: float
+
+    def agrees_with(self, other: "_NodeRow") -> bool:
+        same_position = np.array_equal(self.position, other.position, equal_nan=True)
+        return same_position and (self.master, self.sigma_m) == (other.master, other.sigma_m)
 
 
 def read_nodes(source: Source, notes: Notes, columns: Mapping[str, str] | None = None) -> Survey:
     table = open_table(source, "nodes", Schema(_NODES, columns or {}), notes)
-    rows: dict[str, tuple[int, Floats, bool, float]] = {}
-    for cells in Cells(table, notes):
-        ids, position_m, master = cells.ids("id"), _positions(cells), cells.flags("master")
-        sigma_m = _survey_sigmas(cells)
-        for at, id_ in enumerate(ids):
-            known = ~np.isnan(position_m[at])
-            if not id_ and not known.any():
-                continue
-            if not id_:
-                cells.fail(at, "id: missing")
-            row = int(cells.rows.line[at]), position_m[at], master[at], sigma_m[at]
-            first = rows.setdefault(id_, row)
-            if first[2:] != row[2:] or not np.array_equal(first[1], row[1], equal_nan=True):
-                cells.fail(at, f"{id_!r} is already in {table.noun} {first[0]}, with other values")
-            if len(rows) > MAX_NODES:
-                cells.fail(at, f"more nodes than the limit of {MAX_NODES:,}")
-    position_m = np.array([row[1] for row in rows.values()]).reshape(-1, 3)
+    rows = _node_rows(table, notes)
+    position_m = np.array([row.position for row in rows.values()]).reshape(-1, 3)
     frame, anchors = None, position_m[~np.isnan(position_m[:, 0])]
     if "lat" in table.columns and len(anchors):
         frame = LocalFrame(*anchors[0, :2].tolist())
@@ -75,15 +71,16 @@ def read_nodes(source: Source, notes: Notes, columns: Mapping[str, str] | None =
         raise InputError(degrees_message(table.name, titles))
     if np.isnan(position_m[:, 2]).all():
         position_m = position_m[:, :2]  # an empty column says nothing about heights
-    for id_, (line, *_), place_m in zip(rows, rows.values(), position_m, strict=True):
-        if np.isnan(place_m[-1]) and not np.isnan(place_m[0]):
-            raise InputError(f"{table.where(line)}: anchor {id_!r} has no z, but other nodes do")
-    stated_m = np.array([row[3] for row in rows.values()])
+    for (id_, row), given in zip(rows.items(), ~np.isnan(position_m), strict=True):
+        if given[0] and not given[-1]:
+            where = table.where(row.line)
+            raise InputError(f"{where}: anchor {id_!r} has no z, but other nodes do")
+    stated_m = np.array([row.sigma_m for row in rows.values()])
     survey = Survey(
         table.name,
         list(rows),
         position_m,
-        master=np.array([row[2] for row in rows.values()], bool),
+        master=np.array([row.master for row in rows.values()], bool),
         sigma_m=np.where(np.isnan(position_m), 0.0, stated_m[:, None]),
         frame=frame,
         unit_stated=bool(frame or table.unit("x")),
@@ -113,22 +110,45 @@ def read_truth(
         if count > MAX_TRUTH_ROWS:
             raise InputError(f"{table.name}: more rows than the limit of {MAX_TRUTH_ROWS:,}")
         for at in np.flatnonzero(~np.isnan(position_m[:, 0])).tolist():
-            if ids[at] and not (timed and untimed[at]):
-                path = rows.setdefault(ids[at], [])
-                if timed or not path:
-                    path.append((int(times_ps[at]), position_m[at].tolist()))
-                elif not np.array_equal(path[0][1], position_m[at], equal_nan=True):
-                    cells.fail(at, f"a second place for {ids[at]!r}, but there is no column time")
+            if not ids[at] or (timed and untimed[at]):
+                continue
+            path = rows.setdefault(ids[at], [])
+            if timed or not path:
+                path.append((int(times_ps[at]), position_m[at].tolist()))
+            elif not np.array_equal(path[0][1], position_m[at], equal_nan=True):
+                cells.fail(at, f"a second place for {ids[at]!r}, but there is no column time")
     if not rows:
         notes.warn(f"{table.name}: holds no position, so nothing is scored")
-    for path in rows.values():
-        path.sort(key=lambda row: row[0])
-    return {
-        id_: TruePath(
-            [row[0] for row in path] if timed else None, np.array([row[1] for row in path])
-        )
-        for id_, path in rows.items()
-    }
+    paths = {}
+    for id_, path in rows.items():
+        times, positions = zip(*sorted(path, key=lambda row: row[0]), strict=True)
+        paths[id_] = TruePath(list(times) if timed else None, np.array(positions))
+    return paths
+
+
+def degrees_message(name: str, titles: str) -> str:
+    return f"{name}: x and y are degrees, not metres; name the columns {titles}"
+
+
+def _node_rows(table: Table, notes: Notes) -> dict[str, _NodeRow]:
+    """By id. A row may be repeated, but not with other values."""
+    rows: dict[str, _NodeRow] = {}
+    for cells in Cells(table, notes):
+        ids, position, master = cells.ids("id"), _positions(cells), cells.flags("master")
+        sigma_m = _survey_sigmas(cells)
+        for at, id_ in enumerate(ids):
+            if not id_ and np.isnan(position[at]).all():
+                continue
+            if not id_:
+                cells.fail(at, "id: missing")
+            row = _NodeRow(int(cells.rows.line[at]), position[at], master[at], sigma_m[at])
+            first = rows.setdefault(id_, row)
+            if not first.agrees_with(row):
+                where = f"{table.row_noun} {first.line}"
+                cells.fail(at, f"{id_!r} is already in {where}, with other values")
+            if len(rows) > MAX_NODES:
+                cells.fail(at, f"more nodes than the limit of {MAX_NODES:,}")
+    return rows
 
 
 def _survey_sigmas(cells: Cells) -> Floats:

@@ -19,7 +19,9 @@ from syncloc.inputs.recordings.slow_signal import time_scale
 from syncloc.inputs.recordings.tdoa.blinks import blinks_as_packets, sort_blinks
 from syncloc.inputs.recordings.tdoa.clocks import follow_clocks, straighten
 from syncloc.inputs.recordings.tdoa.differences import convert_differences
-from syncloc.inputs.recordings.whole import Placed, place, read_whole
+from syncloc.inputs.recordings.whole import NumberedRows, number_rows, read_whole
+from syncloc.inputs.tables.dates import DAY_S
+from syncloc.inputs.tables.notes import MISSING, Notes
 
 NEAR_CLOCK_S = 1.0  # a clock that is further from the reference gets an origin of its own
 
@@ -37,7 +39,7 @@ class Prepared:
 def prepare_rows(reader: Reader, options: Options) -> Prepared:
     notes, survey, scale = reader.notes, reader.survey, time_scale(options)
     if reader.kind == "differences" and not load(options.algorithm).locates_listeners:
-        raise InputError(f"{reader.name}: holds differences, but {_unable(options)}")
+        raise InputError(f"{reader.name}: holds differences, but {_takes_no_tdoa(options)}")
     whole = read_whole(reader, scale)
     roster = build_roster(survey, list(reader.ids), reader.anchors, notes)
     count = len(roster.ids)
@@ -52,35 +54,35 @@ def prepare_rows(reader: Reader, options: Options) -> Prepared:
         if load(options.algorithm).locates_listeners:
             whole, roster = sort_blinks(whole, roster, bool(survey and survey.master.any()), notes)
         else:
-            notes.count("with a missing value", blink.sum())
-            notes.warn(f"packets without tx are blinks, but {_unable(options)}")
+            notes.count(MISSING, blink.sum())
+            notes.warn(f"packets without tx are blinks, but {_takes_no_tdoa(options)}")
             whole = whole[~blink]
     if not len(whole):
         raise reader.nothing_usable(explained=True)
     near_s = max(NEAR_CLOCK_S, 10 * (options.offset_sigma or 0.0))
-    placed = place(whole, roster, to_ps(min(near_s, 86_400) * scale), notes)
-    return _on_straight_clocks(placed, roster, options, reader)
+    numbered = number_rows(whole, roster, to_ps(min(near_s, DAY_S) * scale), notes)
+    return _on_straight_clocks(numbered, roster, options, notes)
 
 
 def _on_straight_clocks(
-    placed: Placed, roster: Roster, options: Options, reader: Reader
+    numbered: NumberedRows, roster: Roster, options: Options, notes: Notes
 ) -> Prepared:
-    rows, blinks, count = placed.rows, placed.blinks, len(roster.ids)
+    rows, blinks, count = numbered.rows, numbered.blinks, len(roster.ids)
     wander = np.zeros((count, 2))
     if len(blinks) or (is_stamped(rows) and len(rows) and needs_one_way(rows, roster)):
         clocks = follow_clocks(rows, roster.master, skewed=options.skew_sigma != 0)
-        rows = straighten(rows, clocks, reader.notes)
+        rows = straighten(rows, clocks, notes)
         wander[list(clocks)] = [clock.wander_variances() for clock in clocks.values()]
         if len(blinks):
             if not len(rows):  # only masters can have timed them
                 options = options.model_copy(update={"skew_sigma": 0.0})
-            made = blinks_as_packets(blinks, clocks, roster, reader.notes)
+            made = blinks_as_packets(blinks, clocks, roster, notes)
             rows = np.concatenate([rows, made])
         rows = rows.take(each_once(link_key(rows["sender"], rows["receiver"]), rows["tx_ps"]))
     clockless = np.isin(np.arange(count), blinks["sender"])
-    return Prepared(roster, rows, placed.origins_ps, options, clockless, wander)
+    return Prepared(roster, rows, numbered.origins_ps, options, clockless, wander)
 
 
-def _unable(options: Options) -> str:
+def _takes_no_tdoa(options: Options) -> str:
     able = ", ".join(name for name in BUILT_IN if load(name).locates_listeners)
     return f"algorithm {options.algorithm} does not take TDoA; choose from {able}"

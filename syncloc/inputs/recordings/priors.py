@@ -75,14 +75,15 @@ def _repeats(rows: Records) -> bool:
 
 
 def needs_one_way(rows: Records, roster: Roster) -> bool:
-    """Whether links with packets in one direction only are too many, or too vital, to ignore."""
+    """Whether links with packets in one direction only are too many to ignore, or are needed."""
     unknowns = np.isnan(roster.position_m).sum(axis=1)
     links = np.unique(link_key(rows["receiver"], rows["sender"]))
     ends = link_ends(links)
     both = np.isin(link_key(ends[1], ends[0]), links)
-    ranged = np.bincount(ends[0, both], minlength=len(unknowns))
-    dependent = ((ranged <= unknowns) & (unknowns > 0))[ends[:, ~both]].any()
-    return bool(dependent or np.mean(~both) > ONE_WAY_SHARE)
+    two_way_links = np.bincount(ends[0, both], minlength=len(unknowns))
+    underdetermined = (two_way_links <= unknowns) & (unknowns > 0)
+    needed = underdetermined[ends[:, ~both]].any()
+    return bool(needed or np.mean(~both) > ONE_WAY_SHARE)
 
 
 def _skew_sigma_ppm(options: Options, rows: Records, notes: Notes) -> float:

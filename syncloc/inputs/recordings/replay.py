@@ -9,7 +9,7 @@ from coordinator.network import Corrections, Gauge, Network, Truth, both_ways, c
 from coordinator.phrases import named
 from node.estimators.registry import load
 from node.plan import Plan, Schedule, link_key
-from node.settings import Nodes
+from node.settings import Nodes, Settings
 from protocol.arrays import Floats, Records
 from protocol.errors import InputError
 from protocol.frames import CHUNK_BYTES, MAX_FRAGMENTS
@@ -46,34 +46,10 @@ def build_replay(
     if options.relative and (relative := _relative(options, roster, rows, notes)):
         roster, gauge, reach_m = relative.roster, relative.gauge, relative.reach_m
     origin_m = centre_of(roster.position_m)
-    settings, schedule = prepare(
-        options.algorithm,
-        settings_for(options, roster, rows, notes, reach_m),
-        Schedule(beacons=0, timing_rounds=0, message_rounds=0),
-        stamped=is_stamped(rows),
-    )
-    node, peer = both_ways(rows["receiver"], rows["sender"])
-    keys = link_key(node, peer)
-    to_hear, to_be_told = (
-        np.bincount(np.searchsorted(keys, link_key(*ends)), minlength=len(keys))[None]
-        for ends in ((rows["receiver"], rows["sender"]), (rows["sender"], rows["receiver"]))
-    )
-    sigma_m = roster.sigma_m if roster.sigma_m.any() else None
-    plan = Plan(
-        options.algorithm,
-        settings,
-        schedule,
-        Nodes(np.arange(len(roster.ids)), roster.position_m - origin_m, roster.master, sigma_m),
-        node,
-        peer,
-        to_hear,
-        to_be_told,
-        blocked=np.zeros((1, len(node)), bool),
-        travelled_m=np.full((1, len(roster.ids)), np.nan),
-        recorded=rows,
-    )
+    settings = settings_for(options, roster, rows, notes, reach_m)
+    plan = _plan(options.algorithm, settings, roster, rows, origin_m)
     delay_m = np.full(len(roster.ids), np.nan)
-    if options.calibrate and settings.one_way:
+    if options.calibrate and plan.settings.one_way:
         plan, delay_m = _calibrated(plan, notes)
     true_m = None if truth is None else _truth_m(truth, survey, roster, options, notes) - origin_m
     if gauge and true_m is not None:
@@ -104,6 +80,37 @@ def check_fits_frames(network: Network) -> None:
             f"{network.name}: node {network.ids[count.argmax()]} measured {count.max():,} times, "
             f"but a node process takes at most {limit:,}; use --engine simulation, or fewer rows"
         )
+
+
+def _plan(
+    algorithm: str, settings: Settings, roster: Roster, rows: Records, origin_m: Floats
+) -> Plan:
+    settings, schedule = prepare(
+        algorithm,
+        settings,
+        Schedule(beacons=0, timing_rounds=0, message_rounds=0),
+        stamped=is_stamped(rows),
+    )
+    node, peer = both_ways(rows["receiver"], rows["sender"])
+    keys = link_key(node, peer)
+    to_hear, to_be_told = (
+        np.bincount(np.searchsorted(keys, link_key(*ends)), minlength=len(keys))[None]
+        for ends in ((rows["receiver"], rows["sender"]), (rows["sender"], rows["receiver"]))
+    )
+    sigma_m = roster.sigma_m if roster.sigma_m.any() else None
+    return Plan(
+        algorithm,
+        settings,
+        schedule,
+        Nodes(np.arange(len(roster.ids)), roster.position_m - origin_m, roster.master, sigma_m),
+        node,
+        peer,
+        to_hear,
+        to_be_told,
+        blocked=np.zeros((1, len(node)), bool),
+        travelled_m=np.full((1, len(roster.ids)), np.nan),
+        recorded=rows,
+    )
 
 
 def _calibrated(plan: Plan, notes: Notes) -> tuple[Plan, Floats]:
@@ -140,12 +147,13 @@ def _truth_m(
     paths = read_truth(source, notes, options.columns, survey)
     spelling = match_ids(paths, roster.ids, "truth", notes)
     paths = {spelling.get(id_, id_): path for id_, path in paths.items()}
-    dimensions = len(roster.position_m.T)
+    dimensions = roster.position_m.shape[1]
     true_m, moved = np.full(roster.position_m.shape, np.nan), []
     for number, id_ in enumerate(roster.ids):
         if id_ in paths:
             true_m[number] = paths[id_].position_m.mean(axis=0)[:dimensions]
-            moved += [id_] * bool(np.ptp(paths[id_].position_m[:, :2], axis=0).max() > MOVED_M)
+            if np.ptp(paths[id_].position_m[:, :2], axis=0).max() > MOVED_M:
+                moved.append(id_)
     if unknown := sorted(paths.keys() - set(roster.ids)):
         notes.warn(f"truth: not scored, since they are not in the network: {named(unknown)}")
     if moved:

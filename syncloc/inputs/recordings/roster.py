@@ -27,7 +27,7 @@ class Roster:
 def build_roster(
     survey: Survey | None, measured: list[str], reported: Mapping[str, Point], notes: Notes
 ) -> Roster:
-    """Listed nodes come first. `reported` places, from a device, fill in for unlisted anchors."""
+    """Listed nodes come first. A device's `reported` positions stand in for unlisted anchors."""
     listed = survey.ids if survey else []
     spelling = match_ids(listed, measured, survey.name if survey else "", notes)
     ids = list(dict.fromkeys([*(spelling.get(id_, id_) for id_ in listed), *measured]))
@@ -35,7 +35,9 @@ def build_roster(
         raise InputError(f"{len(ids):,} nodes are more than the limit of {MAX_NODES:,}")
     warn_of_twins(measured, notes)
     number = {id_: at for at, id_ in enumerate(ids)}
-    dimensions = survey.position_m.shape[1] if survey else 3 if reported else 2
+    dimensions = 3 if reported else 2
+    if survey:
+        dimensions = survey.position_m.shape[1]
     position_m, master = np.full((len(ids), dimensions), np.nan), np.zeros(len(ids), bool)
     for id_ in reported.keys() & number.keys():
         position_m[number[id_]] = reported[id_][:dimensions]
@@ -51,5 +53,5 @@ def build_roster(
         if master.any():
             notes.warn("no master is in any measurement, so another clock is the reference")
         master[:] = False
-        master[np.argmax(heard * (1 + anchor))] = True
+        master[np.argmax(heard * (1 + anchor))] = True  # the first anchor heard, or else any node
     return Roster(tuple(ids), position_m, master, numbers, sigma_m)

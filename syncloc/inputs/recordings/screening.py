@@ -8,14 +8,15 @@ from numpy.typing import NDArray
 from protocol.arrays import Bools
 from syncloc.inputs.tables.exact import Exact
 from syncloc.inputs.tables.notes import Notes
-from syncloc.inputs.tables.texts import mixed
+from syncloc.inputs.tables.texts import mix_hash
 
-MISSING = "with a missing value"
 DUPLICATE = "duplicate"
 REMEMBERED_ROWS = 50_000  # a duplicate is noticed within at least this many rows
 
 
-class Sieve:
+class RowFilter:
+    """Which rows of a block are still kept."""
+
     def __init__(self, rows: int, notes: Notes) -> None:
         self.kept = np.ones(rows, bool)
         self._notes = notes
@@ -26,29 +27,29 @@ class Sieve:
             self.kept &= ~rows
 
 
-class Seen:
-    """The 64-bit hashes of the latest rows, sorted."""
+class DuplicateFinder:
+    """Remembers the 64-bit hashes of the latest rows, in two sorted generations."""
 
     def __init__(self) -> None:
         self._recent = self._older = np.zeros(0, np.uint64)
 
     def drop_repeats(
-        self, sieve: Sieve, keys: Iterable[Exact], exempt: Bools | bool = False
+        self, row_filter: RowFilter, keys: Iterable[Exact], exempt: Bools | bool = False
     ) -> None:
         """`keys` are columns of integers, which together tell one row from another."""
-        hashes = np.zeros(len(sieve.kept), np.uint64)
+        hashes = np.zeros(len(row_filter.kept), np.uint64)
         for column in keys:
-            hashes = mixed(hashes, _words(column))
-        rows = np.flatnonzero(sieve.kept > exempt)
+            hashes = mix_hash(hashes, _words(column))
+        rows = np.flatnonzero(row_filter.kept & np.logical_not(exempt))
         hashes = hashes[rows]
         fresh = np.sort(hashes)
         known = _within(fresh, self._recent) | _within(fresh, self._older)
         if known.any() or (fresh[1:] == fresh[:-1]).any():
-            repeated = np.zeros_like(sieve.kept)
+            repeated = np.zeros_like(row_filter.kept)
             repeated[rows] = True
             repeated[rows[np.unique(hashes, return_index=True)[1]]] = False
             repeated[rows[np.isin(hashes, fresh[known])]] = True
-            sieve.drop(DUPLICATE, repeated)
+            row_filter.drop(DUPLICATE, repeated)
         self._recent = np.sort(np.concatenate([self._recent, fresh]), kind="stable")  # a merge
         if len(self._recent) >= REMEMBERED_ROWS:
             self._older, self._recent = self._recent, self._recent[:0]

@@ -81,10 +81,10 @@ class Simplices:
         return np.column_stack([self.corners[simplex], self.witnesses[simplex, place]])
 
 
-def find_simplices(graph: RangeGraph, fixed: list[int], pool: Bools, axes: int) -> Simplices:
-    """Those that begin with the `fixed` nodes. Their other corners are of the `pool`, in order."""
-    starts = [fixed] if fixed else ([seed] for seed in _seeds(graph, pool))
-    around = (_around(graph, start, pool, axes) for start in starts)
+def find_simplices(graph: RangeGraph, fixed: list[int], candidates: Bools, axes: int) -> Simplices:
+    """Those that begin with the `fixed` nodes. Their other corners are `candidates`, sorted."""
+    starts = [fixed] if fixed else ([seed] for seed in _seeds(graph, candidates))
+    around = (_around(graph, start, candidates, axes) for start in starts)
     found = list(islice(filter(len, around), MAX_SEEDS))
     corners = np.concatenate([np.zeros((0, axes + 1), int), *(it.corners for it in found)])
     witnesses = np.concatenate([np.zeros((0, MAX_WITNESSES), int), *(it.witnesses for it in found)])
@@ -93,50 +93,51 @@ def find_simplices(graph: RangeGraph, fixed: list[int], pool: Bools, axes: int) 
     return Simplices(corners, witnesses[first])
 
 
-def _seeds(graph: RangeGraph, pool: Bools) -> Iterable[int]:
+def _seeds(graph: RangeGraph, candidates: Bools) -> Iterable[int]:
     """The first well-connected nodes, then the best connected."""
-    degree = np.diff(graph.matrix_m.indptr) * pool
+    degree = np.diff(graph.matrix_m.indptr) * candidates
     early = np.flatnonzero(2 * degree >= max(degree.max(), 1))[: MAX_SEEDS // 2]
     best = np.argsort(-degree, kind="stable")[: min(MAX_TRIED_SEEDS, np.count_nonzero(degree))]
     return dict.fromkeys([*early.tolist(), *best.tolist()])
 
 
-def _around(graph: RangeGraph, start: list[int], pool: Bools, axes: int) -> Simplices:
+def _around(graph: RangeGraph, start: list[int], candidates: Bools, axes: int) -> Simplices:
     near = graph.neighbours(start[0])
-    near = near[pool[near] & ~np.isin(near, start)]
+    near = near[candidates[near] & ~np.isin(near, start)]
     near = near[np.isfinite(graph.length_m(np.array(start)[:, None], near)).all(axis=0)]
     early, rest = np.split(near, [MAX_CORNERS // 2])
     rest = rest[np.argsort(-graph.length_m(np.array(start[0]), rest), kind="stable")]
     # Long sides make a large simplex, but the longest are seldom linked to each other.
-    far = evenly(rest[: max(len(rest) // 2, MAX_CORNERS // 2)], MAX_CORNERS // 2)
+    far = evenly_spaced(rest[: max(len(rest) // 2, MAX_CORNERS // 2)], MAX_CORNERS // 2)
     others = combinations([*early, *far], axes + 1 - len(start))
     corners = np.array([[*start, *it] for it in others], np.int64).reshape(-1, axes + 1)
     corners = corners[np.isfinite(graph.sides_m(corners)).all(axis=(1, 2))]
-    near = evenly(near, MAX_NEIGHBOURS)
+    near = evenly_spaced(near, MAX_NEIGHBOURS)
     sees = (graph.length_m(corners[:, :, None], near) > 0).all(axis=1)
     witnesses = np.pad(np.where(sees, near, -1), ((0, 0), (0, MAX_WITNESSES)), constant_values=-1)
     return Simplices(corners, -np.sort(-witnesses, axis=1)[:, :MAX_WITNESSES])
 
 
-def evenly(values: Ints, limit: int) -> Ints:
+def evenly_spaced(values: Ints, limit: int) -> Ints:
     """At most `limit` rows, from all over."""
     return values.take(np.linspace(0, len(values) - 1, min(limit, len(values)), dtype=int), axis=0)
 
 
 def triangulate(sides_m: Floats) -> Floats:
-    """(..., K, K) lengths to (..., K, K − 1) places: the origin, one on +x, one with y > 0, …"""
+    """(..., K, K) lengths to (..., K, K − 1) positions: the origin, one on +x, one with y > 0, …"""
     squares_m2 = sides_m**2
+    # Gᵢⱼ = (d₀ᵢ² + d₀ⱼ² − dᵢⱼ²) / 2, and the positions are its Cholesky factor.
     gram_m2 = (squares_m2[..., :1, :] + squares_m2[..., :, :1] - squares_m2) / 2
-    places_m = np.zeros(sides_m.shape)[..., 1:]
-    for axis in range(places_m.shape[-1]):  # Cholesky's method, which here cannot fail
+    positions_m = np.zeros(sides_m.shape)[..., 1:]
+    for axis in range(positions_m.shape[-1]):  # by hand, since noise can make G indefinite
         node = axis + 1
         left_m2 = gram_m2[..., node] - np.einsum(
-            "...ki,...i->...k", places_m, places_m[..., node, :]
+            "...ki,...i->...k", positions_m, positions_m[..., node, :]
         )
         altitude_m = np.sqrt(np.maximum(left_m2[..., node], LEAST_LENGTH_M**2))
-        places_m[..., node:, axis] = left_m2[..., node:] / altitude_m[..., None]
-        places_m[..., node, axis] = altitude_m
-    return places_m
+        positions_m[..., node:, axis] = left_m2[..., node:] / altitude_m[..., None]
+        positions_m[..., node, axis] = altitude_m
+    return positions_m
 
 
 def altitudes_m(sides_m: Floats) -> Floats:
@@ -145,7 +146,7 @@ def altitudes_m(sides_m: Floats) -> Floats:
     return np.column_stack([triangulate(turned)[:, -1, -1] for turned in turns])
 
 
-def sure_square_altitude_m2(sides_m: Floats, noise_m: float) -> Floats:
+def square_altitude_bound_m2(sides_m: Floats, noise_m: float) -> Floats:
     """(S,): the least altitude squared, less three sigmas. Noise can make a flat simplex tall."""
     squares_m2 = altitudes_m(sides_m) ** 2
     variance_m4 = np.zeros(squares_m2.shape)
@@ -153,7 +154,7 @@ def sure_square_altitude_m2(sides_m: Floats, noise_m: float) -> Floats:
         longer_m = sides_m.copy()
         longer_m[:, [one, other], [other, one]] += noise_m
         variance_m4 += (altitudes_m(longer_m) ** 2 - squares_m2) ** 2
-    # A simplex whose sides cannot close has no altitude, and no slope to tell its noise by.
+    # A simplex whose sides cannot close has no altitude, and no derivative to carry its noise.
     closed = squares_m2.min(axis=1) > 2 * LEAST_LENGTH_M**2
     return np.where(closed, np.min(squares_m2 - 3 * np.sqrt(variance_m4), axis=1), -np.inf)
 
@@ -162,7 +163,8 @@ def stress_m(sides_m: Floats) -> Floats:
     """By how much (C, K, K) cliques miss lying in K − 2 dimensions, after classical scaling."""
     size = sides_m.shape[1]
     centring = np.eye(size) - 1 / size
+    # B = −C D² C / 2, without its two least eigenvalues
     values_m2, vectors = np.linalg.eigh(-centring @ sides_m**2 @ centring / 2)
-    places_m = vectors[:, :, 2:] * np.sqrt(values_m2[:, None, 2:].clip(0))
-    fitted_m = np.linalg.norm(places_m[:, :, None] - places_m[:, None], axis=-1)
+    positions_m = vectors[:, :, 2:] * np.sqrt(values_m2[:, None, 2:].clip(0))
+    fitted_m = np.linalg.norm(positions_m[:, :, None] - positions_m[:, None], axis=-1)
     return np.asarray(np.sqrt(np.sum((fitted_m - sides_m) ** 2, axis=(1, 2)) / 2))

@@ -18,11 +18,8 @@ def in_real_time(result: Result, options: Options) -> Result:
     if scale == 1:
         return result
     for node in result.nodes:
-        clock = node.clock
-        if clock:
-            instants = {key: value for key, value in clock if key.endswith("_ps") and value}
-            clock = clock.model_copy(
-                update={key: round(it / scale) for key, it in instants.items()}
-            )
-        nodes.append(node.model_copy(update={"clock": clock}))
+        if clock := node.clock:
+            real = {key: round(it / scale) for key, it in clock if key.endswith("_ps") and it}
+            node = node.model_copy(update={"clock": clock.model_copy(update=real)})
+        nodes.append(node)
     return result.model_copy(update={"nodes": nodes})

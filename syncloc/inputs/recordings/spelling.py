@@ -19,17 +19,27 @@ def match_ids(
     """Listed ids that a spreadsheet or a typist has changed, and how they were measured."""
     if set(listed) <= set(measured):
         return {}
-    alike: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
-    for side, (ids, others) in enumerate(((listed, set(measured)), (measured, set(listed)))):
-        for id_ in ids:
-            if id_ not in others:
-                alike[loosely(id_)][side].append(id_)
-    spelling = {one[0]: other[0] for one, other in alike.values() if len(one) == len(other) == 1}
+    only_listed, only_measured = _unmatched(listed, measured), _unmatched(measured, listed)
+    spelling = {
+        ids[0]: only_measured[key][0]
+        for key, ids in only_listed.items()
+        if len(ids) == len(only_measured[key]) == 1
+    }
     if spelling:
         pairs = named(f"{one} as {other}" for one, other in spelling.items())
         notes.warn(f"{name}: ids differ from the measured ones in case or zeros; read {pairs}")
     return spelling
 
 
-def loosely(id_: str) -> str:
+def _unmatched(ids: Collection[str], others: Collection[str]) -> dict[str, list[str]]:
+    """The ids that are not among the others, by their normalised form."""
+    groups, known = defaultdict(list), set(others)
+    for id_ in ids:
+        if id_ not in known:
+            groups[normalised_id(id_)].append(id_)
+    return groups
+
+
+def normalised_id(id_: str) -> str:
+    """Without letter case, 0x, leading zeros, and the .0 of a float."""
     return id_.casefold().removeprefix("0x").removesuffix(".0").lstrip("0")

@@ -15,6 +15,7 @@ from syncloc.inputs.recordings.blocks import Block
 from syncloc.inputs.recordings.origins import MAX_REACH_DAYS, find_origins
 from syncloc.inputs.recordings.reader import Reader
 from syncloc.inputs.recordings.roster import Roster
+from syncloc.inputs.tables.dates import DAY_S
 from syncloc.inputs.tables.notes import Notes
 
 MAX_ROWS = 10_000_000
@@ -22,7 +23,7 @@ _LOW_BITS = 40
 
 # A packet before its clocks have origins. Each stamp is (high << _LOW_BITS) + low picoseconds.
 # A `blink` has no send stamp, so it borrows the receive stamp of the node `clock`.
-_WIDE = np.dtype(
+_RAW_PACKET = np.dtype(
     [
         ("row", "<i4"),
         ("ends", "<u2", 2),
@@ -40,14 +41,14 @@ DIFFERENCE = np.dtype(
 
 
 @dataclass(frozen=True)
-class Placed:
+class NumberedRows:
     rows: Records
     origins_ps: tuple[int, ...]
     blinks: Records = field(default_factory=lambda: np.zeros(0, BLINK))
 
 
 def read_whole(reader: Reader, scale: Fraction) -> Records:
-    """Rows between places in `reader.ids`, for `place`. Stamps are multiplied by `scale`."""
+    """Nodes are indices into `reader.ids`, for `number_rows`. Stamps are multiplied by `scale`."""
     pieces, count = [], 0
     convert = {"ranges": _ranges, "differences": _differences}.get(reader.kind)
     for block in reader.blocks():
@@ -60,39 +61,47 @@ def read_whole(reader: Reader, scale: Fraction) -> Records:
     return np.concatenate(pieces)
 
 
-def place(rows: Records, roster: Roster, near_ps: int, notes: Notes) -> Placed:
+def number_rows(rows: Records, roster: Roster, near_ps: int, notes: Notes) -> NumberedRows:
     """Number the nodes as the roster does. A clock within `near_ps` shares the masters' origin."""
     if rows.dtype == RANGE:
-        rows["sender"], rows["receiver"] = (roster.number[rows[e]] for e in ("sender", "receiver"))
-        link = link_key(rows["sender"], rows["receiver"])
-        order = np.argsort(link, kind="stable")
-        rows, link = rows.take(order), link[order]
-        rows["serial"] = np.arange(len(rows)) - np.searchsorted(link, link)
-        return Placed(rows, (0,) * len(roster.ids))
+        return NumberedRows(_numbered_ranges(rows, roster), (0,) * len(roster.ids))
     blink = rows["blink"] > 0
     ends = roster.number[rows["ends"]]
-    tags, ends[blink, 0] = ends[:, 0].copy(), roster.number[rows["clock"][blink]]
+    senders = ends[:, 0].copy()
+    ends[blink, 0] = roster.number[rows["clock"][blink]]
     origins_ps = find_origins(ends, rough_ps(rows), roster, near_ps, notes)
     high = rows["high"] - np.array([it >> _LOW_BITS for it in origins_ps])[ends]
     low = rows["low"] - np.array([it % 2**_LOW_BITS for it in origins_ps])[ends]
-    far = np.logical_or(*(np.abs(high) > MAX_REACH_DAYS * 86_400 * PS_PER_S >> _LOW_BITS).T)
+    too_high = np.abs(high) > (MAX_REACH_DAYS * DAY_S * PS_PER_S) >> _LOW_BITS
+    far = too_high[:, 0] | too_high[:, 1]
     notes.count(f"over {MAX_REACH_DAYS} days from the rest", len(np.unique(rows["row"][far])))
     packets = np.zeros(len(rows), PACKET)
     packets["sender"], packets["receiver"] = ends.T
     packets["tx_ps"], packets["rx_ps"] = ((high << _LOW_BITS) + low).T
     heard = np.flatnonzero(blink & ~far)
     blinks = np.zeros(len(heard), BLINK)
-    blinks["sender"], blinks["blink"] = tags[heard], rows["blink"][heard]
+    blinks["sender"], blinks["blink"] = senders[heard], rows["blink"][heard]
     blinks["receiver"], blinks["rx_ps"] = packets["receiver"][heard], packets["rx_ps"][heard]
     packets = packets.compress(~far & ~blink)
     # One exchange's final packet may be the next one's poll.
     link = link_key(packets["sender"], packets["receiver"])
-    return Placed(packets.take(each_once(link, packets["tx_ps"])), origins_ps, blinks)
+    return NumberedRows(packets.take(each_once(link, packets["tx_ps"])), origins_ps, blinks)
 
 
 def rough_ps(rows: Records) -> Floats:
-    """(rows, 2): the stamps of packets that have not been placed."""
+    """(rows, 2): the stamps of packets whose clocks have no origins yet."""
     return np.asarray(rows["high"] * 2.0**_LOW_BITS + rows["low"])
+
+
+def _numbered_ranges(rows: Records, roster: Roster) -> Records:
+    """Sorted by link, and with serial numbers within each."""
+    for end in ("sender", "receiver"):
+        rows[end] = roster.number[rows[end]]
+    link = link_key(rows["sender"], rows["receiver"])
+    order = np.argsort(link, kind="stable")
+    rows, link = rows.take(order), link[order]
+    rows["serial"] = np.arange(len(rows)) - np.searchsorted(link, link)
+    return rows
 
 
 def _differences(block: Block) -> Records:
@@ -116,14 +125,11 @@ def _packets(block: Block, scale: Fraction) -> Records:
     per_row = block.stamps_ps.shape[1] // 2
     out, back = (block.sender, block.receiver), (block.receiver, block.sender)
     ends = np.array([out, back, out][:per_row]).transpose(2, 0, 1).reshape(-1, 2)
-    stamps = block.stamps_ps.reshape(-1, 2)
     sent = (np.arange(per_row) < block.packets[:, None]).ravel()
-    stamps = (
-        stamps[sent]
-        if scale == 1
-        else stamps[sent].astype(object) * scale.numerator // scale.denominator
-    )
-    rows = np.zeros(len(stamps), _WIDE)
+    stamps = block.stamps_ps.reshape(-1, 2)[sent]
+    if scale != 1:
+        stamps = stamps.astype(object) * scale.numerator // scale.denominator
+    rows = np.zeros(len(stamps), _RAW_PACKET)
     rows["row"], rows["ends"] = np.repeat(block.line, per_row)[sent], ends[sent]
     rows["blink"] = np.repeat(block.blink, per_row)[sent]
     rows["high"] = np.clip((stamps >> _LOW_BITS).astype(float), -(2.0**52), 2.0**52)

@@ -1,4 +1,4 @@
-"""A connection to an MQTT broker that mends itself, for subscribing and for publishing."""
+"""A connection to an MQTT broker that reconnects by itself, for subscribing and for publishing."""
 
 import os
 import re
@@ -66,7 +66,8 @@ class Broker:
         self.client = client = Client(CallbackAPIVersion.VERSION2)
         self.trouble: str | None = "the broker does not answer"  # None while connected
         self._url, self._on_connect, self._on_loss = url, on_connect, on_loss
-        self._answered, self._refused, self._reported = threading.Event(), False, False
+        self._answered = threading.Event()
+        self._refused = self._reports_losses = False
         if url.user:
             client.username_pw_set(url.user, os.environ.get(PASSWORD_VARIABLE))
         if url.scheme == "mqtts":
@@ -92,12 +93,12 @@ class Broker:
 
     def report(self) -> None:
         """From now on, `on_loss` hears of each loss once."""
-        self._reported = True
+        self._reports_losses = True
         if trouble := self.trouble:
             self._on_loss(f"{trouble}; trying again")
 
     def close(self) -> None:
-        self._reported = False
+        self._reports_losses = False
         self.client.disconnect()
         # The client's thread may be waiting for a host that does not answer.
         stopping = threading.Thread(target=self.client.loop_stop, daemon=True)
@@ -130,7 +131,7 @@ class Broker:
     def _lose(self, trouble: str) -> None:
         if self.trouble is None or not self._answered.is_set():
             self.trouble = trouble
-            if self._reported:
+            if self._reports_losses:
                 self._on_loss(f"{trouble}; trying again")
         self._answered.set()
 

@@ -6,7 +6,7 @@ repeats the last command. So an open shell gets them in pairs, which undo each o
 """
 
 import re
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 
 LISTEN_S = 1.2  # before the first write
 ANSWER_S = 0.4  # so that three carriage returns fit in a second
@@ -18,16 +18,16 @@ _PROMPT = re.compile(rb"dwm>")
 _REPORT = re.compile(rb"DIST,\d|\d\]=-?\d")
 _TEXT = re.compile(rb"[ -~]{4}")  # the binary mode answers with three bytes, of which one prints
 
-Steps = Generator[tuple[bytes, float], None, None]  # what to write, and how long to wait after it
+Step = tuple[bytes, float]  # what to write, and how long to wait after it
 
 
-class Waker:
+class ShellStarter:
     """Without I/O: give it what was read, and write what it returns."""
 
     def __init__(self, now_s: float) -> None:
         self._steps, self._next_s = self._run(), now_s + LISTEN_S
         self._tail = b""
-        self._is_dwm1001 = self._has_spoken = False
+        self._is_dwm1001 = self._printed_text = False
         self._prompted = self._reported = False  # since the last attempt began
 
     def step(self, data: bytes, now_s: float) -> bytes:
@@ -39,7 +39,7 @@ class Waker:
         self._prompted |= is_new(_PROMPT)
         self._reported |= is_new(_REPORT)
         self._is_dwm1001 |= self._prompted or self._reported
-        self._has_spoken |= bool(_TEXT.search(heard))
+        self._printed_text |= bool(_TEXT.search(heard))
         self._tail = heard[-KEPT_BYTES:]
         if now_s < self._next_s:
             return b""
@@ -47,25 +47,30 @@ class Waker:
         self._next_s = now_s + wait_s
         return command
 
-    def _run(self) -> Steps:
+    def _run(self) -> Iterator[Step]:
         turned_on = False  # for certain; a tag that hears no anchors is silent even so
         while True:
             turned_on |= self._reported
-            may_write = not self._reported and (self._is_dwm1001 or not self._has_spoken)
+            may_write = not self._reported and (self._is_dwm1001 or not self._printed_text)
             self._prompted = self._reported = False
             if may_write:
-                yield b"\r", ANSWER_S
-                was_open = self._prompted
-                self._reported = False  # by a repeated `lec`, which the next return undoes
-                yield b"\r", ANSWER_S / 2 if was_open else ANSWER_S
-                self._reported &= not was_open
-                if was_open:
-                    yield b"", ANSWER_S
-                elif not self._prompted:
-                    yield b"\r", ANSWER_S
-                if not self._prompted:
-                    yield b"", BANNER_S
+                was_open = yield from self._open_shell()
                 if self._prompted and not self._reported and not (was_open and turned_on):
                     turned_on = not was_open
                     yield b"lec\r", 0.0
             yield b"", RETRY_S
+
+    def _open_shell(self) -> Generator[Step, None, bool]:
+        """Returns whether the shell was open already."""
+        yield b"\r", ANSWER_S
+        was_open = self._prompted
+        self._reported = False  # by a repeated `lec`, which the next return undoes
+        yield b"\r", ANSWER_S / 2 if was_open else ANSWER_S
+        if was_open:
+            self._reported = False
+            yield b"", ANSWER_S
+        elif not self._prompted:
+            yield b"\r", ANSWER_S
+        if not self._prompted:
+            yield b"", BANNER_S
+        return was_open

@@ -15,7 +15,7 @@ from syncloc.inputs.streams.sockets import TcpPort, UdpPort
 from syncloc.inputs.streams.stream import Stream
 from syncloc.inputs.tables.source import Source, path_of
 
-CLOSE_S = 1.5  # a pipe's thread may wait for ever
+CLOSE_S = 1.5  # to wait for the transport's thread, which on a pipe may never return
 KINDS = "a serial port, udp://HOST:PORT, tcp://HOST:PORT or mqtt://HOST[:PORT]/TOPIC"
 _SCHEME = re.compile(r"(\w{2,})://")
 _SERIAL = re.compile(r"/dev/(tty.+|cu\..+|pts/\d+|rfcomm\d+|serial.*)|(\\\\\.\\)?COM\d+", re.I)
@@ -96,7 +96,7 @@ def _transport(text: str, baud: int | None, stream: Stream, senders: Senders) ->
     if scheme not in ("udp", "tcp") or "@" in text:
         raise InputError(f"{scheme}://…: a live input is {KINDS}")
     rest = text[match.end() :].removesuffix("/")
-    address = parse_address("*" * rest.startswith(":") + rest, 0)
+    address = parse_address("*" + rest if rest.startswith(":") else rest, 0)
     if not address.port:
         raise InputError(f"{text}: needs a port, as in {scheme}://0.0.0.0:5000")
     return (UdpPort if scheme == "udp" else TcpPort)(address, stream, senders)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from protocol.errors import InputError
 from syncloc.inputs.streams.senders import Senders
 from syncloc.inputs.streams.stream import PAUSE_S, Item, Stream
+from syncloc.inputs.tables.unpack import STANDARD_INPUT, name_of
 
 READ_BYTES = 2**16
 
@@ -17,9 +18,10 @@ class Pipe:
     """As the source of a stand-alone node. Its end ends the stream."""
 
     def __init__(self, path: str, stream: Stream, senders: Senders) -> None:
-        self._file, self._stream, self._senders = 0 if path == "-" else path, stream, senders
-        if path == "-":
-            stream.name = "standard input"
+        self._stream, self._senders = stream, senders
+        self._file: str | int = path
+        if path == STANDARD_INPUT:
+            self._file, stream.name = 0, name_of(path)
         try:
             mode = os.stat(self._file).st_mode
         except OSError as error:
@@ -32,8 +34,8 @@ class Pipe:
         # Unbuffered, since Python cannot exit while a thread holds a buffer's lock
         with open(self._file, "rb", buffering=0, closefd=self._file != 0) as file:
             while (data := file.read(READ_BYTES)) and not self._stream.closed.is_set():
-                self._senders.receive(0, data, patient=True)
-        self._senders.receive(0, b"", patient=True, ends=True)
+                self._senders.receive(0, data, block=True)
+        self._senders.receive(0, b"", block=True, ends=True)
 
 
 def with_pauses_of_standard_input(measurements: Iterator[Item]) -> Iterator[Item | None]:

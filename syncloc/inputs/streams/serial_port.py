@@ -8,7 +8,7 @@ import time
 import serial
 
 from protocol.errors import InputError
-from syncloc.inputs.streams.dwm1001 import Waker
+from syncloc.inputs.streams.dwm1001 import ShellStarter
 from syncloc.inputs.streams.senders import Senders
 from syncloc.inputs.streams.stream import POLL_S, Stream
 
@@ -62,22 +62,23 @@ class SerialPort:
 
     def _read(self) -> None:
         port, opened_s = self._port, time.monotonic()
-        waker = Waker(opened_s)
-        first: bytes | None = b""  # the first line, while it may be a cut one
+        starter = ShellStarter(opened_s)
+        first_line: bytes | None = b""  # None once it is past; it may be cut
         while not self._stream.closed.is_set():
             data = port.read(1)
             data += port.read(port.in_waiting)
             now_s = time.monotonic()
-            if command := waker.step(data, now_s):
+            if command := starter.step(data, now_s):
                 port.write(command)
-            if first is not None and now_s < opened_s + CUT_S + port.timeout * bool(first):
-                first, *rest = _LINE_END.split(first + data, 1)
+            cut_until_s = opened_s + CUT_S + (port.timeout if first_line else 0)
+            if first_line is not None and now_s < cut_until_s:
+                first_line, *rest = _LINE_END.split(first_line + data, 1)
                 if not rest:
                     continue
                 data = rest[0]
-            if first:
-                self._senders.receive_header(self._path, first)
-            first = None
+            if first_line:
+                self._senders.receive_header(self._path, first_line)
+            first_line = None
             self._senders.receive(self._path, data)
 
 

@@ -78,7 +78,7 @@ class TcpPort:
             self._drop(connection)
             return
         tag = self._senders.tag_at(host)
-        self._senders.receive(connection, data, tag, patient=True, ends=not data)
+        self._senders.receive(connection, data, tag, block=True, ends=not data)
         if not data:
             self._drop(connection)
 
@@ -90,10 +90,10 @@ class TcpPort:
 
 
 def _listening(address: Address, kind: socket.SocketKind, stream: Stream) -> socket.socket:
-    with contextlib.ExitStack() as unless_bound:
+    with contextlib.ExitStack() as close_on_error:
         try:
             address = address.resolved()
-            port = unless_bound.enter_context(socket.socket(address.family, kind))
+            port = close_on_error.enter_context(socket.socket(address.family, kind))
             if kind == socket.SOCK_STREAM and os.name == "posix":  # to restart at once
                 port.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             port.bind(address)
@@ -104,7 +104,7 @@ def _listening(address: Address, kind: socket.SocketKind, stream: Stream) -> soc
                 f"{stream.name}: cannot listen: {error.strerror}; "
                 "the address is this host's own, to which the device sends"
             ) from None
-        unless_bound.pop_all()
+        close_on_error.pop_all()
     port.settimeout(POLL_S)
     stream.advice = f"does the device send to port {address.port} of this host?"
     if address.host in ("127.0.0.1", "::1"):

@@ -24,8 +24,8 @@ REMEMBERED_BATCHES = 1000
 MAX_HINTS = 100
 OVERFLOW = "dropped from a full queue"
 NO_HEADER = "before the header"
-TAG = "tag"
-_ROW = re.compile(r"[,;\t].*[,;\t]\s*-?\d")  # rather than a device's greeting
+DEFAULT_TAG = "tag"
+_ROW = re.compile(r"[,;\t].*[,;\t]\s*-?\d")  # tells a row of a table from a device's banner
 
 log = logging.getLogger("syncloc")
 Item = TypeVar("Item")
@@ -49,24 +49,24 @@ class Stream:
         self.name, self.notes, self._own_id = name, Notes(), own_id
         self.advice = ""  # what to check if nothing arrives
         self.closed = threading.Event()
-        self.latest = Arrival(time.monotonic(), TAG, [])  # the batch that is being read
+        self.latest = Arrival(time.monotonic(), DEFAULT_TAG, [])  # the batch that is being read
         self._queue: deque[Arrival] = deque()
         self._queued_bytes = 0
         self._changed = threading.Condition()
         self._error: Exception | None = None
-        self._measured_s = self.latest.at_s
+        self._last_measurement_s = self.latest.at_s
         self._lost = self._waiting = False
-        self._hinted: set[bool] = set()
-        self._said: set[str] = set()
+        self._hints_given: set[bool] = set()  # for silence (False), and for other lines (True)
+        self._logged: set[str] = set()
         # Each recent batch's last line and its time, the newest first
         self._arrivals: deque[tuple[int, float]] = deque(maxlen=REMEMBERED_BATCHES)
 
-    def put(self, lines: list[str], tag: str = TAG, patient: bool = False) -> None:
-        """A full queue holds up a `patient` transport, and otherwise loses its oldest lines."""
+    def put(self, lines: list[str], tag: str = DEFAULT_TAG, block: bool = False) -> None:
+        """If the queue is full, wait for room if `block`, and otherwise drop the oldest lines."""
         arrival = Arrival(time.monotonic(), self._own_id or tag, lines)
         with self._changed:
             while self._queue and self._queued_bytes + arrival.size > MAX_QUEUED_BYTES:
-                if patient and not self.closed.is_set():
+                if block and not self.closed.is_set():
                     self._changed.wait()
                 else:
                     self.notes.count(OVERFLOW, len(self._pop().lines))
@@ -87,18 +87,20 @@ class Stream:
 
     def say_once(self, text: str, about: str | None = None) -> None:
         """It stays among the result's warnings too."""
-        if text not in self._said and len(self._said) < MAX_HINTS:
-            self._said.add(text)
+        if text not in self._logged and len(self._logged) < MAX_HINTS:
+            self._logged.add(text)
             self.notes.warn(text)
             self.say(text, about)
 
     def lose(self, text: str) -> None:
+        """The connection is lost, so silence needs no hint until `regain`."""
         self._lost = True
         self.say(text)
 
     def regain(self, text: str) -> None:
         if self._lost:
-            self._measured_s, self._hinted, self._lost = time.monotonic(), set(), False
+            self._restart_silence_timer()
+            self._lost = False
             self.say(text)
 
     def arrival_s(self, line: int) -> float:
@@ -134,18 +136,18 @@ class Stream:
         reading = ThreadPoolExecutor(1, "reader")
         try:
             while True:
-                if self._hinted:
+                if self._hints_given:
                     self.say("measurements are arriving")
-                self._measured_s, self._hinted = time.monotonic(), set()
+                self._restart_silence_timer()
                 for warning in self.notes.warnings:  # nobody waits for the summary to read them
                     self.say_once(warning)
-                coming = reading.submit(lambda: next(measurements, None))
-                while not wait([coming], PAUSE_S).done:
+                future = reading.submit(lambda: next(measurements, None))
+                while not wait([future], PAUSE_S).done:
                     with self._changed:
                         paused = self._waiting and not self._queue
                     if paused:
                         yield None
-                if (item := coming.result()) is None:
+                if (item := future.result()) is None:
                     return
                 yield item
         finally:
@@ -165,6 +167,7 @@ class Stream:
                     return None
 
     def _take(self) -> Arrival:
+        """The oldest arrival, joined by those of its device that came right after it."""
         first = self._pop()
         while self._queue and self._queue[0].tag == first.tag:
             if self._queue[0].at_s > first.at_s + SAME_BATCH_S:
@@ -178,15 +181,22 @@ class Stream:
         self._queued_bytes -= arrival.size
         return arrival
 
+    def _restart_silence_timer(self) -> None:
+        self._last_measurement_s = time.monotonic()
+        self._hints_given = set()
+
     def _hint_if_silent(self) -> None:
         """Once for silence, and once more if lines come that are no measurements."""
-        if self._lost or time.monotonic() < self._measured_s + SILENT_S:
+        if self._lost or time.monotonic() < self._last_measurement_s + SILENT_S:
             return
-        chatter = self.latest.at_s > self._measured_s
-        if chatter not in self._hinted:
-            self._hinted.add(chatter)
-            line, hint = self.latest.lines[-1] if chatter else "", self.advice
+        has_lines = self.latest.at_s > self._last_measurement_s
+        if has_lines in self._hints_given:
+            return
+        self._hints_given.add(has_lines)
+        hint = self.advice
+        if has_lines:
+            line = self.latest.lines[-1]
             if _ROW.search(line):
                 hint = "it cannot be read" if self._arrivals else "rows need a header, or --header"
-            last = f"the last line was {line[:60]!r}; " * chatter
-            self.say(f"no measurement for {SILENT_S:g} s; {last}{hint}")
+            hint = f"the last line was {line[:60]!r}; {hint}"
+        self.say(f"no measurement for {SILENT_S:g} s; {hint}")

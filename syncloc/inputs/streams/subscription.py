@@ -9,7 +9,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from protocol.errors import InputError
 from syncloc.inputs.streams.broker import Broker, Url
 from syncloc.inputs.streams.senders import Senders
-from syncloc.inputs.streams.stream import TAG, Stream
+from syncloc.inputs.streams.stream import DEFAULT_TAG, Stream
 from syncloc.inputs.tables.notes import UNREADABLE
 
 MAX_MESSAGE_BYTES = 2**20
@@ -55,6 +55,8 @@ class Subscription:
     def _tag(self, topic: str) -> str:
         """A device that prints no id is named by what the wildcards stand for."""
         levels = topic.split("/")
-        wanted = self._levels + self._levels[-1:] * len(levels)
-        named = [it for it, level in zip(levels, wanted, strict=False) if level in ("+", "#")]
-        return "/".join(named) or TAG
+        patterns = self._levels + self._levels[-1:] * len(levels)  # a last # takes all the rest
+        matched = [
+            it for it, pattern in zip(levels, patterns, strict=False) if pattern in ("+", "#")
+        ]
+        return "/".join(matched) or DEFAULT_TAG

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -15,25 +16,25 @@ from syncloc.inputs.tables.csv_text import unprotect
 from syncloc.inputs.tables.dates import Calendar
 from syncloc.inputs.tables.exact import Exact, compact, scaled_decimals
 from syncloc.inputs.tables.header import ANGLES, LENGTHS, METRES, STAMPS
-from syncloc.inputs.tables.lines import is_legacy, tidy
+from syncloc.inputs.tables.lines import has_non_utf8_bytes, tidy
 from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.table import CUT, Rows, Table
-from syncloc.inputs.tables.texts import POWERS
+from syncloc.inputs.tables.texts import POWERS_OF_TEN
 
 MAX_ID_CHARACTERS = 64
 FLOAT_DIGITS = 15  # a float holds any integer of so many
 _FLAGS = dict.fromkeys(["true", "t", "yes", "y", "1", "x", "on", "wahr", "vrai"], True)
 _FLAGS |= dict.fromkeys(["false", "f", "no", "n", "0", "off", "falsch", "faux"], False)
-_FLAGS |= dict.fromkeys(numbers.MISSING, False)
+_FLAGS |= dict.fromkeys(numbers.MISSING_WORDS, False)
 _NUMERIC = (*LENGTHS, *ANGLES, *STAMPS, "time")
 Value = TypeVar("Value")
 
 
 class Labels(NamedTuple):
-    """Columns of ids, as places in one list."""
+    """Columns of ids, as indices into one list."""
 
     names: list[str]  # distinct; the first is "", for a missing id
-    places: Ints  # (columns, rows)
+    indices: Ints  # (columns, rows)
 
 
 class Cells:
@@ -49,7 +50,7 @@ class Cells:
         self.table, self._notes = table, notes
         self._lenient, self._expects_cut = lenient, expects_cut
         self.calendar = Calendar()
-        self._mark: str | None = None
+        self._decimal_mark: str | None = None
         self.rows = Rows(np.arange(0), {})
         self.unreadable: Bools = np.zeros(0, bool)
 
@@ -59,7 +60,7 @@ class Cells:
             for at, cause in rows.broken.items():
                 if cause != CUT or self._expects_cut:
                     self.fail(at, cause)
-            self._mark = self._mark or self._find_mark()
+            self._decimal_mark = self._decimal_mark or self._find_decimal_mark()
             yield self
 
     def __len__(self) -> int:
@@ -74,28 +75,29 @@ class Cells:
         self.unreadable[at] = True
 
     def labels(self, *columns: str) -> Labels:
-        places, index = {"": 0}, []
+        index_of, indices = {"": 0}, []
         for name in columns:
-            cells, place = self.rows.cells[name].grouped()
+            cells, cell_of_row = self.rows.cells[name].grouped()
             try:
                 ids = list(map(self._id, cells))
-            except ValueError:
-                place = np.arange(len(self))
-                ids = self._each(name, place, self._id, "")
-            index.append(np.array([places.setdefault(it, len(places)) for it in ids], int)[place])
-        return Labels(list(places), np.array(index))
+            except ValueError:  # again row by row, to name the line
+                cell_of_row = np.arange(len(self))
+                ids = self._convert_each(name, cell_of_row, self._id, "")
+            index = np.array([index_of.setdefault(id_, len(index_of)) for id_ in ids], int)
+            indices.append(index[cell_of_row])
+        return Labels(list(index_of), np.array(indices))
 
     def ids(self, name: str) -> list[str]:
         """With "" for a missing one."""
         if name not in self:
             return [""] * len(self)
-        names, index = self.labels(name)
-        return list(map(names.__getitem__, index[0].tolist()))
+        names, indices = self.labels(name)
+        return [names[at] for at in indices[0].tolist()]
 
     def flags(self, name: str) -> list[bool]:
         if name not in self:
             return [False] * len(self)
-        return self._each(name, np.arange(len(self)), _flag, False)
+        return self._convert_each(name, np.arange(len(self)), _flag, False)
 
     def metres(self, name: str) -> Floats:
         # Dividing makes 8246 mm the very same float as 8.246 m.
@@ -107,43 +109,46 @@ class Cells:
         if name not in self:
             return np.full(len(self), np.nan)
         texts = self.rows.cells[name]
-        plain, negative, whole, fraction, places = texts.decimals(self._mark or ".")
-        values = (whole * POWERS[places] + fraction) / POWERS[places]
+        plain, negative, whole, fraction, places = texts.decimals(self._decimal_mark or ".")
+        values = (whole * POWERS_OF_TEN[places] + fraction) / POWERS_OF_TEN[places]
         np.negative(values, out=values, where=negative)
-        odd = np.flatnonzero(~plain | (texts.end - texts.start > FLOAT_DIGITS))
-        try:
-            if self._mark == "," or texts[odd].holds("_"):
-                raise ValueError
-            values[odd] = [float(it or "nan") for it in texts[odd].strings]
-        except ValueError:
-            mark = self._mark
-            values[odd] = self._each(name, odd, lambda it: numbers.length(it, mark, unit), np.nan)
+        irregular = np.flatnonzero(~plain | (texts.end - texts.start > FLOAT_DIGITS))
+        values[irregular] = self._irregular_floats(name, irregular, unit)
         return np.asarray(values)
+
+    def _irregular_floats(self, name: str, rows: Ints, unit: str) -> list[float]:
+        texts, mark = self.rows.cells[name][rows], self._decimal_mark
+        # `float` is far faster, but would misread 1.234 among decimal commas, and accepts 1_000.
+        if mark != "," and not texts.contains("_"):
+            with suppress(ValueError):
+                return [float(cell or "nan") for cell in texts.strings]
+        return self._convert_each(name, rows, lambda it: numbers.to_float(it, mark, unit), np.nan)
 
     def integers(self, name: str, factor: int) -> tuple[Exact, Bools]:
         """The cells times `factor`, exactly, and which are missing. Counters have a factor of 1."""
         texts, unit = self.rows.cells[name], self.table.unit(name) or "s"
-        decimals = texts.decimals(self._mark or ".")
-        values, missing = scaled_decimals(decimals, factor), texts.initials == 0
-        odd = np.flatnonzero(~decimals.plain & ~missing)
-        if not len(odd):
+        decimals = texts.decimals(self._decimal_mark or ".")
+        values, missing = scaled_decimals(decimals, factor), texts.first_bytes == 0
+        irregular = np.flatnonzero(~decimals.plain & ~missing)
+        if not len(irregular):
             return values, missing
 
         def convert(cell: str) -> int | None:
             if ":" in cell and factor > 1:
                 return self.calendar.picoseconds(cell)
-            return numbers.integer(cell, self._mark, unit, factor)
+            return numbers.to_integer(cell, self._decimal_mark, unit, factor)
 
-        self.calendar.look_at(texts[odd].strings)
-        each = self._each(name, odd, convert, None)
+        self.calendar.learn_order(texts[irregular].strings)
+        converted = self._convert_each(name, irregular, convert, None)
         values = values.astype(object)
-        values[odd], missing[odd] = [it or 0 for it in each], [it is None for it in each]
+        values[irregular] = [value or 0 for value in converted]
+        missing[irregular] = [value is None for value in converted]
         return compact(values), missing
 
-    def _find_mark(self) -> str | None:
+    def _find_decimal_mark(self) -> str | None:
         """A file without commas in its numbers needs no decision."""
         columns = [it for name, it in self.rows.cells.items() if name in _NUMERIC]
-        if not any(column.holds(",") for column in columns):
+        if not any(column.contains(",") for column in columns):
             return None
         cells = (cell for column in columns for cell in column.strings)
         proofs = Counter(filter(None, map(numbers.decimal_mark, cells)))
@@ -151,7 +156,7 @@ class Cells:
             return next(iter(proofs))
         return "," if self.table.delimiter == ";" and not proofs else None
 
-    def _each(
+    def _convert_each(
         self, name: str, rows: Ints, convert: Callable[[str], Value], missing: Value
     ) -> list[Value]:
         values = []
@@ -171,7 +176,7 @@ class Cells:
             raise ValueError(f"is longer than the limit of {MAX_ID_CHARACTERS} characters")
         if re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", id_):
             raise ValueError("holds a control character")
-        if is_legacy(cell):
+        if has_non_utf8_bytes(cell):
             self._notes.warn(
                 f"{self.table.name} is not UTF-8, so its ids were read as Windows-1252; "
                 "if they look wrong, save it as UTF-8"

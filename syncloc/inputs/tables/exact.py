@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.instants import PS_PER_S
-from syncloc.inputs.tables.texts import POWERS, Decimals
+from syncloc.inputs.tables.texts import POWERS_OF_TEN, Decimals
 
 COMPACT_LIMIT = 2**60
 PS_PLACES = 12
@@ -27,12 +27,15 @@ def compact(values: Exact, limit: float = COMPACT_LIMIT) -> Exact:
 def scaled_decimals(decimals: Decimals, factor: int) -> Exact:
     """The plain cells times `factor`, which divides 10¹² or is a multiple of it; 0 for the rest."""
     plain, negative, whole, fraction, places = decimals
-    whole, excess = whole * plain, places - PS_PLACES
-    fraction = fraction * plain * POWERS[(-excess).clip(0)] // POWERS[excess.clip(0)]
+    whole, fraction = whole * plain, fraction * plain
+    # Pad or cut the fraction to twelve places.
+    excess = places - PS_PLACES
+    fraction = fraction * POWERS_OF_TEN[(-excess).clip(0)] // POWERS_OF_TEN[excess.clip(0)]
     if factor >= PS_PER_S:
         fraction *= factor // PS_PER_S
     else:
-        fraction = (fraction + PS_PER_S // factor // 2) // (PS_PER_S // factor)
+        divisor = PS_PER_S // factor
+        fraction = (fraction + divisor // 2) // divisor
     if negative.any():
         whole, fraction = np.where(negative, [-whole, -fraction], [whole, fraction])
     return np.asarray(compact(whole, COMPACT_LIMIT // factor - 1) * factor + fraction)

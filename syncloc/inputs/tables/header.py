@@ -48,17 +48,14 @@ _SUFFIXED = re.compile(r"(.*?)(?: in |[\s_/,]+)(\w+)")
 
 @dataclass(frozen=True)
 class Column:
-    place: int
+    position: int  # in the header, from 0
     unit: str  # "" where the header gives none
     alias: str = ""  # the title, where that is one of `ALIASES`
 
-    @property
-    def metres(self) -> float:
-        return METRES[self.unit or "m"]
 
-    @property
-    def picoseconds(self) -> int:
-        return _PICOSECONDS[self.unit or "s"]
+def picoseconds_in(unit: str) -> int:
+    """Seconds where no unit is given."""
+    return _PICOSECONDS[unit or "s"]
 
 
 def check_renames(renames: Mapping[str, str]) -> None:
@@ -70,7 +67,7 @@ def check_renames(renames: Mapping[str, str]) -> None:
 def renamed_unit(renames: Mapping[str, str], name: str) -> str:
     """As `time_ms=time` gives one for `time`."""
     units = [unit for it, unit in map(split_title, renames) if it == name]
-    return next(filter(_units_of(name).__contains__, units), "")
+    return next((unit for unit in units if unit in _units_of(name)), "")
 
 
 def parse_renames(texts: Sequence[str]) -> dict[str, str]:
@@ -86,37 +83,46 @@ def parse_renames(texts: Sequence[str]) -> dict[str, str]:
 
 def find_columns(cells: Sequence[str], renames: Mapping[str, str]) -> dict[str, list[Column]]:
     """The cells that could be each of our columns. A renamed cell is no other column."""
-    titles = [split_title(cell) for cell in cells]
-    found: dict[str, list[Column]] = {}
-    for ours, theirs in renames.items():
-        name, unit = split_title(ours)
-        exact = [at for at, cell in enumerate(cells) if _plain(cell) == _plain(theirs)]
-        for place in exact or [at for at, (it, _) in enumerate(titles) if it == _plain(theirs)]:
-            own_unit = titles[place][1] if titles[place][1] in _units_of(name) else ""
-            found.setdefault(name, []).append(Column(place, unit or own_unit))
+    found = _renamed_columns(cells, renames)
+    taken = {column.position for same in found.values() for column in same}
+    free = [(at, *split_title(cell)) for at, cell in enumerate(cells) if at not in taken]
+    found_by_rename = set(found)
+    for at, name, unit in free:
+        if name in NAMES and name not in found_by_rename:
+            found.setdefault(name, []).append(Column(at, unit))
     renamed = {split_title(ours)[0] for ours in renames}
-    taken, known = {column.place for same in found.values() for column in same}, set(found)
-    free = [(place, *title) for place, title in enumerate(titles) if place not in taken]
-    for place, name, unit in free:
-        if name in NAMES and name not in known:
-            found.setdefault(name, []).append(Column(place, unit))
-    others = {re.sub(r"[ _/-]", "", name): (place, unit) for place, name, unit in reversed(free)}
+    # Reversed, so that the first of equal titles is kept
+    others = {re.sub(r"[ _/-]", "", name): (at, unit) for at, name, unit in reversed(free)}
     for name in ALIASES.keys() - found.keys() - renamed:
-        if alias := next(filter(others.__contains__, ALIASES[name].split()), None):
-            place, unit = others[alias]
+        if alias := next((it for it in ALIASES[name].split() if it in others), None):
+            at, unit = others[alias]
             unit = unit or _UNITS.get(alias, "")
             if not unit or unit in _units_of(name):
-                found[name] = [Column(place, unit, alias)]
+                found[name] = [Column(at, unit, alias)]
     return found
 
 
-def settle(found: Mapping[str, list[Column]], where: str) -> dict[str, Column]:
+def _renamed_columns(cells: Sequence[str], renames: Mapping[str, str]) -> dict[str, list[Column]]:
+    """A title matches as a whole, or else without its unit."""
+    found: dict[str, list[Column]] = {}
+    for ours, theirs in renames.items():
+        name, unit = split_title(ours)
+        titles, wanted = [split_title(cell) for cell in cells], _plain(theirs)
+        whole = [at for at, cell in enumerate(cells) if _plain(cell) == wanted]
+        for at in whole or [at for at, (title, _) in enumerate(titles) if title == wanted]:
+            title_unit = titles[at][1] if titles[at][1] in _units_of(name) else ""
+            found.setdefault(name, []).append(Column(at, unit or title_unit))
+    return found
+
+
+def unique_columns(found: Mapping[str, list[Column]], where: str) -> dict[str, Column]:
     """One column for each name, in a unit that suits it."""
     columns = {}
     for name, same in found.items():
         if len(same) > 1:
+            first, second = (column.position + 1 for column in same[:2])
             raise InputError(
-                f"{where}: columns {same[0].place + 1} and {same[1].place + 1} are both `{name}`; "
+                f"{where}: columns {first} and {second} are both `{name}`; "
                 "rename one, or choose with --columns"
             )
         units = _units_of(name)
@@ -133,7 +139,9 @@ def _units_of(name: str) -> list[str]:
         return ["deg"]
     if name == "time":
         return [unit for unit, size in _PICOSECONDS.items() if size != TICKS]
-    return list(METRES if name in LENGTHS else _PICOSECONDS if name in STAMPS else ())
+    if name in LENGTHS:
+        return list(METRES)
+    return list(_PICOSECONDS) if name in STAMPS else []
 
 
 def _plain(cell: str) -> str:

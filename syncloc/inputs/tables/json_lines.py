@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from syncloc.inputs.tables.lines import Batches, Unended, tidy
-from syncloc.inputs.tables.prefix import unwrapped
+from syncloc.inputs.tables.prefix import split_prefix
 from syncloc.inputs.tables.table import Header, Rows
-from syncloc.inputs.tables.texts import Texts
+from syncloc.inputs.tables.texts import TextColumn
 
 MAX_OBJECT_LINES = 200  # of an object that is spread over lines
 _NUMBERS_AS_TEXT = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
@@ -17,7 +17,7 @@ _NUMBERS_AS_TEXT = json.JSONDecoder(parse_float=str, parse_int=str, parse_consta
 Record = tuple[int, str, dict[str, Any] | None]  # its line, the logger's time, and None if broken
 
 
-class Records:
+class _ObjectFinder:
     """Finds the objects in lines, batch after batch."""
 
     def __init__(self, before: int = 0) -> None:
@@ -27,7 +27,7 @@ class Records:
     def take(self, lines: Iterable[str]) -> Iterator[Record]:
         for line in lines:
             self._line += 1
-            time, text = unwrapped(line)
+            time, text = split_prefix(line)
             text = tidy(text)
             if self._open or text.lstrip("[") == "{":
                 self._open.append(text)
@@ -41,22 +41,24 @@ class Records:
 
 
 def keys_in(lines: Iterable[str]) -> list[str]:
-    records = Records().take(lines)
+    records = _ObjectFinder().take(lines)
     return list(dict.fromkeys(key for _, _, record in records for key in record or ()))
 
 
 def json_blocks(batches: Batches, header: Header, before: int) -> Iterator[Rows]:
-    records = Records(before)
+    records = _ObjectFinder(before)
     for lines in batches:
         if not (found := list(records.take(lines))):
             continue
         numbers, times, objects = zip(*found, strict=True)
         cells = {
-            name: Texts.of([_cell((it or {}).get(header.cells[column.place])) for it in objects])
+            name: TextColumn.of(
+                [_cell((it or {}).get(header.cells[column.position])) for it in objects]
+            )
             for name, column in header.columns.items()
         }
         if any(times):
-            cells.setdefault("time", Texts.of(times))
+            cells.setdefault("time", TextColumn.of(times))
         broken = {at: "not a JSON object" for at, it in enumerate(objects) if it is None}
         # An object that is whole has not been cut, whether or not its line has ended.
         yield Rows(np.array(numbers), cells, broken, isinstance(lines, Unended) and bool(broken))
@@ -71,7 +73,7 @@ def _objects(text: str) -> list[dict[str, Any] | None]:
 
 
 def _flattened(record: dict[str, Any]) -> list[dict[str, Any]]:
-    """With the keys of the objects within it, once for each of its first list of objects."""
+    """Nested objects lend their keys. The first list of objects gives one row for each of them."""
     flat: dict[str, Any] = {}
     parts: list[dict[str, Any]] = []
     for key, value in record.items():

@@ -5,11 +5,11 @@ import re
 from collections.abc import Iterator
 
 from protocol.errors import InputError
-from syncloc.inputs.tables.unpack import marked
+from syncloc.inputs.tables.unpack import peek
 
 MAX_LINE_CHARACTERS = 100_000
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -36,7 +36,9 @@ class LineSplitter:
 
     def split(self, text: str) -> list[str]:
         # A CR ends its line at once, so the LF that may follow it ends nothing.
-        text, self._after_return = text.removeprefix("\n" * self._after_return), text.endswith("\r")
+        skips_newline, self._after_return = self._after_return, text.endswith("\r")
+        if skips_newline:
+            text = text.removeprefix("\n")
         if "\r" in text:
             text = text.replace("\r\n", "\n").replace("\r", "\n")
         text = self.rest + text.replace("\0", "")
@@ -51,19 +53,22 @@ def read_lines(chunks: Iterator[bytes], name: str) -> Batches:
     for text in _decoded(chunks):
         could_be_long = len(splitter.rest) > MAX_LINE_CHARACTERS // 2 or _has_long_stretch(text)
         lines = splitter.split(text)
-        for at, line in enumerate([*lines, splitter.rest] if could_be_long else [], count + 1):
-            if len(line) > MAX_LINE_CHARACTERS:
-                limit = f"{MAX_LINE_CHARACTERS:,} characters"
-                raise InputError(f"{name}: line {at}: longer than the limit of {limit}")
+        if could_be_long:
+            _check_lengths([*lines, splitter.rest], name, first=count + 1)
         count += len(lines)
         if lines:
             yield lines
-    if rest := splitter.rest.rstrip("\x1a"):
+    if rest := splitter.rest.rstrip("\x1a"):  # the end of a file in DOS
         yield Unended([rest])
 
 
-def is_legacy(text: str) -> bool:
-    """Whether the text held bytes that are not UTF-8."""
+def decoder_of(encoding: str) -> codecs.IncrementalDecoder:
+    """Bytes that are not UTF-8 are kept as surrogates, for `tidy` to read."""
+    errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
+    return codecs.getincrementaldecoder(encoding)(errors)
+
+
+def has_non_utf8_bytes(text: str) -> bool:
     return not text.isascii() and bool(_UNDECODED.search(text))
 
 
@@ -78,6 +83,13 @@ def _as_windows_1252(byte: re.Match[str]) -> str:
     return byte[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
+def _check_lengths(lines: list[str], name: str, first: int) -> None:
+    for number, line in enumerate(lines, first):
+        if len(line) > MAX_LINE_CHARACTERS:
+            limit = f"{MAX_LINE_CHARACTERS:,} characters"
+            raise InputError(f"{name}: line {number}: longer than the limit of {limit}")
+
+
 def _has_long_stretch(text: str) -> bool:
     """Whether half the limit may pass without a newline; far faster than measuring each line."""
     step = MAX_LINE_CHARACTERS // 4
@@ -85,16 +97,14 @@ def _has_long_stretch(text: str) -> bool:
 
 
 def _decoded(chunks: Iterator[bytes]) -> Iterator[str]:
-    mark, chunks = marked(chunks)
-    encoding = _encoding(mark)
-    errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
-    decoder = codecs.getincrementaldecoder(encoding)(errors)
+    start, chunks = peek(chunks)
+    decoder = decoder_of(_encoding(start))
     yield from map(decoder.decode, chunks)
     yield decoder.decode(b"", True)
 
 
 def _encoding(start: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     zeros = [byte == 0 for byte in start[:4]]

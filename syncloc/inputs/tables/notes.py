@@ -4,7 +4,10 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 MAX_WARNINGS = 20
+# Reasons for which several steps set rows aside
 UNREADABLE = "unreadable"
+MISSING = "with a missing value"
+FAILED = "failed rangings"
 
 
 @dataclass

@@ -18,7 +18,7 @@ _LEVEL = r"\[?(?:DEBUG|INFO|WARN|WARNING|NOTICE|RX)\b\]?:? *"
 _BEFORE = rf"(?:{_LEVEL}|I (?=\())?"  # as ROS and ESP-IDF have it
 _AFTER = rf"(?:(?:[-|] )?(?:[\w.]+ - )?{_LEVEL}(?:[-|] )?|<- |[\w.-]+ [\w.-]+\[\d+\]: )?"
 # minicom, Tera Term, grabserial and dmesg use brackets; the Arduino IDE and PlatformIO an arrow.
-_MARKED = (
+_BRACKETED = (
     rf"[\[(] *({_CLOCK}(?: \d{{4}})?|{_NUMBER})(?: +{_NUMBER})?[\])]:? ?"
     rf"|({_CLOCK}|{_NUMBER}) -?>(?: |$)"
 )
@@ -29,16 +29,16 @@ def _prefix(*patterns: str) -> re.Pattern[str]:
     return re.compile(rf"{_BEFORE}(?:{'|'.join(patterns)}){_AFTER}")
 
 
-# From the most careful, for lines that may themselves begin with a time, to the least.
-MARKED = _prefix(_MARKED)
-DATED = _prefix(_MARKED, rf"({_CLOCK}|\d{{10,}}+(?:\.\d++)?|\d+\.\d{{3,}}+){_GAP}")
+# From the strictest, for lines that may themselves begin with a time, to the loosest.
+BRACKETED = _prefix(_BRACKETED)
+DATED = _prefix(_BRACKETED, rf"({_CLOCK}|\d{{10,}}+(?:\.\d++)?|\d+\.\d{{3,}}+){_GAP}")
 # A short number and a space may be what is left of a DWM1001's range, in a line that was cut.
-ANY = _prefix(_MARKED, rf"({_CLOCK}|\d{{3,}}+(?:\.\d++)?|\d+\.\d{{3,}}+|{_NUMBER}(?! )){_GAP}")
+ANY = _prefix(_BRACKETED, rf"({_CLOCK}|\d{{3,}}+(?:\.\d++)?|\d+\.\d{{3,}}+|{_NUMBER}(?! )){_GAP}")
 _BYTES = re.compile(r"""(?:bytearray\()?b(['"])(.*?)(?:\1\)?)?""")
 _ESCAPE = re.compile(r"""\\(?:x[0-9a-f]{2}|[\\'"tnr])""")
 
 
-def unwrapped(line: str, prefix: re.Pattern[str] = ANY) -> tuple[str, str]:
+def split_prefix(line: str, prefix: re.Pattern[str] = ANY) -> tuple[str, str]:
     """The logger's time, or "" if there is none, and the line as it was sent."""
     time = ""
     if match := prefix.match(line if line.isascii() else line.lstrip("\ufeff")):

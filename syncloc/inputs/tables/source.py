@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from protocol.errors import InputError
 from syncloc.inputs.tables import unpack, workbook
-from syncloc.inputs.tables.layout import Layout, NoTable
+from syncloc.inputs.tables.layout import NoTable, TableFinder
 from syncloc.inputs.tables.lines import Batches, read_lines
 from syncloc.inputs.tables.memory import from_memory
 from syncloc.inputs.tables.notes import Notes
@@ -17,7 +17,7 @@ from syncloc.inputs.tables.table import Schema, Table
 MAX_PARTS = 100  # sheets of a workbook, or files of an archive, that are tried
 
 
-class Frame(Protocol):
+class DataFrame(Protocol):
     """A pandas or polars DataFrame, or anything like one."""
 
     @property
@@ -26,7 +26,7 @@ class Frame(Protocol):
     def __getitem__(self, name: Any, /) -> Any: ...
 
 
-Source = str | Path | Mapping[str, Any] | Iterable[Mapping[str, Any]] | Frame
+Source = str | Path | Mapping[str, Any] | Iterable[Mapping[str, Any]] | DataFrame
 
 
 def path_of(source: Source) -> str | Path | None:
@@ -39,7 +39,7 @@ def open_table(source: Source, label: str, schema: Schema, notes: Notes) -> Tabl
     """`label` names an in-memory table in messages."""
     if (path := path_of(source)) is None:
         return from_memory(source, label, schema)
-    return open_file(path, lambda name, lines: Layout(name, schema).open(lines), notes)
+    return open_file(path, lambda name, lines: TableFinder(name, schema).open(lines), notes)
 
 
 def open_file(
@@ -49,23 +49,23 @@ def open_file(
     endless: bool = False,
 ) -> Table:
     """Of a workbook or an archive, the first part that holds such a table."""
-    refusals = []
+    errors = []
     for name, batches in islice(_texts(path, endless, notes), MAX_PARTS):
         try:
             table = open_text(name, batches)
-        except NoTable as refusal:
-            refusals.append(refusal)
+        except NoTable as error:
+            errors.append(error)
             continue
         if name != unpack.name_of(path):
             notes.warn(f"{name} was read, and no other part of that file")
         return table
-    raise InputError(refusals[0] if refusals else f"{unpack.name_of(path)}: empty")
+    raise InputError(errors[0] if errors else f"{unpack.name_of(path)}: empty")
 
 
 def _texts(path: str | Path, endless: bool, notes: Notes) -> Iterator[tuple[str, Batches]]:
     name = unpack.name_of(path)
-    mark, chunks = unpack.marked(unpack.read_chunks(path, endless, notes))
-    if mark != unpack.ZIP_MARK:
+    magic, chunks = unpack.peek(unpack.read_chunks(path, endless, notes))
+    if magic != unpack.ZIP_MAGIC:
         yield name, read_lines(chunks, name)
         return
     archive = unpack.open_archive(chunks, name)

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from protocol.arrays import Bools, Ints
 
 MAX_DIGITS = 18  # that int64 always holds
-POWERS = 10 ** np.arange(MAX_DIGITS + 1)
-MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, for multiplicative hashing
-_WORD = 8  # bytes
-_MASKS = np.array([2 ** (8 * size) - 1 for size in range(_WORD + 1)], np.uint64)
+POWERS_OF_TEN = 10 ** np.arange(MAX_DIGITS + 1)
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
+_WORD_BYTES = 8
+_MASKS = np.array([2 ** (8 * size) - 1 for size in range(_WORD_BYTES + 1)], np.uint64)
 _MAX_HASHED_BYTES = 64
 _SLOT_BITS = 16
 
@@ -30,22 +30,22 @@ class Decimals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Texts:
+class TextColumn:
     data: bytes  # UTF-8, with a NUL after each cell and a word of them at the end
     start: Ints
     end: Ints
 
     @staticmethod
-    def of(cells: Sequence[str]) -> "Texts":
+    def of(cells: Sequence[str]) -> "TextColumn":
         text = "\0".join(cells)
         if text.count("\0") >= len(cells):
             text = "\0".join(cell.replace("\0", "\1") for cell in cells)
         data = _encoded(text + "\0")
         bounds = np.append(-1, np.flatnonzero(_codes(data) == 0)[: len(cells)])
-        return Texts(data, bounds[:-1] + 1, bounds[1:])
+        return TextColumn(data, bounds[:-1] + 1, bounds[1:])
 
     @staticmethod
-    def split(text: str, delimiter: str, width: int) -> "list[Texts] | None":
+    def split(text: str, delimiter: str, width: int) -> "list[TextColumn] | None":
         """The columns of lines that each end in a newline, if all have `width` cells."""
         data = _encoded(text)
         codes = _codes(data)
@@ -56,13 +56,15 @@ class Texts:
             return None
         data = data.translate(bytes.maketrans(f"{delimiter}\n".encode(), b"\0\0"))
         start = np.append(0, end[:-1] + 1)
-        return [Texts(data, start[at::width].copy(), end[at::width].copy()) for at in range(width)]
+        return [
+            TextColumn(data, start[at::width].copy(), end[at::width].copy()) for at in range(width)
+        ]
 
     def __len__(self) -> int:
         return len(self.start)
 
-    def __getitem__(self, rows: Ints | Bools | slice) -> "Texts":
-        return Texts(self.data, self.start[rows], self.end[rows])
+    def __getitem__(self, rows: Ints | Bools | slice) -> "TextColumn":
+        return TextColumn(self.data, self.start[rows], self.end[rows])
 
     @cached_property
     def strings(self) -> list[str]:
@@ -72,24 +74,21 @@ class Texts:
         return [self.data[span].decode("utf-8", "surrogatepass") for span in spans]
 
     @property
-    def initials(self) -> NDArray[np.uint8]:
+    def first_bytes(self) -> NDArray[np.uint8]:
         """Each cell's first byte, which is 0 for an empty one."""
         return _codes(self.data).take(self.start)
 
-    def holds(self, mark: str) -> bool:
-        return mark.encode() in self.data and mark in "".join(self.strings)
+    def contains(self, text: str) -> bool:
+        return text.encode() in self.data and text in "".join(self.strings)
 
     def grouped(self) -> tuple[list[str], Ints]:
-        """Few cells, and for each row the place of its own among them. Some may be equal."""
+        """The distinct cells, and each row's index among them. A hash table finds them, so a cell
+        whose slot is taken by another may be listed more than once."""
         rows, size = np.arange(len(self)), self.end - self.start
         longest = int(size.max(initial=0))
         if longest > _MAX_HASHED_BYTES:
             return self.strings, rows
-        words = np.ndarray(len(self.data) - _WORD + 1, "<u8", self.data, strides=(1,))
-        key = np.zeros(len(self), np.uint64)
-        for at in range(0, longest, _WORD):
-            word = words[np.minimum(self.start + at, self.end)] & _MASKS[(size - at).clip(0, _WORD)]
-            key = mixed(key, word)
+        key = self._hashes(longest)
         slot = (key >> np.uint64(64 - _SLOT_BITS)).view(np.int64)
         row_in_slot = np.empty(2**_SLOT_BITS, np.int64)
         row_in_slot[slot] = rows
@@ -100,9 +99,19 @@ class Texts:
         place[examples] = np.arange(len(examples))
         return self[examples].strings, place[example]
 
+    def _hashes(self, longest: int) -> NDArray[np.uint64]:
+        size = self.end - self.start
+        # The word that begins at each byte
+        words = np.ndarray(len(self.data) - _WORD_BYTES + 1, "<u8", self.data, strides=(1,))
+        key = np.zeros(len(self), np.uint64)
+        for at in range(0, longest, _WORD_BYTES):
+            within_cell = _MASKS[(size - at).clip(0, _WORD_BYTES)]
+            key = mix_hash(key, words[np.minimum(self.start + at, self.end)] & within_cell)
+        return key
+
     def decimals(self, mark: str) -> Decimals:
         """A plain cell has digits, perhaps after a minus sign and around one decimal `mark`."""
-        codes, negative = _codes(self.data), self.initials == ord("-")
+        codes, negative = _codes(self.data), self.first_bytes == ord("-")
         start = self.start + negative
         marks = np.append(np.flatnonzero(codes == ord(mark)), len(codes))
         point = np.minimum(marks[marks.searchsorted(start)], self.end)
@@ -113,13 +122,13 @@ class Texts:
         return Decimals(plain, negative, whole, fraction, np.minimum(self.end - after, MAX_DIGITS))
 
 
-def mixed(key: NDArray[np.uint64], word: NDArray[np.uint64]) -> NDArray[np.uint64]:
+def mix_hash(key: NDArray[np.uint64], word: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """The hash `key` with one more word in it."""
-    return ((key >> np.uint64(29)) ^ key ^ word) * MIXER
+    return ((key >> np.uint64(29)) ^ key ^ word) * _HASH_MULTIPLIER
 
 
 def _encoded(text: str) -> bytes:
-    return text.encode("utf-8", "surrogatepass") + bytes(_WORD)
+    return text.encode("utf-8", "surrogatepass") + bytes(_WORD_BYTES)
 
 
 def _codes(data: bytes) -> NDArray[np.uint8]:

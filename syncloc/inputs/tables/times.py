@@ -7,7 +7,7 @@ from protocol.instants import PS_PER_S
 from syncloc.inputs.tables.cells import Cells
 from syncloc.inputs.tables.dates import DAY_S
 from syncloc.inputs.tables.exact import Exact, compact
-from syncloc.inputs.tables.header import Column
+from syncloc.inputs.tables.header import picoseconds_in
 from syncloc.inputs.tables.notes import Notes
 
 UNIX_S = (10**9, 4 * 10**9)  # the years 2001 to 2096
@@ -23,7 +23,7 @@ class TimeColumn:
     def __init__(self, notes: Notes, prefix_unit: str = "") -> None:
         """`prefix_unit` is for a logger's times, which have no header to name one."""
         self._notes, self._prefix_unit = notes, prefix_unit
-        self.unit: str | None = None  # "" is seconds, for want of a better reason
+        self.unit: str | None = None  # None until the first time is read; "" if seconds are assumed
         self._first_ps: list[int] = []
         self._last_ps: int | None = None  # as it was written
         self._period_ps = self._added_ps = 0
@@ -32,55 +32,58 @@ class TimeColumn:
         """The times, and which are missing."""
         if "time" not in cells:
             return np.zeros(len(cells), np.int64), np.ones(len(cells), bool)
-        name, unit = cells.table.name, self.unit or cells.table.unit("time") or self._prefix_unit
-        time_ps, missing = cells.integers("time", Column(0, unit).picoseconds)
+        name = cells.table.name
+        unit = self.unit or cells.table.unit("time") or self._prefix_unit
+        time_ps, missing = cells.integers("time", picoseconds_in(unit))
         known = np.flatnonzero(~missing & ~cells.unreadable)
         if not len(known):
             return time_ps, missing
         if self.unit is None:
-            self.unit = unit or _unix_unit(int(np.sort(time_ps[known[:FIRST_ROWS]])[-1]))
+            self.unit = unit or _unix_unit(int(time_ps[known[:FIRST_ROWS]].max()))
             if self.unit != unit:
                 self._notes.warn(f"{name}: the times were read as Unix time in {self.unit}")
                 return self.read(cells)
         if not self.unit:
-            self._check_days(time_ps[known[:FIRST_ROWS]].tolist(), name)
-        if guessed := cells.calendar.guessed:
+            self._warn_of_spreadsheet_days(time_ps[known[:FIRST_ROWS]].tolist(), name)
+        if guessed := cells.calendar.guess_note:
             self._notes.warn(f"{name}: {guessed}, which moves all times alike if it is wrong")
-        added_ps = self._rollovers(time_ps[known], cells)
+        added_ps = self._unwrapping_ps(time_ps[known], cells)
         if added_ps is not None:
             time_ps = time_ps.astype(object)
             time_ps[known] += added_ps
         return time_ps, missing
 
-    def _rollovers(self, time_ps: Exact, cells: Cells) -> Exact | None:
-        """What each time lacks of the whole periods that have passed; None if none does."""
+    def _unwrapping_ps(self, time_ps: Exact, cells: Cells) -> Exact | None:
+        """The whole periods to add to each time, or None before the first rollover."""
         last_ps = int(time_ps[0]) if self._last_ps is None else self._last_ps
         before_ps = np.concatenate([compact(np.array([last_ps], object)), time_ps[:-1]])
-        step_ps, self._last_ps = compact(time_ps - before_ps), int(time_ps[-1])
+        step_ps = compact(time_ps - before_ps)
+        self._last_ps = int(time_ps[-1])
         jumps = np.flatnonzero(abs(step_ps) > LEAST_PERIOD_PS)
         if not (self._added_ps or len(jumps)):
             return None
-        gained_ps = np.zeros(len(time_ps), object)
+        rollovers_ps = np.zeros(len(time_ps), object)
         for at in jumps.tolist():
-            gained_ps[at] = self._gain(int(before_ps[at]), int(time_ps[at]), cells)
-        added_ps = self._added_ps + np.cumsum(gained_ps)
+            rollovers_ps[at] = self._rollover_ps(int(before_ps[at]), int(time_ps[at]), cells)
+        added_ps = self._added_ps + np.cumsum(rollovers_ps)
         self._added_ps = added_ps[-1]
         return np.asarray(added_ps)
 
-    def _gain(self, before_ps: int, after_ps: int, cells: Cells) -> int:
+    def _rollover_ps(self, before_ps: int, after_ps: int, cells: Cells) -> int:
         """A period for a rollover, and minus one for a late row from before it."""
         step_ps, dateless = abs(after_ps - before_ps), cells.calendar.dateless
         day_ps, top_ps = DAY_S * PS_PER_S, max(before_ps, after_ps)
         periods_ps = [self._period_ps] if self._period_ps else self._periods_ps(dateless)
         for period_ps in periods_ps:
-            slack_ps = period_ps // (2 if dateless and period_ps == day_ps else NEAR_ROLLOVER)
+            is_midnight = dateless and period_ps == day_ps
+            slack_ps = period_ps // (2 if is_midnight else NEAR_ROLLOVER)
             # A clock of 12 hours goes from 12:59 to 1:00.
             if not (0 <= period_ps - step_ps <= slack_ps and top_ps < period_ps * 13 // 12):
                 continue
             if after_ps > before_ps:
                 return -self._period_ps
             self._period_ps = period_ps
-            if not (dateless and period_ps == day_ps):
+            if not is_midnight:
                 self._notes.warn(
                     f"{cells.table.name}: time rolls over after {period_ps / PS_PER_S:,.6g} s, "
                     "and was counted on from there"
@@ -92,11 +95,11 @@ class TimeColumn:
         if dateless:
             return [hours * 3600 * PS_PER_S for hours in (1, 12, 24)]
         # A count of milliseconds or microseconds may have been turned into another unit.
-        counts_ps = {Column(0, unit).picoseconds for unit in ("ms", "us", self.unit or "s")}
+        counts_ps = {picoseconds_in(unit) for unit in ("ms", "us", self.unit or "s")}
         periods_ps = [size << bits for size in counts_ps for bits in COUNTER_BITS]
         return sorted([*periods_ps, DAY_S * PS_PER_S, 7 * DAY_S * PS_PER_S])  # GPS counts a week
 
-    def _check_days(self, times_ps: list[int], name: str) -> None:
+    def _warn_of_spreadsheet_days(self, times_ps: list[int], name: str) -> None:
         """Spreadsheets count days from 1900, which as seconds would be a short, dense recording."""
         self._first_ps = (self._first_ps + times_ps)[:FIRST_ROWS]
         times = sorted(set(self._first_ps))

@@ -21,8 +21,8 @@ STANDARD_INPUT = "-"
 MAX_FILE_BYTES = 2**31
 MAX_ARCHIVE_BYTES = 2**29  # of a zip archive, which is held in memory
 READ_BYTES = 2**18
-MARK_BYTES = 4  # that tell a format or an encoding
-ZIP_MARK = b"PK\x03\x04"
+MAGIC_BYTES = 4  # that tell a format or an encoding
+ZIP_MAGIC = b"PK\x03\x04"
 
 _COMPRESSED: dict[tuple[bytes, ...], Callable[..., Any]] = {
     (b"\x1f\x8b",): gzip.open,
@@ -38,7 +38,7 @@ _NOT_READ = {
 _DAMAGED = (OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 
 
-class _Joined(io.RawIOBase):
+class _ChunkFile(io.RawIOBase):
     """Chunks as a file, for the decompressors."""
 
     def __init__(self, chunks: Iterator[bytes]) -> None:
@@ -58,21 +58,21 @@ def name_of(path: str | Path) -> str:
 def read_chunks(path: str | Path, endless: bool, notes: Notes) -> Iterator[bytes]:
     """Only an `endless` source may be of any size."""
     name = name_of(path)
-    mark, chunks = marked(_saved(path, endless))
-    for marks, open_compressed in _COMPRESSED.items():
-        if mark.startswith(marks):
-            chunks = _unpacked(open_compressed(_Joined(chunks)), name, notes)
-    if mark in _NOT_READ:
-        raise InputError(f"{name}: not text, but {_NOT_READ[mark]}")
+    magic, chunks = peek(_raw_chunks(path, endless))
+    for magics, open_compressed in _COMPRESSED.items():
+        if magic.startswith(magics):
+            chunks = _unpacked(open_compressed(_ChunkFile(chunks)), name, notes)
+    if magic in _NOT_READ:
+        raise InputError(f"{name}: not text, but {_NOT_READ[magic]}")
     return chunks if endless else _limited(chunks, name, MAX_FILE_BYTES)
 
 
-def marked(chunks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
+def peek(chunks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
     """The first bytes, and all the chunks again."""
     start = b""
-    while len(start) < MARK_BYTES and (chunk := next(chunks, b"")):
+    while len(start) < MAGIC_BYTES and (chunk := next(chunks, b"")):
         start += chunk
-    return start[:MARK_BYTES], chain([start], chunks)
+    return start[:MAGIC_BYTES], chain([start], chunks)
 
 
 def open_archive(chunks: Iterator[bytes], name: str) -> zipfile.ZipFile:
@@ -94,7 +94,7 @@ def member_chunks(
     return _limited(_unpacked(file, name, notes), name, MAX_FILE_BYTES)
 
 
-def _saved(path: str | Path, endless: bool) -> Iterator[bytes]:
+def _raw_chunks(path: str | Path, endless: bool) -> Iterator[bytes]:
     try:
         if path != STANDARD_INPUT and not endless and Path(path).stat().st_size > MAX_FILE_BYTES:
             raise _too_large(name_of(path), MAX_FILE_BYTES)

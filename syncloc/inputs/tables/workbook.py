@@ -61,9 +61,11 @@ def _line(row: Sequence[object]) -> str:
     cells = [re.sub(r"[\r\n\0]+", " ", _text(value)) for value in row]
     if not any(cells[1:]):
         return "".join(cells)  # a log or a CSV file that was pasted into the first column
-    return ",".join(
-        '"' + it.replace('"', '""') + '"' if set(it) & set(',"') else it for it in cells
-    )
+    return ",".join(map(_quoted, cells))
+
+
+def _quoted(cell: str) -> str:
+    return '"' + cell.replace('"', '""') + '"' if "," in cell or '"' in cell else cell
 
 
 def _text(value: object) -> str:

@@ -6,7 +6,7 @@ from syncloc.inputs.recordings.devices.device import Device, Report
 
 # The library polls every 80 ms, plus 21 ms for each anchor. This is with four.
 INTERVAL_S = 0.164
-_SIGN = re.compile(r"from: ?[0-9A-Fa-f]{1,4}[\s,]+Range:")
+_SIGNATURE = re.compile(r"from: ?[0-9A-Fa-f]{1,4}[\s,]+Range:")
 _LINE = re.compile(r"from: ?([0-9A-Fa-f]{1,4})[\s,]+Range: ?(-?\d{1,9}\.\d+|nan|inf|ovf) ?m\b")
 
 
@@ -16,4 +16,4 @@ def _parse(line: str) -> Report | None:
     return Report([(match[1].upper(), None if match[2].isalpha() else float(match[2]))])
 
 
-DEVICE = Device("arduino-dw1000", INTERVAL_S, _SIGN, _parse, whole_rounds=False)
+DEVICE = Device("arduino-dw1000", INTERVAL_S, _SIGNATURE, _parse, whole_rounds=False)

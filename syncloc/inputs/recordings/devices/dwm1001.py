@@ -11,7 +11,7 @@ _LEC = re.compile(rf",AN\d+,([0-9A-Fa-f]{{4}}),{_POINT},{_NUMBER}")
 _LES_LINE = re.compile(rf"(?:{_LES.pattern}\s*)+(?:le_us=\d+\s*)?(?:est\[[^\[\]]*\])?")
 _LEC_LINE = re.compile(rf"DIST,(\d{{1,3}})(?:{_LEC.pattern})*(?:,POS(?:,[^,]*){{4}})?")
 _PROMPT = re.compile(r"^(?:[A-Za-z][\w./-]*: ?)*(?:\s*dwm>)*\s*")  # after a logger's labels
-_SIGN = re.compile(r"\[[-\d.,]+\]=|DIST,\d|,AN\d+,[0-9A-Fa-f]{4},")
+_SIGNATURE = re.compile(r"\[[-\d.,]+\]=|DIST,\d|,AN\d+,[0-9A-Fa-f]{4},")
 
 # `lep` on a tag, and `lec`, `lep` or `les` on a listener
 _POSITION = re.compile(r"(?:POS,(?:\d+,\w{4},)?|\d+\) \w{4}\[)(?:(?:-?\d+\.\d+|-?nan),){3}\d")
@@ -51,4 +51,4 @@ def _parse(line: str) -> Report | None:
     )
 
 
-DEVICE = Device("DWM1001", 0.1, _SIGN, _parse)
+DEVICE = Device("DWM1001", 0.1, _SIGNATURE, _parse)

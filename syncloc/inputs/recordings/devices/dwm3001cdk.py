@@ -32,5 +32,5 @@ def _parse(text: str) -> Report | None:
     return Report(found, round=int(head[1]))
 
 
-_SIGN = re.compile(r'SESSION_INFO_NTF: \{|"Block":\s*\d+,\s*"results"')
-DEVICE = Device("DWM3001CDK", INTERVAL_S, _SIGN, _parse, end="}")
+_SIGNATURE = re.compile(r'SESSION_INFO_NTF: \{|"Block":\s*\d+,\s*"results"')
+DEVICE = Device("DWM3001CDK", INTERVAL_S, _SIGNATURE, _parse, end="}")

@@ -6,7 +6,7 @@ from syncloc.inputs.recordings.devices.device import Device, Report
 
 INTERVAL_S = 0.64  # the maker's sketches set 64 slots of 10 ms
 _INTEGERS = r"-?\d{1,10}(?:, ?-?\d{1,10})*"
-_SIGN = re.compile(r'AT\+RANGE=tid:|\{"id":\d+,"range":\[')
+_SIGNATURE = re.compile(r'AT\+RANGE=tid:|\{"id":\d+,"range":\[')
 _LINE = re.compile(
     r"AT\+RANGE=tid:(?P<tid>\d{1,3}), ?mask:(?P<mask>[0-9A-Fa-f]{1,4}), ?seq: ?(?P<seq>\d{1,9}),"
     rf" ?range: ?\((?P<range>{_INTEGERS})\)"
@@ -16,7 +16,7 @@ _JSON = re.compile(rf'\{{"id":(\d{{1,3}}),"range":\[({_INTEGERS})\]\}}')
 
 
 def _parse(line: str) -> Report | None:
-    if len(_SIGN.findall(line)) != 1:
+    if len(_SIGNATURE.findall(line)) != 1:
         return None
     if match := _JSON.search(line):
         found = [(str(slot), cm / 100) for slot, cm in enumerate(_integers(match[2])) if cm]
@@ -42,4 +42,4 @@ def _tag(tid: str) -> str | None:
     return f"tag{int(tid)}" if int(tid) else None
 
 
-DEVICE = Device("MaUWB", INTERVAL_S, _SIGN, _parse)
+DEVICE = Device("MaUWB", INTERVAL_S, _SIGNATURE, _parse)

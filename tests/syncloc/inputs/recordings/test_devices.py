@@ -1,6 +1,8 @@
 """What is particular to each device. Their usual reports are in `test_layouts`."""
 
+from syncloc.inputs.recordings.devices import log, makerfabs
 from syncloc.inputs.recordings.reader import Reader
+from syncloc.inputs.tables.notes import Notes
 from tests.recorded_rows import rows_read
 
 
@@ -73,3 +75,11 @@ def test_the_rest_of_a_cut_range_is_no_time(saved):
 def test_a_table_with_a_column_of_raw_lines_stays_a_table(saved):
     text = 'time,from,to,range,raw\n5,u,a,2.5,"DIST,1,AN0,0A1F,0.00,0.00,2.20,3.41"\n'
     assert read(saved(text))[0] == [(5, "u", "a", 2.5)]
+
+
+def test_a_sender_that_is_forgotten_leaves_nothing_behind(monkeypatch):
+    monkeypatch.setattr(log, "MAX_SENDERS", 10)
+    device_log = log.DeviceLog(map(str, range(50)).__next__, Notes())
+    batches = iter([['{"links":[]}']] * 50)
+    assert not list(device_log.table("radio", batches, 0, makerfabs.DEVICE).blocks)
+    assert len(device_log._senders) == len(device_log._reports) == 10

@@ -10,7 +10,7 @@ import pytest
 import syncloc
 from examples.radios import board
 from syncloc.inputs.streams import dwm1001
-from syncloc.inputs.streams.dwm1001 import Waker
+from syncloc.inputs.streams.dwm1001 import ShellStarter
 from tests.live import plugged, tracking, until
 
 REPORT = board.report(board.tag_m(0), random.Random(1))
@@ -26,11 +26,11 @@ def shell_in(is_open=False, reporting=False, last=b""):
 
 def converse(answer, speak, seconds):
     """Returns all that was written, and the times of the reports. A step is 10 ms."""
-    waker, written, reports_s, said = Waker(0.0), b"", [], b""
+    starter, written, reports_s, said = ShellStarter(0.0), b"", [], b""
     for step in range(seconds * 100):
         said += speak(step)
         reports_s += [step / 100] * (REPORT in said)
-        command = waker.step(said, step / 100)
+        command = starter.step(said, step / 100)
         said = b"".join(answer(bytes([key]), step / 100) for key in command)
         written += command
     return written, reports_s

@@ -103,21 +103,21 @@ def test_an_endless_line_and_a_crowd_of_senders_take_bounded_memory():
     assert stream.notes.set_aside == {"unreadable": 1 + 1000 - senders_module.MAX_SENDERS}
 
 
-@pytest.mark.parametrize("patient", [False, True])
-def test_a_full_queue_drops_its_oldest_lines_or_holds_up_the_sender(monkeypatch, patient):
+@pytest.mark.parametrize("block", [False, True])
+def test_a_full_queue_drops_its_oldest_lines_or_holds_up_the_sender(monkeypatch, block):
     monkeypatch.setattr(stream_module, "MAX_QUEUED_BYTES", 10 * 67)
     stream, lines = Stream("test"), [str(k) for k in range(100, 200)]
 
     def send():
         for line in lines:
-            stream.put([line], patient=patient)
+            stream.put([line], block=block)
         stream.close()
 
     sending = threading.Thread(target=send)
     sending.start()
-    sending.join(0.05 if patient else None)
+    sending.join(0.05 if block else None)
     taken = [line for batch in stream.batches() for line in batch]
-    assert taken == (lines if patient else lines[-10:])
+    assert taken == (lines if block else lines[-10:])
     assert stream.notes.set_aside[OVERFLOW] == len(lines) - len(taken)
 
 
