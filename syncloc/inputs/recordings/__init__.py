@@ -1,1 +1,1 @@
-"""From the files that users record to a network, or to the rows that tracking follows."""
+"""From a table to blocks of checked measurements. Start at `reader.py`."""

@@ -8,13 +8,13 @@ from node.plan import link_key
 from protocol.arrays import Floats, Ints
 from protocol.errors import InputError
 from protocol.instants import LIGHT_M_PER_S, PS_PER_S
-from syncloc.inputs.recordings import length_unit
 from syncloc.inputs.recordings.blocks import Block
-from syncloc.inputs.recordings.numbering import NodeIndex
+from syncloc.inputs.recordings.checks import length_unit
+from syncloc.inputs.recordings.node_index import NodeIndex
 from syncloc.inputs.recordings.places import Survey
 from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.table import Table
-from syncloc.inputs.tables.times import UNIX_S
+from syncloc.inputs.tables.values.times import UNIX_S
 
 FIRST_CHECK_ROWS = 24  # and again whenever the rows have doubled
 SAMPLE_ROWS = 4_000

@@ -11,11 +11,11 @@ from protocol.arrays import Bools, Floats
 from protocol.errors import InputError
 from protocol.frames import MAX_NODES
 from syncloc.inputs.recordings.geodetic import LocalFrame
-from syncloc.inputs.tables.cells import Cells
 from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.source import Source, open_table
 from syncloc.inputs.tables.table import ColumnSet, Schema, Table
-from syncloc.inputs.tables.times import TimeColumn
+from syncloc.inputs.tables.values.cells import Cells
+from syncloc.inputs.tables.values.times import TimeColumn
 
 MAX_COORDINATE_M = 1e8
 MAX_SURVEY_SIGMA_M = 1e4

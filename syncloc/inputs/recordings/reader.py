@@ -19,21 +19,21 @@ from syncloc.inputs.recordings.assumptions import UnitChecks
 from syncloc.inputs.recordings.blinks import Blinks
 from syncloc.inputs.recordings.blocks import Block
 from syncloc.inputs.recordings.failures import FailedRangings
-from syncloc.inputs.recordings.numbering import NodeIndex
-from syncloc.inputs.recordings.opening import MeasurementSource
+from syncloc.inputs.recordings.node_index import NodeIndex
 from syncloc.inputs.recordings.options import Options
-from syncloc.inputs.recordings.pacing import TABLE_INTERVAL_S, ReportTimer
 from syncloc.inputs.recordings.places import read_nodes
+from syncloc.inputs.recordings.report_times import TABLE_INTERVAL_S, ReportTimer
 from syncloc.inputs.recordings.screening import DuplicateFinder, RowFilter
-from syncloc.inputs.recordings.stamps import StampColumns
-from syncloc.inputs.recordings.ticks import TickCounter
+from syncloc.inputs.recordings.source import MeasurementSource
+from syncloc.inputs.recordings.stamps.columns import StampColumns
+from syncloc.inputs.recordings.stamps.counter import TickCounter
 from syncloc.inputs.streams.stream import Stream
-from syncloc.inputs.tables.cells import Cells, Labels
 from syncloc.inputs.tables.exact import Exact
 from syncloc.inputs.tables.header import check_renames, renamed_unit
 from syncloc.inputs.tables.notes import FAILED, MISSING, UNREADABLE, Notes
 from syncloc.inputs.tables.source import Source
-from syncloc.inputs.tables.times import TimeColumn
+from syncloc.inputs.tables.values.cells import Cells, Labels
+from syncloc.inputs.tables.values.times import TimeColumn
 
 RANGE_LIMITS_M = (-1e3, 1e5)  # an antenna delay that is set too high makes ranges negative
 MAX_DIFFERENCE_M = 1e7

@@ -14,15 +14,15 @@ from protocol.arrays import Floats, Records
 from protocol.errors import InputError
 from protocol.frames import CHUNK_BYTES, MAX_FRAGMENTS
 from protocol.records import is_stamped
-from syncloc.inputs.recordings.gauge import Relative, fix_gauge
 from syncloc.inputs.recordings.options import Options
 from syncloc.inputs.recordings.places import Survey, read_truth
-from syncloc.inputs.recordings.preparation import prepare_rows
 from syncloc.inputs.recordings.priors import settings_for
 from syncloc.inputs.recordings.reader import open_recording
 from syncloc.inputs.recordings.roster import Roster
 from syncloc.inputs.recordings.spelling import match_ids
 from syncloc.inputs.recordings.tdoa.delays import measure_delays_m, without_delays
+from syncloc.inputs.replay.gauge import Relative, fix_gauge
+from syncloc.inputs.replay.rows import prepare_rows
 from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.source import Source
 

@@ -9,7 +9,7 @@ from coordinator.phrases import named
 from protocol.arrays import Bools, Floats, Ints
 from protocol.errors import InputError
 from protocol.frames import MAX_NODES
-from syncloc.inputs.recordings.devices.device import Point
+from syncloc.inputs.devices.device import Point
 from syncloc.inputs.recordings.places import Survey
 from syncloc.inputs.recordings.spelling import match_ids, warn_of_twins
 from syncloc.inputs.tables.notes import Notes

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from protocol.arrays import Bools
 from syncloc.inputs.tables.exact import Exact
 from syncloc.inputs.tables.notes import Notes
-from syncloc.inputs.tables.texts import mix_hash
+from syncloc.inputs.tables.text_column import mix_hash
 
 DUPLICATE = "duplicate"
 REMEMBERED_ROWS = 50_000  # a duplicate is noticed within at least this many rows

@@ -12,11 +12,11 @@ from protocol.errors import InputError
 from protocol.instants import PS_PER_S
 from protocol.records import PACKET, RANGE
 from syncloc.inputs.recordings.blocks import Block
-from syncloc.inputs.recordings.origins import MAX_REACH_DAYS, find_origins
 from syncloc.inputs.recordings.reader import Reader
 from syncloc.inputs.recordings.roster import Roster
-from syncloc.inputs.tables.dates import DAY_S
+from syncloc.inputs.replay.clock_origins import MAX_REACH_DAYS, find_origins
 from syncloc.inputs.tables.notes import Notes
+from syncloc.inputs.tables.values.dates import DAY_S
 
 MAX_ROWS = 10_000_000
 _LOW_BITS = 40

@@ -11,11 +11,11 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from protocol.errors import InputError
-from syncloc.inputs.recordings.forms import COLUMN_SETS, MeasurementSchema
 from syncloc.inputs.streams.stream import DEFAULT_TAG, Stream
+from syncloc.inputs.tables.files.lines import MAX_LINE_CHARACTERS, LineSplitter, decoder_of
 from syncloc.inputs.tables.header import Column
-from syncloc.inputs.tables.layout import header_in
-from syncloc.inputs.tables.lines import MAX_LINE_CHARACTERS, LineSplitter, decoder_of
+from syncloc.inputs.tables.layouts.finder import header_in
+from syncloc.inputs.tables.measurements import COLUMN_SETS, MeasurementSchema
 from syncloc.inputs.tables.notes import UNREADABLE
 from syncloc.inputs.tables.table import Header
 

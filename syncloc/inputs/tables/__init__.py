@@ -1,1 +1,5 @@
-"""Tables as people save them: encodings, delimiters, headers, units and numbers."""
+"""Tables as people save them. Start at `source.py`.
+
+Bytes become lines in `files/`, lines become the text cells of a `Table` in `layouts/`, and cells
+become ids, lengths and instants in `values/`.
+"""

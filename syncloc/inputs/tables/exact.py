@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.instants import PS_PER_S
-from syncloc.inputs.tables.texts import POWERS_OF_TEN, Decimals
+from syncloc.inputs.tables.text_column import POWERS_OF_TEN, Decimals
 
 COMPACT_LIMIT = 2**60
 PS_PLACES = 12

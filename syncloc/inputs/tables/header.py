@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from protocol.errors import InputError
-from syncloc.inputs.tables.lines import tidy
+from syncloc.inputs.tables.files.lines import tidy
 
 STAMPS = ("tx", "rx", "t1", "t2", "t3", "t4", "t5", "t6")
 LENGTHS = ("x", "y", "z", "range", "difference", "sigma")

@@ -11,7 +11,7 @@ import numpy as np
 from protocol.errors import InputError
 from syncloc.inputs.tables.header import STAMPS
 from syncloc.inputs.tables.table import Header, Rows, Schema, Table
-from syncloc.inputs.tables.texts import TextColumn
+from syncloc.inputs.tables.text_column import TextColumn
 
 MEMORY_BLOCK_ROWS = 10_000
 MAX_FLOAT_STAMP_S = 1e5  # beyond this a float steps by more than 4 mm of light

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from protocol.errors import InputError
-from syncloc.inputs.tables import unpack, workbook
-from syncloc.inputs.tables.layout import NoTable, TableFinder
-from syncloc.inputs.tables.lines import Batches, read_lines
+from syncloc.inputs.tables import unpack
+from syncloc.inputs.tables.files import workbook
+from syncloc.inputs.tables.files.lines import Batches, read_lines
+from syncloc.inputs.tables.layouts.finder import NoTable, TableFinder
 from syncloc.inputs.tables.memory import from_memory
 from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.table import Schema, Table

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from protocol.arrays import Ints
 from protocol.errors import InputError
+from syncloc.inputs.tables.files.lines import tidy
 from syncloc.inputs.tables.header import Column, find_columns, unique_columns
-from syncloc.inputs.tables.lines import tidy
-from syncloc.inputs.tables.texts import TextColumn
+from syncloc.inputs.tables.text_column import TextColumn
 
 CUT = "shorter than the lines before it"  # said only of a last line without its ending
 

@@ -1,0 +1,1 @@
+"""Rows that are set aside, and units that the rows refute."""

@@ -1,0 +1,1 @@
+"""From a whole recording to a network for `solve`. Start at `network.py`."""

@@ -1,0 +1,1 @@
+"""From a file to its lines: compression, archives, workbooks and encodings."""

@@ -1,0 +1,1 @@
+"""From lines, or objects in memory, to text cells under a header."""

@@ -1,0 +1,1 @@
+"""From text cells to ids, lengths and exact instants."""
