@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import multiprocessing
 import queue
 import secrets
 import threading
@@ -12,7 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from protocol.errors import InputError, RunError
-from syncloc.studies.sweeps.pool import Pool
+from syncloc.studies.sweeps.pool import Worker
 from syncloc.studies.sweeps.store import RESUME_HINT
 from syncloc.studies.sweeps.trial import Record, Trial
 
@@ -46,14 +45,10 @@ def _run_in_subprocess(trial: Trial, sweep_id: str) -> Record:
     when a trial crashes.
     """
     if getattr(_thread, "sweep_id", None) != sweep_id:
-        if hasattr(_thread, "pool"):
-            _thread.pool.close()
-        # Dask's nanny starts its worker as a daemon, which may have no children lest they outlive
-        # it. Ours end with it.
-        multiprocessing.current_process().daemon = False
-        _thread.sweep_id, _thread.pool = sweep_id, Pool(1)
-    pool: Pool = _thread.pool
-    [(_, record)] = pool.run([trial])
+        if hasattr(_thread, "worker"):
+            _thread.worker.reap()
+        _thread.sweep_id, _thread.worker = sweep_id, Worker()
+    record: Record = _thread.worker.run(trial)
     return record
 
 

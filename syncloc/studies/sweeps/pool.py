@@ -1,90 +1,98 @@
-"""Run trials in loky's worker processes on this machine, and leave none of them behind."""
+"""Run trials in new processes on this machine, and leave none of them behind.
 
+Each worker has pipes of its own, which close when either end dies. The pools of libraries do not
+serve: loky's waits for ever if a worker is killed while it sends a large record, and
+pebble's if one exits with status 0.
+"""
+
+import contextlib
 import itertools
-import multiprocessing
-import re
-from collections.abc import Generator, Iterable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import closing
+import os
+import pickle
+import subprocess
+import threading
+from collections.abc import Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 
-from loky import BrokenProcessPool, ProcessPoolExecutor
-
-from coordinator.engines.processes.children import allow_open_files, node_environment
-from syncloc.studies.sweeps.trial import Record, Trial, run_trial
-from syncloc.studies.sweeps.worker_setup import set_up_worker
+from coordinator.engines.processes.children import allow_open_files, start_module
+from protocol.errors import InputError
+from syncloc.studies.sweeps.trial import Record, Trial
 
 MAX_ATTEMPTS = 3  # of a trial whose worker dies
-FILES_PER_WORKER = 16  # loky's pipes, and its semaphores, which macOS counts too
+MAX_WORKERS = 400
+WORKER = "syncloc.studies.sweeps.worker"
+
+
+def count_workers(asked: int | None) -> int:
+    if asked is not None and not 1 <= asked <= MAX_WORKERS:
+        raise InputError(f"--workers: must be 1 to {MAX_WORKERS}, not {asked}")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return asked or min(cores or 1, MAX_WORKERS)
 
 
 def run_on_cores(
-    trials: Sequence[Trial], workers: int
+    trials: Sequence[Trial], count: int
 ) -> Generator[tuple[Trial, Record], None, None]:
-    """Each trial with its record, as they finish."""
-    workers = min(workers, len(trials))
-    allow_open_files(FILES_PER_WORKER * workers, f"{workers} workers", "give fewer --workers")
-    with closing(Pool(workers)) as pool:
-        yield from pool.run(trials)
-
-
-class Pool:
-    """When a process dies, loky fails every task of its executor. So each executor has only one."""
-
-    def __init__(self, workers: int) -> None:
-        self._workers = workers
-        self._idle: list[ProcessPoolExecutor] = []
-        self._running: dict[Future[Record], tuple[ProcessPoolExecutor, Trial, int]] = {}
-        # Nothing is sent. Workers see the pipe close when this process ends, even if it is killed.
-        self._parent_sentinel, self._held_open = multiprocessing.Pipe(duplex=False)
-
-    def run(self, trials: Iterable[Trial]) -> Generator[tuple[Trial, Record], None, None]:
-        waiting = iter(trials)
-        for trial in itertools.islice(waiting, self._workers):
-            self._submit(trial, attempt=1)
-        while self._running:
-            future = wait(self._running, return_when=FIRST_COMPLETED).done.pop()
-            executor, trial, attempt = self._running.pop(future)
-            try:
-                record = future.result()
-            except BrokenProcessPool as error:
-                executor.shutdown()
-                if attempt < MAX_ATTEMPTS:
-                    self._submit(trial, attempt + 1)
-                    continue
-                record = _record_of_deaths(error)
-            else:
-                self._idle.append(executor)
-            if following := next(waiting, None):
-                self._submit(following, attempt=1)
-            yield trial, record
-
-    def close(self) -> None:
-        busy = [executor for executor, _, _ in self._running.values()]
-        for executor in self._idle + busy:
-            executor.shutdown(kill_workers=True)
-        self._parent_sentinel.close()
-        self._held_open.close()
-
-    def _submit(self, trial: Trial, attempt: int) -> None:
-        executor = self._idle.pop() if self._idle else self._new_executor()
+    """Each trial with its record, as they finish. A thread waits on each worker."""
+    workers, waiting = [Worker() for _ in range(min(count, len(trials)))], iter(trials)
+    allow_open_files(2 * len(workers), f"{len(workers)} workers", "give fewer --workers")
+    with ThreadPoolExecutor(count) as threads:
         try:
-            future = executor.submit(run_trial, trial)
-        except BrokenProcessPool:  # it died while idle, which a new executor cannot have done
-            executor.shutdown()
-            self._submit(trial, attempt)
-        else:
-            self._running[future] = executor, trial, attempt
+            running = {
+                threads.submit(worker.run, trial): (worker, trial)
+                for worker, trial in zip(workers, waiting, strict=False)
+            }
+            while running:
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    worker, finished = running.pop(future)
+                    for trial in itertools.islice(waiting, 1):
+                        running[threads.submit(worker.run, trial)] = worker, trial
+                    yield finished, future.result()
+        finally:
+            for worker in workers:
+                worker.kill()
+            threads.shutdown()
+            for worker in workers:
+                worker.reap()
 
-    def _new_executor(self) -> ProcessPoolExecutor:
-        # With a safe path, a user's `random.py` in the working folder cannot stop a worker's start.
-        environment = node_environment() | {"PYTHONSAFEPATH": "1"}
-        return ProcessPoolExecutor(
-            1, initializer=set_up_worker, initargs=(self._parent_sentinel,), env=environment
-        )
 
+class Worker:
+    """A process that runs one trial at a time, so that its death is that trial's alone."""
 
-def _record_of_deaths(error: BrokenProcessPool) -> Record:
-    """loky gives the exit status only in its message, as in {EXIT(7)}, and not on Windows."""
-    status = re.search(r"\((-?\d+)\)}", str(error))
-    last = f", last with status {status[1]}" if status else ""
-    return Record.failure(f"its worker died {MAX_ATTEMPTS} times{last}")
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+        self._killed = False
+        self._lock = threading.Lock()  # so that no process starts after `kill`
+
+    def run(self, trial: Trial) -> Record:
+        status = None
+        for _ in range(MAX_ATTEMPTS):
+            with self._lock:
+                if self._killed:
+                    break
+                process = self._process = self._process or start_module(WORKER, [], subprocess.PIPE)
+            assert process.stdin and process.stdout
+            try:
+                pickle.dump(trial, process.stdin)
+                process.stdin.flush()
+                record: Record = pickle.load(process.stdout)
+            except (OSError, EOFError, pickle.UnpicklingError):
+                status = self.reap()
+            else:
+                return record
+        return Record.failure(f"its worker died {MAX_ATTEMPTS} times, last with status {status}")
+
+    def kill(self) -> None:
+        with self._lock:
+            self._killed = True
+            if self._process:
+                self._process.kill()
+
+    def reap(self) -> int | None:
+        with self._lock:
+            process, self._process = self._process, None
+        if process is None:
+            return None
+        with contextlib.suppress(OSError), process:  # closes the pipes, which ends the worker
+            pass
+        return process.wait()

@@ -83,7 +83,7 @@ def run_trial(trial: Trial) -> Record:
         return _measure(trial)
     except (InputError, RunError) as error:
         return Record.failure(str(error))
-    except (Exception, SystemExit) as error:  # loky would raise it in the sweep's own process
+    except (Exception, SystemExit) as error:  # an estimator's file may call sys.exit
         return Record.failure(f"{type(error).__name__}: {error}")
 
 

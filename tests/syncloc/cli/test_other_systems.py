@@ -17,7 +17,7 @@ WINDOWS = SimpleNamespace(platform="win32", executable=sys.executable)
 # What Windows lacks, taken away once the libraries have loaded
 WITHOUT_POSIX = """
 import os, select, signal, socket, sys
-import loky, matplotlib.figure, numpy, psutil, scipy.sparse, scipy.spatial, typer, zmq
+import matplotlib.figure, numpy, scipy.sparse, scipy.spatial, typer, zmq
 for name in ("fcntl", "resource", "termios", "pwd", "grp"):
     sys.modules[name] = None
 for module, names in (
@@ -29,7 +29,7 @@ for module, names in (
         delattr(module, name)
 # There, Python's own `kill` needs no signal
 import multiprocessing.process, subprocess
-for process in (subprocess.Popen, multiprocessing.process.BaseProcess, psutil.Process):
+for process in (subprocess.Popen, multiprocessing.process.BaseProcess):
     process.kill = process.terminate
 from types import SimpleNamespace
 from coordinator.engines.processes import children

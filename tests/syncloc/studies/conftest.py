@@ -10,7 +10,7 @@ from syncloc.studies.sweeps.trial import run_trial
 
 # An estimator that misbehaves as files named after its seed tell it to, and logs each start
 FAULTY_ESTIMATOR = """
-import os, pathlib, sys, time
+import os, pathlib, pickle, sys, time
 from node.estimators.positions import clbp
 
 class Faulty(clbp.Clbp):
@@ -27,6 +27,12 @@ class Faulty(clbp.Clbp):
             os._exit(7)
         if (folder / f"exit-{seed}").exists():
             sys.exit(3)
+        if (folder / f"cut-{seed}").exists():
+            def send_half(record, pipe):
+                whole = pickle.dumps(record)
+                os.write(pipe.fileno(), whole[: len(whole) // 2])
+                os._exit(9)
+            pickle.dump = send_half
         if (folder / f"kill-parent-{seed}").exists():
             os.kill(os.getppid(), 9)
             time.sleep(60)

@@ -2,7 +2,6 @@
 
 import os
 import signal
-from contextlib import closing
 from pathlib import Path
 
 import psutil
@@ -12,7 +11,7 @@ import syncloc
 from protocol.errors import InputError
 from syncloc.studies.sweeps.grid import Grid
 from syncloc.studies.sweeps.machines import Machines
-from syncloc.studies.sweeps.pool import Pool
+from syncloc.studies.sweeps.pool import Worker
 from syncloc.studies.sweeps.sweep import sweep
 
 ROOM = str(Path(__file__).parents[3] / "fixtures" / "sweep-1" / "room.toml")
@@ -45,15 +44,29 @@ def test_workers_change_no_byte_even_if_one_is_killed(tmp_path, here, faulty, co
     assert contents(tmp_path / "two") == contents(tmp_path / "none")
 
 
-def test_a_pool_outlasts_an_idle_workers_death_and_a_call_of_exit(faulty, until):
+def test_a_worker_outlasts_a_death_while_idle_and_a_call_of_exit(faulty, until):
     (case,) = Grid(ROOM, [str(faulty.path)], seeds=3).cases()
     faulty.inject("exit", 2)
-    with closing(Pool(1)) as pool:
-        finished = list(pool.run(case.trials[:1]))
+    worker = Worker()
+    try:
+        records = [worker.run(case.trials[0])]
         os.kill(faulty.pid_at(1), signal.SIGKILL)
-        until(lambda: not psutil.pid_exists(faulty.pid_at(1)))
-        finished += pool.run(case.trials[1:])
-    assert [record.cells.get("error") for _, record in finished] == [None, "SystemExit: 3", None]
+        until(lambda: not alive(faulty.pid_at(1)))
+        records += map(worker.run, case.trials[1:])
+    finally:
+        worker.reap()
+    assert [record.cells.get("error") for record in records] == [None, "SystemExit: 3", None]
+
+
+def test_a_worker_that_dies_halfway_through_its_record_fails_only_that_trial(faulty):
+    (case,) = Grid(ROOM, [str(faulty.path)], seeds=2).cases()
+    faulty.inject("cut", 1)
+    worker = Worker()
+    try:
+        errors = [worker.run(trial).cells.get("error") for trial in case.trials]
+    finally:
+        worker.reap()
+    assert errors == ["its worker died 3 times, last with status 9", None]
 
 
 @pytest.mark.slow
