@@ -33,13 +33,7 @@ def finite_runner(engine: Engine) -> Runner:
         from coordinator.engines.processes.launcher import run_locally
 
         return run_locally
-    return _simulate
-
-
-def _simulate(network: Network, watch: Watcher) -> Outcome:
-    if network.wall:
-        raise InputError("timing: wall timing needs real sockets, so the processes engine")
-    return simulate(network, watch)
+    return simulate
 
 
 def continuous_runner(engine: Engine) -> ContinuousRunner:
@@ -71,12 +65,12 @@ def play(
         estimates = solve_centrally(network.plan, outcome.measurements)
         estimates["status"][referee.estimates["status"] == Status.LOST] = Status.LOST
         referee.amend(estimates)
-    with _collector_paused():
+    with _garbage_collection_paused():
         return referee.result(engine, outcome)
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def _garbage_collection_paused() -> Iterator[None]:
     """A large result has no cycles, and searching it for them takes as long as building it."""
     was_on = gc.isenabled()
     gc.disable()

@@ -10,6 +10,7 @@ from node.estimators.base import Estimator
 from node.estimators.registry import BUILT_IN, load
 from node.plan import Plan, Schedule, link_ends, link_key
 from node.radio.continuous import ContinuousMedium
+from node.radio.faults import Fault
 from node.radio.medium import Medium
 from node.settings import Nodes, Option, Settings
 from protocol.arrays import Bools, Floats, Ints
@@ -79,6 +80,10 @@ class Network:
     @property
     def profile(self) -> Profile | None:
         return self.medium.profile if self.medium else None
+
+    @property
+    def faults(self) -> tuple[Fault, ...]:
+        return self.medium.faults if self.medium else ()
 
     @property
     def agent(self) -> Bools:

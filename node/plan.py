@@ -34,6 +34,14 @@ class Schedule:
         step, before = divmod(sequence - 1, self.step_rounds)
         return step, before + 1
 
+    def step_of(self, sequence: int) -> int:
+        return (sequence - 1) // self.step_rounds
+
+    def start_ps(self, sequence: int, round_ps: int) -> int:
+        """The modelled time at which a round begins, if each lasts `round_ps`."""
+        step, round_ = self.locate(sequence)
+        return step * self.step_ps + (round_ - 1) * round_ps
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -92,7 +100,7 @@ def link_ends(keys: Ints) -> Ints:
 
 @dataclass(frozen=True)
 class Pace:
-    """In real seconds."""
+    """How fast a node process plays its rounds, in real seconds."""
 
     deadline_s: float  # how long a round waits for a neighbour
     round_s: float = 0.0  # rounds begin no sooner than this apart

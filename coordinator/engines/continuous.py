@@ -15,18 +15,19 @@ from typing import Any, TypeVar
 import numpy as np
 
 from coordinator.engines.outcome import Follower, Outcome, PeriodSnapshot
-from coordinator.engines.shared_air import SharedAir
+from coordinator.engines.shared_channel import SharedChannel
+from coordinator.engines.simulation import prepare_simulation
 from coordinator.engines.stopping import stop_requests
 from coordinator.network import ContinuousNetwork, both_ways
 from coordinator.scenarios.changes import ChangeLog
 from coordinator.scenarios.geometry import pairs_within
-from node.channel.profile import frame_limit
+from node.channel.profile import Profile, frame_limit
 from node.continuous.batch import ContinuousBatch
 from node.continuous.beacons import BeaconFormat, Beacons, Receptions
+from node.radio.continuous import Arrivals
 from node.settings import transmitting
 from protocol.arrays import Bools, Ints
 from protocol.control import RADIO_COUNTERS
-from protocol.errors import InputError
 from protocol.frames import Packets
 
 _Traffic = tuple[Beacons, Receptions]
@@ -43,8 +44,6 @@ class Period:
 
 
 def simulate_continuous(network: ContinuousNetwork, follower: Follower) -> Outcome:
-    if network.settings.queued:
-        raise InputError("timing: wall timing needs real sockets, so the processes engine")
     with suppress(KeyboardInterrupt), stop_requests() as stop:
         for period in play_periods(network, follower.changes):
             follower.watch(period.snapshot)
@@ -54,8 +53,7 @@ def simulate_continuous(network: ContinuousNetwork, follower: Follower) -> Outco
 
 
 def play_periods(network: ContinuousNetwork, changes: ChangeLog | None = None) -> Iterator[Period]:
-    # Once glibc has freed a large block it keeps such memory, and later arrays cost no page faults.
-    np.empty(30 * 2**20, np.uint8)
+    prepare_simulation(wall=network.settings.queued)
     simulation = _Simulation(network, changes or ChangeLog(network))
     return map(simulation.play, itertools.islice(itertools.count(1), network.periods))
 
@@ -69,7 +67,7 @@ class _Simulation:
         self._format = BeaconFormat(network.settings, *radio)
         self._up = np.ones(len(network.ids), bool)
         self._transmitting = transmitting(network.nodes, network.settings)
-        self._in_flight: dict[int, list[_Traffic]] = defaultdict(list)
+        self._in_flight: dict[int, list[_Traffic]] = defaultdict(list)  # by period
         self._air_bytes: Counter[str] = Counter()
         self._air_packets = 0
         self._node_air_bytes = np.zeros(len(network.ids), np.int64)
@@ -80,9 +78,9 @@ class _Simulation:
         medium = self._medium = self._changes.network.medium
         numbers = medium.numbers
         was_up, self._up = self._up, ~medium.down(numbers, period)
-        if (back := self._up & ~was_up).any():
-            self._batch.restart(np.flatnonzero(back))
-        heard, receptions = self._land(period, self._up & was_up)
+        if (restarted := self._up & ~was_up).any():
+            self._batch.restart(np.flatnonzero(restarted))
+        heard, receptions = self._receive(period, self._up & was_up)
         now_ps = np.full(len(numbers), medium.start_ps(period))
         emission_ps = medium.emission_ps(numbers, period)
         beacons = self._batch.step(
@@ -94,7 +92,8 @@ class _Simulation:
             receptions,
         )
         sent_bytes, packets = self._format.air_cost(beacons, self._up & self._transmitting)
-        self._launch(period, beacons, packets, emission_ps)
+        self._transmit(period, beacons, packets, emission_ps)
+        # The sums are new objects, since earlier snapshots hold the old ones.
         self._air_bytes = self._air_bytes + sent_bytes
         self._air_packets += len(packets.frame)
         self._node_air_bytes = self._node_air_bytes + packets.total(packets.size_bytes)
@@ -103,40 +102,54 @@ class _Simulation:
         snapshot = PeriodSnapshot(period, self._batch.estimates(), now_ps, self._up, *counters)
         return Period(snapshot, heard, receptions)
 
-    def _launch(self, period: int, beacons: Beacons, packets: Packets, emission_ps: Ints) -> None:
-        medium, up = self._medium, np.flatnonzero(self._up)
-        start_m = medium.position_m(up, period, np.full(len(up), medium.start_ps(period)))
-        pairs = up[pairs_within(start_m, medium.hub[up], medium.reach_m(period))]
-        receiver, sender = both_ways(*pairs.T)
-        sent = self._transmitting[sender]
-        receiver, sender = receiver[sent], sender[sent]
-        arrivals = medium.receive(sender, receiver, period, emission_ps[sender])
+    def _transmit(self, period: int, beacons: Beacons, packets: Packets, emission_ps: Ints) -> None:
+        """Put the beacons in flight, each reception for the period in which it is taken in."""
+        sender, receiver = self._links_in_reach(period)
+        arrivals = self._medium.receive(sender, receiver, period, emission_ps[sender])
         receptions = Receptions(
             receiver[arrivals.frame], sender[arrivals.frame], arrivals.rx_ps, arrivals.range_m
         )
         intact = np.ones(len(arrivals.frame), bool)
-        if profile := medium.profile:
-            frame_ns, ends = profile.frames_ns(packets), (sender, receiver)
-            air = SharedAir(
-                profile, medium.period_ps, emission_ps, frame_ns, ends, arrivals.reached
+        if profile := self._medium.profile:
+            intact = self._share_channel(
+                profile, packets, emission_ps, (sender, receiver), arrivals
             )
-            offered = np.bincount(arrivals.frame, minlength=len(sender)) > 0
-            intact = ~air.collide(offered, 0, frame_ns[sender])[arrivals.frame]
-            self._radio_use = self._radio_use + air.use
         for late in np.flatnonzero(np.bincount(arrivals.late_periods)).tolist():
             due = _chosen(receptions, intact & (arrivals.late_periods == late))
             self._in_flight[period + 1 + late].append((beacons, due))
 
-    def _land(self, period: int, listening: Bools) -> _Traffic:
+    def _links_in_reach(self, period: int) -> tuple[Ints, Ints]:
+        """The senders and receivers that may be in range at some instant of the period."""
+        medium, up = self._medium, np.flatnonzero(self._up)
+        start_m = medium.position_m(up, period, np.full(len(up), medium.start_ps(period)))
+        pairs = up[pairs_within(start_m, medium.hub[up], medium.reach_m(period))]
+        receiver, sender = both_ways(*pairs.T)
+        sends = self._transmitting[sender]
+        return sender[sends], receiver[sends]
+
+    def _share_channel(
+        self,
+        profile: Profile,
+        packets: Packets,
+        emission_ps: Ints,
+        ends: tuple[Ints, Ints],
+        arrivals: Arrivals,
+    ) -> Bools:
+        """Count the radios' use, and return which of the arrivals did not collide."""
+        frame_ns, period_ps, sender = profile.frames_ns(packets), self._medium.period_ps, ends[0]
+        channel = SharedChannel(profile, period_ps, emission_ps, frame_ns, ends, arrivals.reached)
+        offered = np.bincount(arrivals.frame, minlength=len(sender)) > 0
+        collided = channel.collide(offered, 0, frame_ns[sender])
+        self._radio_use = self._radio_use + channel.use
+        return ~collided[arrivals.frame]
+
+    def _receive(self, period: int, listening: Bools) -> _Traffic:
         """What is due in this period, which faults may have held up for several."""
-        nothing = np.zeros(0, np.int64)
-        no_ranges = np.zeros(0) if self._medium.ranging else None
-        due = self._in_flight.pop(period, None)
-        heard, receptions = (
-            reduce(_joined, due)
-            if due
-            else (self._format.none(), Receptions(nothing, nothing, nothing, no_ranges))
-        )
+        if period not in self._in_flight:
+            nothing = np.zeros(0, np.int64)
+            no_ranges = np.zeros(0) if self._medium.ranging else None
+            return self._format.none(), Receptions(nothing, nothing, nothing, no_ranges)
+        heard, receptions = reduce(_joined, self._in_flight.pop(period))
         return heard, _chosen(receptions, listening[receptions.node])
 
 
@@ -148,13 +161,12 @@ def _chosen(receptions: Receptions, chosen: Bools) -> Receptions:
 
 
 def _joined(first: _Traffic, second: _Traffic) -> _Traffic:
-    beacons, receptions = second
-    before = len(first[0].sender)
-    shifted = replace(beacons, echo_of=beacons.echo_of + before)
-    return (
-        _concatenated(first[0], shifted),
-        _concatenated(first[1], replace(receptions, beacon=receptions.beacon + before)),
-    )
+    """The second's beacons come after the first's, so the indices of its beacons shift."""
+    (first_beacons, first_receptions), (beacons, receptions) = first, second
+    shift = len(first_beacons.sender)
+    beacons = replace(beacons, echo_of=beacons.echo_of + shift)
+    receptions = replace(receptions, beacon=receptions.beacon + shift)
+    return _concatenated(first_beacons, beacons), _concatenated(first_receptions, receptions)
 
 
 def _concatenated(first: _Arrays, second: _Arrays) -> _Arrays:

@@ -9,7 +9,7 @@ import numpy as np
 
 from coordinator.network import ContinuousNetwork, Network
 from coordinator.scenarios.changes import ChangeLog
-from node.radio.faults import Fault
+from node.radio.faults import LOSS_FAULTS, Fault
 from node.rounds.trickle import QUICK_REPEATS, recovery_rounds
 from protocol.arrays import Bools, Ints, Records
 from protocol.frames import MAX_SEQUENCE
@@ -83,17 +83,18 @@ ContinuousRunner = Callable[[ContinuousNetwork, Follower], Outcome]
 
 
 def is_last(network: Network, snapshot: Snapshot) -> bool:
-    """A run ends at its limit, or in a quiet round once every scheduled fault has played out."""
+    """A run ends at its limit, or in a quiet round that no scheduled fault can follow or affect."""
     if snapshot.sequence >= network.plan.schedule.last_sequence:
         return True
-    faults = network.medium.faults if network.medium else ()
-    return not snapshot.active and all(snapshot.sequence > _played_out(it) for it in faults)
+    if snapshot.active:
+        return False
+    return all(snapshot.sequence > _last_affected(fault) for fault in network.faults)
 
 
-def _played_out(fault: Fault) -> int:
+def _last_affected(fault: Fault) -> int:
     """The last round that the fault may still affect, with no node knowing of it."""
-    if fault.last == MAX_SEQUENCE:
+    if fault.last == MAX_SEQUENCE:  # it never ends, so only its beginning is news
         return fault.first + QUICK_REPEATS + 1
-    if fault.kind in ("partition", "one-way", "loss"):
-        return fault.last + recovery_rounds(fault.last - fault.first + 1)
+    if fault.kind in LOSS_FAULTS:
+        return fault.last + recovery_rounds(fault.length)
     return fault.last + QUICK_REPEATS + 1  # a node that comes back asks for what it missed

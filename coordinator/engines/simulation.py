@@ -1,29 +1,30 @@
-"""The simulation engine: all nodes in one batch, with frames passed as arrays."""
+"""The simulation engine of finite runs: all nodes in one batch, with frames passed as arrays."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from coordinator.engines.outcome import Outcome, Snapshot, Watcher, is_last
-from coordinator.engines.shared_air import SharedAir
+from coordinator.engines.shared_channel import SharedChannel
 from coordinator.network import Network
 from node.channel.profile import Profile, frame_limit
 from node.estimates import Status, blank_estimates
 from node.estimators.base import Mail
 from node.plan import Plan
-from node.radio.faults import Fate, Fault, down
+from node.radio.faults import Delivery, Fault, down
 from node.radio.medium import Medium
-from node.rounds.batch import Batch, Incoming, Outgoing
+from node.rounds.batch import Batch, Incoming, IncomingMail, Outgoing
 from node.rounds.framing import AirCost, air_cost
 from protocol.arrays import Bools, Ints, Records
+from protocol.errors import InputError
 from protocol.records import by_link
 
 
 def simulate(network: Network, watch: Watcher) -> Outcome:
-    # Once glibc has freed a large block it keeps such memory, and later arrays cost no page faults.
-    np.empty(30 * 2**20, np.uint8)
+    prepare_simulation(network.wall)
     simulation = _Simulation(network)
     partial = False
     try:
@@ -37,22 +38,36 @@ def simulate(network: Network, watch: Watcher) -> Outcome:
     return Outcome(simulation.measurements(), partial=partial)
 
 
+def prepare_simulation(wall: bool) -> None:
+    """What both kinds of simulation do before they start."""
+    if wall:
+        raise InputError("timing: wall timing needs real sockets, so the processes engine")
+    # Once glibc has freed a large block it keeps such memory, and later arrays cost no page faults.
+    np.empty(30 * 2**20, np.uint8)
+
+
 @dataclass
 class _Group:
     """Nodes that are up and down together. A crash loses their batch."""
 
     plan: Plan
-    far: Ints  # each of their links as its other end sees it, among the whole network's
-    landings: list[Ints]  # the same among each group's links; −1 where it is not that group's
+    reverse: Ints  # the reverse of each of their links, as a link of the whole network
+    reverse_in: list[Ints]  # the same as a link of each group; −1 where it is not that group's
     batch: Batch | None = None
 
     @cached_property
-    def order(self) -> Ints:
+    def receiving_order(self) -> Ints:
         """Its links as their other ends list them. An inbox fills far faster in its own order."""
-        return np.argsort(self.far)
+        return np.argsort(self.reverse)
 
 
-_Sent = tuple[_Group, Outgoing, AirCost]
+class _Sent(NamedTuple):
+    """What a group sent in one round."""
+
+    group: _Group
+    batch: Batch
+    outgoing: Outgoing
+    cost: AirCost
 
 
 def _groups_of(plan: Plan, faults: tuple[Fault, ...]) -> list[_Group]:
@@ -63,42 +78,36 @@ def _groups_of(plan: Plan, faults: tuple[Fault, ...]) -> list[_Group]:
     label = np.unique(np.array(crashes).T, axis=0, return_inverse=True)[1].ravel()
     members = [np.flatnonzero(label == value) for value in range(label.max() + 1)]
     links = [plan.links_of(rows) for rows in members]
-    places = np.full((len(links), len(reverse)), -1)
-    for place, own in zip(places, links, strict=True):
-        place[own] = np.arange(len(own))
+    index_in_group = np.full((len(links), len(reverse)), -1)
+    for index, own in zip(index_in_group, links, strict=True):
+        index[own] = np.arange(len(own))
     return [
-        _Group(plan.select(rows), reverse[own], list(places[:, reverse[own]]))
+        _Group(plan.select(rows), reverse[own], list(index_in_group[:, reverse[own]]))
         for rows, own in zip(members, links, strict=True)
     ]
 
 
 class _Simulation:
     def __init__(self, network: Network) -> None:
-        plan = self._plan = network.plan
-        self._medium = network.medium
-        self._profile = network.profile
-        self._faults = network.medium.faults if network.medium else ()
-        self._groups = _groups_of(plan, self._faults)
-        self._in_flight: dict[int, list[tuple[_Group, Incoming]]] = defaultdict(list)
+        self._plan, self._medium, self._profile = network.plan, network.medium, network.profile
+        self._faults = network.faults
+        self._groups = _groups_of(network.plan, network.faults)
+        self._in_flight: dict[int, list[tuple[_Group, Incoming]]] = defaultdict(list)  # by round
 
     def play(self, sequence: int) -> Snapshot:
-        sent = self._send(sequence)
-        fate = self._medium.fate(sequence) if self._medium else Fate.clear(len(self._plan.node))
-        fates, radio_use = (fate, fate), None
-        if self._medium and self._profile:
-            fates, radio_use = self._share_air(self._medium, self._profile, sent, sequence, fate)
-        for group, outgoing, _ in sent:
-            self._launch(group, outgoing, sequence, *fates)
+        medium, sent = self._medium, self._send(sequence)
+        delivery = medium.delivery(sequence) if medium else Delivery.perfect(len(self._plan.node))
+        addressed_lost, radio_use = delivery.lost, None
+        if medium and self._profile:
+            delivery, addressed_lost, radio_use = self._share_channel(
+                medium, self._profile, sent, sequence, delivery
+            )
+        for frames in sent:
+            self._transmit(frames, sequence, delivery, addressed_lost)
         for group, incoming in self._in_flight.pop(sequence, []):
             if group.batch:
                 group.batch.receive(incoming)
-        estimates, active = blank_estimates(self._plan.nodes), False
-        for group in self._groups:
-            if group.batch:
-                estimates[group.plan.nodes.number] = group.batch.update()
-                active |= bool(group.batch.active.any())
-            else:
-                estimates["status"][group.plan.nodes.number] = Status.LOST
+        estimates, active = self._update()
         return Snapshot(sequence, estimates, active, *self._count(sent), radio_use)
 
     def measurements(self) -> Records:
@@ -111,103 +120,134 @@ class _Simulation:
             if down(self._faults, group.plan.nodes.number[:1], sequence)[0]:
                 group.batch = None
                 continue
-            group.batch = group.batch or Batch(group.plan)
-            outgoing = group.batch.send(sequence)
-            cost = air_cost(group.batch, outgoing, sequence, frame_limit(self._profile))
-            sent.append((group, outgoing, cost))
+            batch = group.batch = group.batch or Batch(group.plan)
+            outgoing = batch.send(sequence)
+            cost = air_cost(batch, outgoing, sequence, frame_limit(self._profile))
+            sent.append(_Sent(group, batch, outgoing, cost))
         return sent
+
+    def _update(self) -> tuple[Records, bool]:
+        """Every node's estimate, and whether any node is active."""
+        estimates, active = blank_estimates(self._plan.nodes), False
+        for group in self._groups:
+            if group.batch:
+                estimates[group.plan.nodes.number] = group.batch.update()
+                active |= bool(group.batch.active.any())
+            else:
+                estimates["status"][group.plan.nodes.number] = Status.LOST
+        return estimates, active
 
     def _count(self, sent: list[_Sent]) -> tuple[Counter[str], int, Ints]:
         """The bytes by kind, the packets, and each node's bytes."""
         by_kind: Counter[str] = Counter()
         packets, by_node = 0, np.zeros(len(self._plan.nodes), np.int64)
-        for group, _, (own_kinds, to_all, to_each) in sent:
-            numbers = group.plan.nodes.number
-            by_kind += own_kinds
-            packets += len(to_all.frame) + len(to_each.frame)
-            by_node[numbers] = to_all.total(to_all.size_bytes)
-            np.add.at(by_node, numbers[group.plan.node[to_each.frame]], to_each.size_bytes)
+        for group, _, _, cost in sent:
+            numbers, broadcasts, addressed = (
+                group.plan.nodes.number,
+                cost.broadcasts,
+                cost.addressed,
+            )
+            by_kind += cost.by_kind
+            packets += len(broadcasts.frame) + len(addressed.frame)
+            by_node[numbers] = broadcasts.total(broadcasts.size_bytes)
+            np.add.at(by_node, numbers[group.plan.node[addressed.frame]], addressed.size_bytes)
         return by_kind, packets, by_node
 
-    def _share_air(
-        self, medium: Medium, profile: Profile, sent: list[_Sent], sequence: int, fate: Fate
-    ) -> tuple[tuple[Fate, Fate], Ints]:
-        """The fates of broadcasts and of addressed frames, and what the radios count.
+    def _share_channel(
+        self, medium: Medium, profile: Profile, sent: list[_Sent], sequence: int, delivery: Delivery
+    ) -> tuple[Delivery, Bools, Ints]:
+        """After collisions: the broadcasts' delivery, the lost addressed frames, and the counters.
 
         A burst is a node's broadcast, and then its frame for each neighbour in turn.
         """
         plan, numbers = self._plan, self._plan.nodes.number
         broadcast_ns, burst_ns = np.zeros((2, len(numbers)), np.int64)
         addressed_ns, after_ns = np.zeros((2, len(plan.node)), np.int64)  # at the receiving ends
-        for group, _, cost in sent:
+        for group, _, _, cost in sent:
             own, node = group.plan.nodes.number, group.plan.node
             broadcast_ns[own] = burst_ns[own] = profile.frames_ns(cost.broadcasts)
-            addressed_ns[group.far] = each_ns = profile.frames_ns(cost.addressed)
+            addressed_ns[group.reverse] = each_ns = profile.frames_ns(cost.addressed)
             np.add.at(burst_ns, own[node], each_ns)
+            # The airtime of the frames that the same node addresses to earlier neighbours.
             before_ns = np.cumsum(each_ns) - each_ns
             before_ns -= before_ns[np.searchsorted(node, node)]
-            after_ns[group.far] = broadcast_ns[own[node]] + before_ns
+            after_ns[group.reverse] = broadcast_ns[own[node]] + before_ns
         reached = medium.in_range(sequence) & ~down(self._faults, numbers, sequence)[plan.node]
         emission_ps, ends = medium.emission_ps(numbers, sequence), (plan.peer, plan.node)
-        air = SharedAir(profile, medium.round_ps, emission_ps, burst_ns, ends, reached)
-        to_all = fate.lost | air.collide(~fate.lost, 0, broadcast_ns[plan.peer])
-        to_each = fate.lost | air.collide(~fate.lost, after_ns, addressed_ns)
-        return (replace(fate, lost=to_all), replace(fate, lost=to_each)), air.use
+        channel = SharedChannel(profile, medium.round_ps, emission_ps, burst_ns, ends, reached)
+        lost = delivery.lost
+        broadcast_lost = lost | channel.collide(~lost, 0, broadcast_ns[plan.peer])
+        addressed_lost = lost | channel.collide(~lost, after_ns, addressed_ns)
+        return replace(delivery, lost=broadcast_lost), addressed_lost, channel.use
 
-    def _launch(
-        self, source: _Group, outgoing: Outgoing, sequence: int, fate: Fate, addressed: Fate
+    def _transmit(
+        self, sent: _Sent, sequence: int, delivery: Delivery, addressed_lost: Bools
     ) -> None:
-        """`fate` is that of the broadcasts."""
-        far = source.far
-        measured = self._measure(source, outgoing.stamped, sequence, fate)
-        lost, missed, delay_rounds = fate.lost[far], fate.missed[far], fate.delay_rounds[far]
-        order, addressed_lost = source.order, addressed.lost[far]
-        for target, landing in zip(self._groups, source.landings, strict=True):
+        """Put a group's frames in flight, as one `Incoming` for each receiving group and delay."""
+        source, outgoing = sent.group, sent.outgoing
+        measured = self._measure(source, outgoing.stamped, sequence, delivery)
+        # From here on, arrays are over the source's links.
+        lost, addressed_lost = delivery.lost[source.reverse], addressed_lost[source.reverse]
+        missed = delivery.missed[source.reverse]
+        delay_rounds = delivery.delay_rounds[source.reverse]
+        for target, reverse in zip(self._groups, source.reverse_in, strict=True):
             for delay in range(delay_rounds.max(initial=0) + 1):
-                due = (landing >= 0) & (delay_rounds == delay)
-                arrives, delivered = due & ~lost, due & ~addressed_lost
-                if not (arrives | delivered).any():
+                due = (reverse >= 0) & (delay_rounds == delay)
+                broadcast, addressed = due & ~lost, due & ~addressed_lost
+                if not (broadcast | addressed).any():
                     continue
-                carrying = order[(arrives & ~missed).take(order)]
-                to_all = source.plan.node.take(carrying), landing.take(carrying)
-                mail = {}
-                for name, sent in outgoing.mail.items():
-                    assert source.batch
-                    if sent.count.any() and source.batch.layouts[name].per_neighbour:
-                        links = order[(delivered & ~missed).take(order)]
-                        mail[name] = _deliver(sent, links, landing.take(links))
-                    elif sent.count.any():
-                        mail[name] = _deliver(sent, *to_all)
                 incoming = Incoming(
                     sequence,
-                    _land(measured, arrives, landing),
-                    landing[outgoing.asks[arrives[outgoing.asks]]],
-                    _land(outgoing.echoes, arrives, landing),
-                    mail,
+                    measured=_received_rows(measured, broadcast, reverse),
+                    asked=reverse[outgoing.asks[broadcast[outgoing.asks]]],
+                    echoes=_received_rows(outgoing.echoes, broadcast, reverse),
+                    mail=_received_mail(sent, broadcast & ~missed, addressed & ~missed, reverse),
                 )
                 self._in_flight[sequence + delay].append((target, incoming))
 
-    def _measure(self, source: _Group, stamped: Bools, sequence: int, fate: Fate) -> Records:
+    def _measure(
+        self, source: _Group, stamped: Bools, sequence: int, delivery: Delivery
+    ) -> Records:
         """What neighbours measure of the source's beacons, keyed by the source's links."""
         if self._medium is None or not stamped.any():
             return by_link(self._plan.recorded[:0], 0)
-        far = source.far
-        links = np.flatnonzero(stamped[source.plan.node] & fate.on_time[far])
+        links = np.flatnonzero(stamped[source.plan.node] & delivery.on_time[source.reverse])
         senders = source.plan.nodes.number[source.plan.node[links]]
         emission_ps = self._medium.emission_ps(senders, sequence)
         tx_ps = self._medium.clocks.stamp(senders, emission_ps)
-        rows = self._medium.measure(far[links], sequence, emission_ps, tx_ps)
+        rows = self._medium.measure(source.reverse[links], sequence, emission_ps, tx_ps)
         rows["link"] = links
         return rows
 
 
-def _deliver(sent: Mail, rows: Ints, lands: Ints) -> tuple[Ints, Mail, Ints]:
-    """As `Incoming.mail` has it. The link `lands[k]` brings row `rows[k]`, if that is a message."""
-    place = np.where(sent.count > 0, np.cumsum(sent.count > 0) - 1, -1).take(rows)
-    return lands[place >= 0], sent.select(np.flatnonzero(sent.count)), place[place >= 0]
-
-
-def _land(rows: Records, arrives: Bools, landing: Ints) -> Records:
+def _received_rows(rows: Records, arrives: Bools, reverse: Ints) -> Records:
+    """The rows of the links whose frames arrive, keyed by the receivers' links."""
     rows = rows.compress(arrives[rows["link"]])
-    rows["link"] = landing[rows["link"]]
+    rows["link"] = reverse[rows["link"]]
     return rows
+
+
+def _received_mail(
+    sent: _Sent, broadcast: Bools, addressed: Bools, reverse: Ints
+) -> dict[str, IncomingMail]:
+    """`broadcast` and `addressed` tell on which links each kind of frame brings its messages."""
+    order = sent.group.receiving_order
+    links = order[broadcast.take(order)]
+    senders, receiving = sent.group.plan.node.take(links), reverse.take(links)
+    received = {}
+    for name, mail in sent.outgoing.mail.items():
+        if not mail.count.any():
+            continue
+        if sent.batch.layouts[name].per_neighbour:
+            links = order[addressed.take(order)]
+            received[name] = _without_empty(mail, links, reverse.take(links))
+        else:
+            received[name] = _without_empty(mail, senders, receiving)
+    return received
+
+
+def _without_empty(mail: Mail, rows: Ints, links: Ints) -> IncomingMail:
+    """The link `links[k]` brings row `rows[k]`, if that holds a message."""
+    index = np.where(mail.count > 0, np.cumsum(mail.count > 0) - 1, -1).take(rows)
+    brings = index >= 0
+    return IncomingMail(links[brings], mail.select(np.flatnonzero(mail.count)), index[brings])

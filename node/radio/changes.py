@@ -23,36 +23,48 @@ def with_changes(medium: ContinuousMedium, changes: Iterable[Change]) -> Continu
 
 def _check(medium: ContinuousMedium, change: Change) -> None:
     dimensions = medium.routes.points_m.shape[-1]
-    sizes = {"off": 0, "on": 0, "move": dimensions, "return": 0, "clock-step": 1, "loss": 1}
-    named = change.node is not None and 0 <= change.node < len(medium.numbers)
-    if sizes.get(change.kind) != len(change.values) or named == (change.kind == "loss"):
+    values = {"off": 0, "on": 0, "move": dimensions, "return": 0, "clock-step": 1, "loss": 1}
+    has_node = change.node is not None and 0 <= change.node < len(medium.numbers)
+    needs_node = change.kind != "loss"
+    if values.get(change.kind) != len(change.values) or has_node != needs_node:
         raise PeerError("malformed", f"a change of the kind {change.kind!r:.40}")
 
 
 def _apply(faults: list[Fault], change: Change) -> list[Fault]:
-    nobody = np.zeros(0, np.int64)
-    nodes = nobody if change.node is None else np.array([change.node])
-
-    def lasting(kind: str) -> Fault:
-        return Fault(kind, change.period, FOREVER, nodes, nobody, probability=1.0, rounds=1)
-
     match change.kind:
         case "off":
-            return [*_ended(faults, "crash", change), lasting("crash")]
+            return [*_ended(faults, "crash", change), _begun("crash", change)]
         case "on":
             return _ended(faults, "crash", change)
         case "move":
-            return [*_ended(faults, "place", change), replace(lasting("place"), at_m=change.values)]
+            return [*_ended(faults, "place", change), _begun("place", change, at_m=change.values)]
         case "return":
             return _ended(faults, "place", change)
         case "clock-step":
-            return [*faults, replace(lasting("clock-step"), step_ps=to_ps(change.values[0]))]
-    loss = replace(lasting("channel-loss"), probability=change.values[0])
-    return [*_ended(faults, "channel-loss", change), loss]
+            return [*faults, _begun("clock-step", change, step_ps=to_ps(change.values[0]))]
+        case _:
+            loss = _begun("channel-loss", change, probability=change.values[0])
+            return [*_ended(faults, "channel-loss", change), loss]
+
+
+def _begun(
+    kind: str,
+    change: Change,
+    probability: float = 1.0,
+    step_ps: int = 0,
+    at_m: tuple[float, ...] = (),
+) -> Fault:
+    """A fault of the change's node that begins with the change, and never ends."""
+    nodes = np.array([] if change.node is None else [change.node], np.int64)
+    peers = np.zeros(0, np.int64)
+    return Fault(kind, change.period, FOREVER, nodes, peers, probability, 1, step_ps, at_m=at_m)
 
 
 def _ended(faults: list[Fault], kind: str, change: Change) -> list[Fault]:
-    """End those that hold for the change's node. Each fault keeps its place, which keys draws."""
+    """End the faults of this kind for the change's node, and continue them for their other nodes.
+
+    Each fault keeps its index, which keys its draws.
+    """
     kept, continued = [], []
     for fault in faults:
         holds = fault.kind == kind and fault.covers(change.period)

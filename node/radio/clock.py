@@ -1,4 +1,4 @@
-"""Software clocks. This is the one place that defines the signs:
+"""The software clocks of a finite run. This is the one place that defines the signs:
 
 local = reference + offset + skew × (reference − t0)
 
@@ -19,7 +19,7 @@ class Clocks:
     offset_ps: Ints  # (N,)
     skew: Floats  # (N,) in s/s
     wander_ps: Floats  # (N, K ≥ 2) what a random walk of the skew has added by each knot
-    knot_ps: int
+    knot_ps: int  # from one knot to the next
     jump_at_ps: Ints  # (J,) when clocks are stepped
     jump_ps: Ints  # (N, J) and by how much
     tick_ps: float = 0.0  # stamps are rounded to this
@@ -31,14 +31,15 @@ class Clocks:
         return np.rint(np.rint(local_ps / self.tick_ps) * self.tick_ps).astype(np.int64)
 
     def offset_at(self, rows: Ints, reference_ps: Ints) -> Ints:
-        knot, slope = self._wander(rows, reference_ps)
+        knot, slope = self._wander_segment(rows, reference_ps)
         wander_ps = self.wander_ps[rows, knot] + slope * (reference_ps - knot * self.knot_ps)
         gained_ps = np.rint(self.skew[rows] * reference_ps + wander_ps).astype(np.int64)
         jumped_ps: Ints = (self.jump_ps[rows] * (reference_ps[:, None] >= self.jump_at_ps)).sum(1)
         return self.offset_ps[rows] + gained_ps + jumped_ps
 
     def skew_at(self, rows: Ints, reference_ps: Ints) -> Floats:
-        return self.skew[rows] + self._wander(rows, reference_ps)[1]
+        _, slope = self._wander_segment(rows, reference_ps)
+        return self.skew[rows] + slope
 
     def select(self, rows: Ints) -> "Clocks":
         return replace(
@@ -49,6 +50,7 @@ class Clocks:
             jump_ps=self.jump_ps[rows],
         )
 
-    def _wander(self, rows: Ints, reference_ps: Ints) -> tuple[Ints, Floats]:
+    def _wander_segment(self, rows: Ints, reference_ps: Ints) -> tuple[Ints, Floats]:
+        """The knot before each instant, and the wander's slope from there to the next."""
         knot = np.clip(reference_ps // self.knot_ps, 0, self.wander_ps.shape[1] - 2)
         return knot, (self.wander_ps[rows, knot + 1] - self.wander_ps[rows, knot]) / self.knot_ps

@@ -19,7 +19,7 @@ from node.plan import link_key
 from node.radio.collisions import backoff_ps
 from node.radio.draws import Stream, uniform
 from node.radio.drift import DriftingClocks
-from node.radio.faults import FRAME_FAULTS, Fate, Fault, down
+from node.radio.faults import Delivery, Fault, down
 from node.radio.paths import blocked_by_chance, lost_by_chance, measured_length_m, models_of
 from node.radio.routes import Routes
 from protocol.arrays import Bools, Floats, Ints, Records
@@ -34,7 +34,7 @@ class Arrivals:
     rx_ps: Ints  # on the receiver's clock
     range_m: Floats | None  # where the radio reports ranges
     late_periods: Ints  # it is handed to the node this many periods later than usual
-    doubled: Bools
+    duplicated: Bools
     reached: Bools  # for each frame offered: it was on the air at its receiver, even if then lost
 
 
@@ -113,8 +113,7 @@ class ContinuousMedium:
         position_m = self.routes.position_m(numbers, self.time_s(period, at_ps))
         for fault in self._faults_of("move"):
             elapsed = period - fault.first + (at_ps - self.start_ps(period)) / self.period_ps
-            periods = fault.last + 1 - fault.first
-            done = np.clip(elapsed / periods, 0, 1) if periods else elapsed >= 0
+            done = np.clip(elapsed / fault.length, 0, 1) if fault.length else elapsed >= 0
             position_m += np.outer(done * np.isin(numbers, fault.nodes), fault.by_m)
         for fault, during in self._in_force("place", period, at_ps):
             position_m[during & np.isin(numbers, fault.nodes)] = fault.at_m
@@ -125,7 +124,7 @@ class ContinuousMedium:
         travel_m = self.routes.top_speed_m_per_s * self.period_s
         for fault in self._faults_of("move"):
             if fault.covers(period):
-                travel_m += float(np.linalg.norm(fault.by_m)) / (fault.last + 1 - fault.first)
+                travel_m += float(np.linalg.norm(fault.by_m)) / fault.length
         return self.range_m + 2 * travel_m
 
     def stamp(self, numbers: Ints, period: int, at_ps: Ints) -> Ints:
@@ -155,26 +154,27 @@ class ContinuousMedium:
         )
         from_m, to_m = ends_m[: len(sender)], ends_m[len(sender) :]
         distance_m = np.linalg.norm(from_m - to_m, axis=-1)
-        heard = self.in_range(from_m, to_m) & (self.hub[sender] | self.hub[receiver])
+        reached = self.in_range(from_m, to_m) & (self.hub[sender] | self.hub[receiver])
         blocked = blocked_by_chance(sender, receiver, self.nlos_share, self.seed)
         if self.nlos_model:
             blocked |= crosses(self.walls_m, from_m, to_m)
         paths = self._paths(sender, receiver)
         for fault, during in self._in_force("channel-loss", period, emission_ps):
             paths["loss"][during] = fault.probability
-        fate = self._fate(paths, period, emission_ps)
-        frame = np.flatnonzero(heard & ~fate.lost)
+        delivery = self._delivery(paths, period, emission_ps)
+        frame = np.flatnonzero(reached & ~delivery.lost)
         paths, emission_ps = paths[frame], emission_ps[frame]
         models = models_of(paths, blocked[frame], self.ranging_model, self.nlos_model)
         length_m = measured_length_m(paths, distance_m[frame], models, self.seed, emission_ps)
         flight_ps = np.rint(length_m / M_PER_PS).astype(np.int64)
+        periods_in_flight = np.maximum(flight_ps, 0) // self.period_ps
         return Arrivals(
             frame,
-            self.stamp(receiver[frame], period, emission_ps + flight_ps),
-            length_m if self.ranging else None,
-            fate.delay_rounds[frame] + np.maximum(flight_ps, 0) // self.period_ps,
-            fate.doubled[frame],
-            heard,
+            rx_ps=self.stamp(receiver[frame], period, emission_ps + flight_ps),
+            range_m=length_m if self.ranging else None,
+            late_periods=delivery.delay_rounds[frame] + periods_in_flight,
+            duplicated=delivery.duplicated[frame],
+            reached=reached,
         )
 
     def _faults_of(self, kind: str) -> list[Fault]:
@@ -187,7 +187,7 @@ class ContinuousMedium:
             first, last = int(periods.min()), int(periods.max())
             for fault in faults:
                 if fault.first <= last and first <= fault.last:
-                    yield fault, (fault.first <= periods) & (periods <= fault.last)
+                    yield fault, fault.covers_each(periods)
 
     def _paths(self, sender: Ints, receiver: Ints) -> Records:
         paths = self.usual_path.repeat(len(sender))
@@ -200,13 +200,10 @@ class ContinuousMedium:
             paths[found] = self.paths[place[found]]
         return paths
 
-    def _fate(self, paths: Records, period: int, emission_ps: Ints) -> Fate:
-        fate = Fate.clear(len(paths))
-        fate.lost[:] = lost_by_chance(paths, self.seed, emission_ps)
-        for place, fault in enumerate(self.faults):
-            if fault.kind in FRAME_FAULTS:
-                sent = self.period_of(period, emission_ps)
-                if ((sent >= fault.first) & (sent <= fault.last)).any():
-                    ends = paths["sender"], paths["receiver"]
-                    fate.suffer(fault, (self.seed, place), ends, sent)
-        return fate
+    def _delivery(self, paths: Records, period: int, emission_ps: Ints) -> Delivery:
+        delivery = Delivery.perfect(len(paths))
+        delivery.lost[:] = lost_by_chance(paths, self.seed, emission_ps)
+        if self.faults:
+            sent_in = self.period_of(period, emission_ps)
+            delivery.apply_faults(self.faults, self.seed, paths, sent_in)
+        return delivery

@@ -9,11 +9,14 @@ from numpy.typing import ArrayLike
 from protocol.arrays import Floats
 
 _MASK = 2**64 - 1
+# SplitMix64's increment, and then its shifts and multipliers in the order of their use.
 _CONSTANTS = (0x9E3779B97F4A7C15, 30, 0xBF58476D1CE4E5B9, 27, 0x94D049BB133111EB, 31)
 _ARRAY_CONSTANTS = tuple(np.array(value, np.uint64) for value in _CONSTANTS)
 
 
 class Stream(IntEnum):
+    """The first key of a draw, which makes draws for different purposes independent."""
+
     PHASE = -2
     WANDER = -1
     NOISE_RADIUS = 0
@@ -55,6 +58,7 @@ def _mix_array(state: Any) -> Any:
 
 
 def normal(*keys: ArrayLike) -> Floats:
+    """Standard normal, by the Box-Muller transform."""
     radius = np.sqrt(-2 * np.log(uniform(Stream.NOISE_RADIUS, *keys)))
     draws: Floats = radius * np.cos(2 * np.pi * uniform(Stream.NOISE_ANGLE, *keys))
     return draws

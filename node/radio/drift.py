@@ -1,4 +1,4 @@
-"""Clocks whose skew takes a random walk for ever, readable at any time without the history.
+"""The software clocks of a continuous run: a random walk of the skew, readable at any time.
 
 The offset is integrated Brownian motion. Given offset and skew at both ends of a span, those at its
 middle are Gaussian, so halving reaches any time in a few dozen keyed draws (Lévy's construction).
@@ -15,6 +15,7 @@ from protocol.arrays import Floats, Ints
 
 LEVELS = 46  # 2^46 knots: five centuries at the shortest period
 BLOCK_KNOTS = 128  # tabulated at a time
+CACHED_BLOCKS = 3
 _OFFSET_AND_SKEW = np.arange(2)[:, None, None]
 
 
@@ -59,7 +60,7 @@ class DriftingClocks:
 
     @cached_property
     def _block(self) -> Callable[[int], Floats]:
-        return lru_cache(3)(self._tabulate)
+        return lru_cache(CACHED_BLOCKS)(self._tabulate)
 
     def _cubic(self, numbers: Ints, time_s: Floats) -> tuple[Floats, Floats]:
         """(4, M) coefficients of the walk after the knot before each time, and the time since."""
@@ -86,6 +87,7 @@ class DriftingClocks:
             span //= 2
         offset, before, after = walk[0, :-1], walk[1, :-1], walk[1, 1:]
         rise = np.diff(walk[0], axis=0)
+        # The cubic Hermite polynomial with the offset and the skew of the knots on either side.
         return np.array([offset, before, 3 * rise - 2 * before - after, before + after - 2 * rise])
 
     def _ends(self, first: int) -> tuple[Floats, Floats]:
@@ -94,6 +96,7 @@ class DriftingClocks:
         spans = [2**level for level in range(LEVELS, BLOCK_KNOTS.bit_length() - 1, -1)]
         middles = [first // span * span + span // 2 for span in spans]
         draws = self._draws(np.array([*middles, whole]))
+        # After a time T: skew ~ N(0, T), and offset given the skew ~ N(T skew / 2, T³ / 12).
         skew = whole**0.5 * draws[1, -1:]
         end = np.array([whole * skew / 2 + (whole**3 / 12) ** 0.5 * draws[0, -1:], skew])
         start = np.zeros_like(end)
@@ -108,7 +111,7 @@ class DriftingClocks:
 
 
 def _middle(start: Floats, end: Floats, span: int, draws: Floats) -> Floats:
-    """Offset and skew halfway: the cubic through both ends, plus what they leave open."""
+    """Offset and skew halfway: their mean given both ends, plus a draw of their variance."""
     offset = (start[0] + end[0]) / 2 + span / 8 * (start[1] - end[1])
     skew = 1.5 / span * (end[0] - start[0]) - (start[1] + end[1]) / 4
     return np.array([offset + (span**3 / 192) ** 0.5 * draws[0], skew + span**0.5 / 4 * draws[1]])

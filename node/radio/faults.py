@@ -6,11 +6,12 @@ from typing import ClassVar
 import numpy as np
 
 from node.radio.draws import Stream, uniform
-from protocol.arrays import Bools, Ints
+from protocol.arrays import Bools, Ints, Records
 
 MAX_DELAY_ROUNDS = 8
 FOREVER = 2**62  # the `last` of a fault that never ends, in a continuous run
-FRAME_FAULTS = ("partition", "one-way", "loss", "duplicate", "delay")
+LOSS_FAULTS = ("partition", "one-way", "loss")
+_FRAME_FAULTS = (*LOSS_FAULTS, "duplicate", "delay")
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,16 @@ class Fault:
     by_m: tuple[float, ...] = ()  # of a move
     at_m: tuple[float, ...] = ()  # of a place
 
+    @property
+    def length(self) -> int:
+        """In rounds; 0 for a jump."""
+        return self.last + 1 - self.first
+
     def covers(self, sequence: int) -> bool:
         return self.first <= sequence <= self.last
+
+    def covers_each(self, sequences: int | Ints) -> Bools:
+        return np.logical_and(self.first <= sequences, sequences <= self.last)
 
     def touches(self, sender: Ints, receiver: Ints) -> Bools:
         if self.kind == "partition":
@@ -47,41 +56,47 @@ class Fault:
 
 
 @dataclass(frozen=True)
-class Fate:
-    """What becomes of one round's frames on each link."""
+class Delivery:
+    """Whether and when the frame on each of E links arrives."""
 
     lost: Bools
     missed: Bools  # the timing parts arrive, but the estimator's messages are passed over
-    doubled: Bools
+    duplicated: Bools
     delay_rounds: Ints
 
     @classmethod
-    def clear(cls, links: int) -> "Fate":
-        lost, missed, doubled = np.zeros((3, links), bool)
-        return cls(lost, missed, doubled, np.zeros(links, np.int64))
+    def perfect(cls, links: int) -> "Delivery":
+        lost, missed, duplicated = np.zeros((3, links), bool)
+        return cls(lost, missed, duplicated, np.zeros(links, np.int64))
 
     @property
     def on_time(self) -> Bools:
         """Only these frames are measured: a stamp that was held up for rounds is of no use."""
         return ~self.lost & np.equal(self.delay_rounds, 0)
 
-    def suffer(
-        self, fault: Fault, key: tuple[int, int], ends: tuple[Ints, Ints], at: int | Ints
+    def apply_faults(
+        self, faults: tuple[Fault, ...], seed: int, paths: Records, sent_in: int | Ints
     ) -> None:
-        """Add the effect of a fault on frames sent in round `at`. `key` is (seed, its place)."""
-        hit = fault.touches(*ends) & (at >= fault.first) & (at <= fault.last)
-        keys = (Stream.FAULT + key[1], key[0], *ends)
-        if fault.kind in ("partition", "one-way"):
-            self.lost[hit] = True
-        elif fault.kind == "loss":
-            # Each link's rounds fall into blocks, at its own phase, that are lost whole.
-            block = (at + (uniform(*keys) * fault.rounds).astype(np.int64)) // fault.rounds
-            self.lost[hit & (uniform(*keys, block) < fault.probability)] = True
-        elif fault.kind == "duplicate":
-            self.doubled[hit & (uniform(*keys, at) < fault.probability)] = True
-        elif fault.kind == "delay":
-            hit &= uniform(*keys, at) < fault.probability
-            self.delay_rounds[hit] = np.ceil(uniform(*keys, at, 0) * fault.rounds)[hit]
+        """`sent_in` is the frames' round. A fault's index among `faults` keys its draws."""
+        sender, receiver = paths["sender"], paths["receiver"]
+        for index, fault in enumerate(faults):
+            if fault.kind not in _FRAME_FAULTS or not (during := fault.covers_each(sent_in)).any():
+                continue
+            hit = fault.touches(sender, receiver) & during
+            keys = (Stream.FAULT + index, seed, sender, receiver)
+            match fault.kind:
+                case "partition" | "one-way":
+                    self.lost[hit] = True
+                case "loss":
+                    # Each link's rounds fall into bursts, at its own phase, that are lost whole.
+                    phase = (uniform(*keys) * fault.rounds).astype(np.int64)
+                    burst = (sent_in + phase) // fault.rounds
+                    self.lost[hit & (uniform(*keys, burst) < fault.probability)] = True
+                case "duplicate":
+                    self.duplicated[hit & (uniform(*keys, sent_in) < fault.probability)] = True
+                case "delay":
+                    hit &= uniform(*keys, sent_in) < fault.probability
+                    self.delay_rounds[hit] = np.ceil(uniform(*keys, sent_in, 0) * fault.rounds)[hit]
 
 
 def down(faults: tuple[Fault, ...], numbers: Ints, sequence: int) -> Bools:
@@ -94,4 +109,5 @@ def down(faults: tuple[Fault, ...], numbers: Ints, sequence: int) -> Bools:
 
 
 def _among(numbers: Ints, chosen: Ints) -> Bools:
+    """To choose no node is to choose all."""
     return np.isin(numbers, chosen) | (len(chosen) == 0)

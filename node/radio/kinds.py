@@ -1,6 +1,7 @@
-"""Radios: they stamp frames, and apply the loss and faults that the coordinator injects."""
+"""A node process's radio in a finite run: it stamps frames, and applies loss and faults."""
 
 import struct
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import lru_cache
 
@@ -15,7 +16,8 @@ from protocol.frames import COMPACT_ECHO, DEPARTURE, FIRST_MESSAGE, STAMP, STAMP
 from protocol.records import LINK, PACKET_FIELDS
 
 _TIMING_PARTS = (*range(FIRST_MESSAGE), COMPACT_ECHO)  # they get through when messages are missed
-_OWN_ROW = np.zeros(1, np.int64)
+_OWN_ROW = np.zeros(1, np.int64)  # a node's medium has only its own clock
+CACHED_ROUNDS = 4  # neighbours' frames come from a few rounds around the node's own
 DEPARTURE_RECORD = struct.Struct("<Qq")  # an earlier frame's sequence, and when it really left
 
 
@@ -33,6 +35,7 @@ class Radio:
         return False
 
     def doubles(self, link: int, sequence: int) -> bool:
+        """Whether a fault delivers that frame twice."""
         return False
 
     def begin_round(self, frames: list[Frame]) -> None:
@@ -58,65 +61,76 @@ class Radio:
         return Arrival(link, frame, None, frame.sequence)
 
 
-class WallRadio(Radio):
-    """The software clock runs over the host's clock, and delays are the real ones."""
-
-    wall = True
+class _MediumRadio(Radio, ABC):
+    """A radio with a medium, from which it takes its clock and each frame's delivery."""
 
     def __init__(self, medium: Medium, number: int) -> None:
         self._medium, self._number = medium, np.array([number])
-        self._fate = lru_cache(4)(self._listed_fate)
-        self._arrivals: dict[int, tuple[int, int]] = {}  # each link's latest sequence and rx_ps
+        self._delivery = lru_cache(CACHED_ROUNDS)(medium.delivery)
 
     def is_down(self, sequence: int) -> bool:
         return bool(self._medium.faults and down(self._medium.faults, self._number, sequence)[0])
 
     def doubles(self, link: int, sequence: int) -> bool:
-        return self._fate(sequence)[link][2]
-
-    def transmit(self, frame: Frame, host_ps: int) -> tuple[Frame, bytes]:
-        if STAMP in frame.parts:
-            stamp = self.stamp_ps(host_ps).to_bytes(STAMP_BYTES, "little", signed=True)
-            frame = replace(frame, parts=frame.parts | {STAMP: stamp})
-        return frame, b""
-
-    def receive(self, link: int, frame: Frame, trailer: bytes, host_ps: int) -> Arrival:
-        lost, missed, _, delay_rounds = self._fate(frame.sequence)[link]
-        measured = None
-        if STAMP in frame.parts and not lost and not delay_rounds:
-            measured = self._measure(link, frame, trailer, host_ps)
-        # A lost frame still arrives, but empty. That stands for its slot passing in silence.
-        if lost or missed:
-            kept = {k: part for k, part in frame.parts.items() if k in _TIMING_PARTS and not lost}
-            frame = replace(frame, parts=kept)
-        return Arrival(link, frame, measured, frame.sequence + delay_rounds)
+        return bool(self._delivery(sequence).duplicated[link])
 
     def stamp_ps(self, host_ps: int) -> int:
         return int(self._medium.clocks.stamp(_OWN_ROW, np.array([host_ps]))[0])
+
+    def receive(self, link: int, frame: Frame, trailer: bytes, host_ps: int) -> Arrival:
+        delivery = self._delivery(frame.sequence)
+        due = frame.sequence + int(delivery.delay_rounds[link])
+        if delivery.lost[link]:
+            # It still arrives, but empty. That stands for its slot passing in silence.
+            return Arrival(link, replace(frame, parts={}), None, due)
+        measured = None
+        if STAMP in frame.parts and due == frame.sequence:
+            measured = self._measure(link, frame, trailer, host_ps)
+        if delivery.missed[link]:
+            timing = {code: part for code, part in frame.parts.items() if code in _TIMING_PARTS}
+            frame = replace(frame, parts=timing)
+        return Arrival(link, frame, measured, due)
+
+    @abstractmethod
+    def _measure(self, link: int, frame: Frame, trailer: bytes, host_ps: int) -> Records | None:
+        """The row that a stamped frame gives, if any."""
+
+    def _stamped(self, frame: Frame, at_ps: int) -> Frame:
+        if STAMP not in frame.parts:
+            return frame
+        stamp = self.stamp_ps(at_ps).to_bytes(STAMP_BYTES, "little", signed=True)
+        return replace(frame, parts=frame.parts | {STAMP: stamp})
+
+
+class WallRadio(_MediumRadio):
+    """The software clock runs over the host's clock, and delays are the real ones."""
+
+    wall = True
+
+    def __init__(self, medium: Medium, number: int) -> None:
+        super().__init__(medium, number)
+        self._latest: dict[int, tuple[int, int]] = {}  # by link: a frame's sequence and rx_ps
+
+    def transmit(self, frame: Frame, host_ps: int) -> tuple[Frame, bytes]:
+        return self._stamped(frame, host_ps), b""
 
     def _measure(self, link: int, frame: Frame, trailer: bytes, host_ps: int) -> Records | None:
         """A frame that tells a departure completes the measurement of the frame before it."""
         tx_ps, rx_ps = _stamp_in(frame), self.stamp_ps(host_ps)
         if DEPARTURE in frame.parts:
-            earlier = self._arrivals.get(link)
-            self._arrivals[link] = frame.sequence, rx_ps
-            sequence, tx_ps = DEPARTURE_RECORD.unpack(frame.parts[DEPARTURE])
-            if earlier is None or earlier[0] != sequence:
+            departed, tx_ps = DEPARTURE_RECORD.unpack(frame.parts[DEPARTURE])
+            arrived, earlier_rx_ps = self._latest.get(link, (None, 0))
+            self._latest[link] = frame.sequence, rx_ps
+            if arrived != departed:
                 return None
-            rx_ps = earlier[1]
+            rx_ps = earlier_rx_ps
         return np.array([(link, tx_ps, rx_ps)], [LINK, *PACKET_FIELDS])
 
-    def _listed_fate(self, sequence: int) -> list[tuple[bool, bool, bool, int]]:
-        fate = self._medium.fate(sequence)
-        columns = (fate.lost, fate.missed, fate.doubled, fate.delay_rounds)
-        return list(zip(*(column.tolist() for column in columns), strict=True))
 
-
-class ModelledRadio(WallRadio):
+class ModelledRadio(_MediumRadio):
     """Time is modelled. The trailer carries a frame's true instant of emission."""
 
     trailer_bytes = TRAILER_BYTES
-    wall = False
 
     def __init__(self, medium: Medium, number: int) -> None:
         super().__init__(medium, number)
@@ -125,7 +139,7 @@ class ModelledRadio(WallRadio):
     def transmit(self, frame: Frame, host_ps: int) -> tuple[Frame, bytes]:
         emission_ps = self._emission_ps(frame.sequence)
         trailer = emission_ps.to_bytes(TRAILER_BYTES, "little", signed=True)
-        return super().transmit(frame, emission_ps)[0], trailer
+        return self._stamped(frame, emission_ps), trailer
 
     def _measure(self, link: int, frame: Frame, trailer: bytes, host_ps: int) -> Records | None:
         emission_ps, tx_ps = np.frombuffer(trailer, "<i8"), np.array([_stamp_in(frame)])

@@ -1,4 +1,4 @@
-"""The truth about the air, known to the emulated radio and never to an estimator."""
+"""The truth of a finite run, known to the emulated radio and never to an estimator."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -11,7 +11,7 @@ from node.plan import Schedule
 from node.radio.clock import Clocks
 from node.radio.collisions import backoff_ps
 from node.radio.draws import Stream, uniform
-from node.radio.faults import Fate, Fault
+from node.radio.faults import Delivery, Fault
 from node.radio.paths import Models, lost_by_chance, measured_length_m, models_of
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.instants import M_PER_PS
@@ -41,31 +41,29 @@ class Medium:
     profile: Profile | None = None
 
     def emission_ps(self, numbers: Ints, sequence: int) -> Ints:
-        step, round_ = self.schedule.locate(sequence)
-        start_ps = step * self.schedule.step_ps + (round_ - 1) * self.round_ps
+        """When the nodes' frames leave: in their slots, or with collisions after a random wait."""
+        start_ps = self.schedule.start_ps(sequence, self.round_ps)
         if self.profile and self.profile.collisions:
             return start_ps + backoff_ps(self.seed, numbers, sequence, self.round_ps)
         return start_ps + numbers * self.slot_ps
 
     def in_range(self, sequence: int) -> Bools:
-        near: Bools = np.isfinite(self.distance_m[self.schedule.locate(sequence)[0]])
+        near: Bools = np.isfinite(self.distance_m[self.schedule.step_of(sequence)])
         return near
 
-    def fate(self, sequence: int) -> Fate:
-        ends = self.paths["sender"], self.paths["receiver"]
-        fate = Fate.clear(len(self.paths))
-        fate.lost[:] = ~self.in_range(sequence)
-        fate.lost[lost_by_chance(self.paths, self.seed, sequence)] = True
+    def delivery(self, sequence: int) -> Delivery:
+        paths = self.paths
+        delivery = Delivery.perfect(len(paths))
+        delivery.lost[:] = ~self.in_range(sequence) | lost_by_chance(paths, self.seed, sequence)
         if self.miss:
-            fate.missed[:] = uniform(Stream.MISS, self.seed, sequence, *ends) < self.miss
-        for place, fault in enumerate(self.faults):
-            if fault.covers(sequence):
-                fate.suffer(fault, (self.seed, place), ends, sequence)
-        return fate
+            draws = uniform(Stream.MISS, self.seed, sequence, paths["sender"], paths["receiver"])
+            delivery.missed[:] = draws < self.miss
+        delivery.apply_faults(self.faults, self.seed, paths, sequence)
+        return delivery
 
     def measure(self, links: Ints, sequence: int, emission_ps: Ints, tx_ps: Ints) -> Records:
         """What the receivers make of stamped frames: a row for each of `links`."""
-        step = self.schedule.locate(sequence)[0]
+        step = self.schedule.step_of(sequence)
         distance_m, models = self.distance_m[step, links], self.models(step, links)
         path_m = measured_length_m(self.paths[links], distance_m, models, self.seed, sequence)
         fields = RANGE_FIELDS if self.ranging else PACKET_FIELDS

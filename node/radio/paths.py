@@ -1,4 +1,4 @@
-"""What the way from a sender to a receiver does to a frame: noise, delay and loss."""
+"""The noise, delay and loss of a path from a sender to a receiver, in both kinds of run."""
 
 import numpy as np
 from numpy.typing import ArrayLike

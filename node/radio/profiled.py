@@ -3,21 +3,22 @@
 import struct
 from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
 from node.channel.profile import Profile
-from node.radio.collisions import Intervals, collided
+from node.radio.collisions import Intervals, RadioCounters, collided
 from node.radio.faults import MAX_DELAY_ROUNDS
 from node.radio.kinds import ModelledRadio
 from node.radio.medium import Medium
 from node.rounds.framing import Arrival
-from protocol.control import AIRTIME, BUSY, COLLISIONS, RADIO_COUNTERS
 from protocol.datagrams import TRAILER_BYTES
 from protocol.frames import Frame
 from protocol.instants import PS_PER_NS
 
-# After the instant of emission: the length of the sender's burst, and this frame's place in it
+# The trailer's end, in nanoseconds: the length of the sender's burst, how far into it this frame
+# begins, and this frame's length.
 _BURST = struct.Struct("<qqq")
 _OWN = -1  # stands for a link, in the node's own burst
 _FrameKey = tuple[int, bool]  # its link, and whether it is addressed
@@ -42,7 +43,7 @@ class ProfiledRadio(ModelledRadio):
         self.max_frame_bytes, self._profile = profile.max_frame_bytes, profile
         self._trailers: dict[int, bytes] = {}  # of this round's frames, by their `to`
         self._rounds: dict[int, _Round] = defaultdict(_Round)
-        self._use = [0] * RADIO_COUNTERS
+        self._counters = RadioCounters()
 
     def begin_round(self, frames: list[Frame]) -> None:
         lengths_ns = [self._profile.frame_ns(frame) for frame in frames]
@@ -51,7 +52,7 @@ class ProfiledRadio(ModelledRadio):
             self._trailers[frame.to] = _BURST.pack(burst_ns, after_ns, length_ns)
             after_ns += length_ns
         self._rounds[sequence].bursts[_OWN] = self._emission_ps(sequence) // PS_PER_NS, burst_ns
-        self._use[AIRTIME] += burst_ns
+        self._counters.airtime_ns += burst_ns
 
     def transmit(self, frame: Frame, host_ps: int) -> tuple[Frame, bytes]:
         frame, trailer = super().transmit(frame, host_ps)
@@ -63,8 +64,8 @@ class ProfiledRadio(ModelledRadio):
         burst_ns, after_ns, length_ns = _BURST.unpack(trailer[TRAILER_BYTES:])
         if self._medium.in_range(frame.sequence)[link]:
             air.bursts[link] = start_ns, burst_ns
-        if not self._fate(frame.sequence)[link][0]:
-            air.frames[link, frame.to >= 0] = start_ns + after_ns, length_ns
+        if not self._delivery(frame.sequence).lost[link]:
+            air.frames[_key(link, frame)] = start_ns + after_ns, length_ns
         return super().receive(link, frame, emission, host_ps)
 
     def end_round(self, sequence: int, arrivals: list[Arrival]) -> list[Arrival]:
@@ -72,27 +73,28 @@ class ProfiledRadio(ModelledRadio):
         if self._profile.collisions and air.frames:
             air.lost = self._collided(air)
         if not self.is_down(sequence):
-            self._use[BUSY] += sum(length_ns for _, length_ns in air.bursts.values())
-            self._use[COLLISIONS] += len(air.lost)
-        heard = [
-            it
-            for it in arrivals
-            if (it.link, it.frame.to >= 0) not in self._rounds[it.frame.sequence].lost
+            self._counters.busy_ns += sum(length_ns for _, length_ns in air.bursts.values())
+            self._counters.collisions += len(air.lost)
+        intact = [
+            arrival
+            for arrival in arrivals
+            if _key(arrival.link, arrival.frame) not in self._rounds[arrival.frame.sequence].lost
         ]
         for old in [it for it in self._rounds if it <= sequence - MAX_DELAY_ROUNDS]:
             del self._rounds[old]
-        return heard
+        return intact
 
     def take_use(self) -> tuple[int, ...]:
-        use, self._use = self._use, [0] * RADIO_COUNTERS
-        return tuple(use)
+        return self._counters.take()
 
     def _collided(self, air: _Round) -> set[_FrameKey]:
-        place = {link: at for at, link in enumerate(air.bursts)}
-        frames, bursts = (
-            Intervals(np.zeros(len(spans), np.int64), *np.array(list(spans.values())).T)
-            for spans in (air.frames, air.bursts)
-        )
-        part_of = np.array([place[link] for link, _ in air.frames])
+        index = {link: at for at, link in enumerate(air.bursts)}
+        part_of = np.array([index[link] for link, _ in air.frames])
+        frames = Intervals.at_one_receiver(air.frames.values())
+        bursts = Intervals.at_one_receiver(air.bursts.values())
         hit = collided(frames, part_of, bursts, self._medium.round_ps // PS_PER_NS)
-        return {key for key, lost in zip(air.frames, hit, strict=True) if lost}
+        return set(compress(air.frames, hit))
+
+
+def _key(link: int, frame: Frame) -> _FrameKey:
+    return link, frame.to >= 0

@@ -37,5 +37,6 @@ class Routes:
         """The four control points around each time, and how far between the middle two it is."""
         leg, u = np.divmod(time_s / self.interval_s[numbers], 1.0)
         last = self.points_m.shape[1] - 1
+        # The index rises to the last point and falls back to the first, as a triangle wave.
         lap = (leg.astype(np.int64)[:, None] + _POWERS) % (2 * last)
         return self.points_m[numbers[:, None], last - abs(lap - last)], u

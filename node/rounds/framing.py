@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from node.estimators.base import Mail
-from node.rounds.batch import Batch, Incoming, Outgoing
+from node.rounds.batch import Batch, Incoming, IncomingMail, Outgoing
 from protocol.arrays import Ints, Records
 from protocol.echoes import PEER_FIELD, pack_echoes, packed_sizes, unpack_echoes
 from protocol.frames import (
@@ -26,6 +26,7 @@ from protocol.frames import (
 from protocol.records import Fields, Layout, by_link, measurement_fields, with_key
 
 PEER = np.dtype("<u2")
+_TIMING_KINDS = ("stamps", "retries", "echoes")  # the names of the parts STAMP, ASK and ECHO
 HEADERS = "headers"  # the kind under which everything but the parts is counted
 
 
@@ -48,7 +49,7 @@ class AirCost(NamedTuple):
 
 def part_names(layouts: Mapping[str, Layout]) -> list[str]:
     """The name of each part, by its code."""
-    return ["stamps", "retries", "echoes", *layouts]
+    return [*_TIMING_KINDS, *layouts]
 
 
 def to_frames(batch: Batch, outgoing: Outgoing, sequence: int) -> list[Frame]:
@@ -63,7 +64,10 @@ def to_frames(batch: Batch, outgoing: Outgoing, sequence: int) -> list[Frame]:
     }
     if len(outgoing.echoes):
         rows = _echoed(batch, outgoing)
-        parts |= {COMPACT_ECHO: pack_echoes(rows)} if batch.compact else {ECHO: rows.tobytes()}
+        if batch.compact:
+            parts[COMPACT_ECHO] = pack_echoes(rows)
+        else:
+            parts[ECHO] = rows.tobytes()
     addressed: list[dict[int, bytes]] = [{} for _ in peers]
     for code, (name, mail) in enumerate(outgoing.mail.items(), FIRST_MESSAGE):
         data, size = mail.records.tobytes(), mail.records.itemsize
@@ -83,7 +87,7 @@ def to_frames(batch: Batch, outgoing: Outgoing, sequence: int) -> list[Frame]:
 def to_incoming(batch: Batch, sequence: int, arrivals: list[Arrival]) -> Incoming:
     """What a single node takes from checked frames that were sent in one round."""
     number, nothing = batch.plan.nodes.number[0], batch.links.heard[:0]
-    by_code: dict[int, dict[int, bytes]] = {}
+    by_code: dict[int, dict[int, bytes]] = {}  # and then by link
     for link, frame, _, _ in arrivals:
         for code, data in frame.parts.items():
             by_code.setdefault(code, {})[link] = data
@@ -94,14 +98,11 @@ def to_incoming(batch: Batch, sequence: int, arrivals: list[Arrival]) -> Incomin
         for link, data in by_code.get(code, {}).items():
             rows = read(data, fields)
             echoes.append(by_link(rows[rows["peer"] == number], link))
-    mail = {}
-    for code, (name, layout) in enumerate(batch.layouts.items(), FIRST_MESSAGE):
-        if parts := by_code.get(code):
-            size = layout.dtype.itemsize
-            padded = b"".join(data.ljust(layout.limit * size, b"\0") for data in parts.values())
-            records = np.frombuffer(padded, layout.dtype).reshape(len(parts), -1)
-            count = np.array([len(data) // size for data in parts.values()])
-            mail[name] = np.array(list(parts)), Mail(records, count), np.arange(len(parts))
+    mail = {
+        name: _unpack_mail(by_code[code], layout)
+        for code, (name, layout) in enumerate(batch.layouts.items(), FIRST_MESSAGE)
+        if code in by_code
+    }
     measured = [arrival.measured for arrival in arrivals if arrival.measured is not None]
     return Incoming(
         sequence,
@@ -125,24 +126,35 @@ def air_cost(batch: Batch, outgoing: Outgoing, sequence: int, max_bytes: int | N
         PEER.itemsize * np.bincount(plan.node[outgoing.asks], minlength=nodes),
         echo_bytes,
     )
-    broadcast = dict(zip(part_names({}), timing, strict=True))
-    addressed: dict[str, Ints] = {}
+    broadcast_bytes = dict(zip(_TIMING_KINDS, timing, strict=True))
+    addressed_bytes: dict[str, Ints] = {}
     for name, mail in outgoing.mail.items():
-        target = addressed if batch.layouts[name].per_neighbour else broadcast
+        target = addressed_bytes if batch.layouts[name].per_neighbour else broadcast_bytes
         target[name] = mail.count * mail.records.itemsize
     numbers = plan.nodes.number
     everyone, nothing = np.full(nodes, EVERYONE), np.zeros(0, np.int64)
-    to_all = packets_of(numbers, everyone, sequence, [*broadcast.values()], max_bytes)
-    to_each = Packets(len(plan.node), nothing, nothing)
-    if addressed:
+    broadcasts = packets_of(numbers, everyone, sequence, [*broadcast_bytes.values()], max_bytes)
+    addressed = Packets(len(plan.node), nothing, nothing)
+    if addressed_bytes:
         ends = numbers[plan.node], plan.peer
-        to_each = packets_of(*ends, sequence, [*addressed.values()], max_bytes)
-    by_kind = Counter({name: int(size.sum()) for name, size in (broadcast | addressed).items()})
-    by_kind[HEADERS] = int(to_all.size_bytes.sum() + to_each.size_bytes.sum()) - by_kind.total()
-    return AirCost(+by_kind, to_all, to_each)
+        addressed = packets_of(*ends, sequence, [*addressed_bytes.values()], max_bytes)
+    part_bytes = broadcast_bytes | addressed_bytes
+    by_kind = Counter({name: int(size.sum()) for name, size in part_bytes.items()})
+    total_bytes = int(broadcasts.size_bytes.sum() + addressed.size_bytes.sum())
+    by_kind[HEADERS] = total_bytes - by_kind.total()
+    return AirCost(+by_kind, broadcasts, addressed)
+
+
+def _unpack_mail(parts: dict[int, bytes], layout: Layout) -> IncomingMail:
+    size = layout.dtype.itemsize
+    padded = b"".join(data.ljust(layout.limit * size, b"\0") for data in parts.values())
+    records = np.frombuffer(padded, layout.dtype).reshape(len(parts), -1)
+    count = np.array([len(data) // size for data in parts.values()])
+    return IncomingMail(np.array(list(parts)), Mail(records, count), np.arange(len(parts)))
 
 
 def _echoed(batch: Batch, outgoing: Outgoing) -> Records:
+    """The echoes keyed by their peers' numbers, as they go on the air."""
     return with_key(outgoing.echoes, *PEER_FIELD, batch.plan.peer[outgoing.echoes["link"]])
 
 

@@ -8,7 +8,7 @@ from node.settings import transmitting
 from protocol.arrays import Bools, Ints, Records
 from protocol.records import by_link, is_stamped
 
-GREETINGS = 8  # rounds in which a node asks whatever it holds, to be heard in spite of loss
+FORCED_ASKS = 8  # rounds in which a node asks even if it lacks nothing, so that one gets through
 MAX_RENEWALS = 8  # of one link's retries in a time step
 
 
@@ -32,40 +32,31 @@ class Timing:
         self._to_be_told = plan.to_be_told[step] * (self._mutual & echo)
         link = plan.find_links(plan.recorded["receiver"], plan.recorded["sender"])
         recorded = by_link(plan.recorded, link)
-        self._heard, self._told, self._unechoed = [recorded], [recorded[:0]], [recorded]
+        self._no_rows = np.zeros(0, recorded.dtype)
+        # Each of these is a list of pieces, which are merged only when they are read.
+        self._heard, self._told, self._unechoed = [recorded], [self._no_rows], [recorded]
         self._heard_count = self._per_link(link)
-        self._asks_left = np.full(len(plan.node), plan.schedule.retries + plan.schedule.beacons)
+        self._retries_left = np.full(len(plan.node), plan.schedule.retries + plan.schedule.beacons)
         self._renewals_left = np.full(len(plan.node), MAX_RENEWALS)
-        self._greetings_left = np.zeros(len(plan.node), np.int64)
+        self._forced_asks_left = np.zeros(len(plan.node), np.int64)
         self._begun = False
-        self._asked = np.zeros(len(plan.node), bool)
-        self._links: Links | None = None
-        self._complete = False
+        self._asked = np.zeros(len(plan.node), bool)  # by the neighbour, since the last round
+        self._links: Links | None = None  # None when new rows have come
+        self._complete = False  # there is nothing to ask for
 
     def send(self, round_: int) -> tuple[Bools, Ints, Records]:
         """Which nodes stamp their frame, which links they ask on, and the rows that they echo."""
         plan, schedule = self._plan, self._plan.schedule
         if not self._begun and round_ > 1 and not self._echo:
             # A late node cannot tell without echoes who has measured it.
-            self.greet(np.arange(len(plan.node)), GREETINGS)
+            self.force_asks(np.arange(len(plan.node)), FORCED_ASKS)
         self._begun = True
+        asks, echoes = np.zeros(0, np.int64), self._no_rows
         if self._complete and not self._unechoed and not self._asked.any():
-            return np.zeros(len(plan.nodes), bool), np.zeros(0, np.int64), self._heard[0][:0]
-        asks = np.zeros(0, np.int64)
+            return np.zeros(len(plan.nodes), bool), asks, echoes
         if round_ > schedule.beacons + self._echo and not self._complete:
-            retrying, greeting = self._lacking() & (self._asks_left > 0), self._greetings_left > 0
-            self._asks_left -= retrying
-            self._greetings_left -= greeting
-            asks = np.flatnonzero((retrying | greeting) & self._mutual)
-            self._complete = not len(asks)
-        wanted = self._asked | (round_ <= schedule.beacons)
-        wanted[asks] = True
-        stamped = np.zeros(len(plan.nodes), bool)
-        if schedule.beacons:
-            stamped[plan.node[wanted & (plan.to_be_told[self._step] > 0)]] = True
-        if plan.settings.passive and round_ <= schedule.beacons:
-            stamped = self._transmits.copy()  # an anchor cannot know whether anyone listens
-        echoes = self._heard[0][:0]
+            asks = self._take_asks()
+        stamped = self._stamped(round_, asks)
         if self._echo and round_ >= min(schedule.beacons + 1, schedule.timing_rounds):
             echoes = self._take_echoes()
         self._asked[:] = False
@@ -84,16 +75,16 @@ class Timing:
             self._told.append(echoes)
             self._links = None
 
-    def greet(self, links: Ints, rounds: int) -> None:
+    def force_asks(self, links: Ints, rounds: int) -> None:
         """Ask on these links in the next rounds, even if nothing is known to be missing."""
-        self._greetings_left[links] = rounds
+        self._forced_asks_left[links] = rounds
         self._complete = False
 
-    def renew(self, resumed: Bools) -> Bools:
+    def renew_retries(self, resumed: Bools) -> Bools:
         """Give links that are heard again their retries back. Returns those that will use them."""
         retries = self._plan.schedule.retries
         renewed = resumed & self._lacking() & (self._renewals_left > 0) & (retries > 0)
-        self._asks_left[renewed] = retries
+        self._retries_left[renewed] = retries
         self._renewals_left -= renewed
         self._complete &= not renewed.any()
         return renewed
@@ -104,7 +95,7 @@ class Timing:
             plan = self._plan
             self._heard, self._told = [merged(self._heard)], [merged(self._told)]
             start_ps = self._step * plan.schedule.step_ps
-            heard, told = (_since(rows[0], start_ps) for rows in (self._heard, self._told))
+            heard, told = _since(self._heard[0], start_ps), _since(self._told[0], start_ps)
             blocked = plan.blocked[self._step]
             self._links = Links(
                 len(plan.nodes), plan.node, plan.peer, heard, told, blocked, plan.settings
@@ -117,17 +108,40 @@ class Timing:
         lacking &= self._mutual
         return lacking
 
+    def _take_asks(self) -> Ints:
+        retrying = self._lacking() & (self._retries_left > 0)
+        forced = self._forced_asks_left > 0
+        self._retries_left -= retrying
+        self._forced_asks_left -= forced
+        asks = np.flatnonzero((retrying | forced) & self._mutual)
+        self._complete = not len(asks)
+        return asks
+
+    def _stamped(self, round_: int, asks: Ints) -> Bools:
+        """(N,): a node stamps its scheduled beacons, its asks, and its answers to others' asks."""
+        plan, scheduled = self._plan, round_ <= self._plan.schedule.beacons
+        if scheduled and plan.settings.passive:
+            return self._transmits.copy()  # an anchor cannot know whether anyone listens
+        stamped = np.zeros(len(plan.nodes), bool)
+        if plan.schedule.beacons:
+            wanted = self._asked | scheduled
+            wanted[asks] = True
+            stamped[plan.node[wanted & (plan.to_be_told[self._step] > 0)]] = True
+        return stamped
+
     def _take_echoes(self) -> Records:
+        """The rows that were never echoed, and all rows of the links that ask."""
         pieces, self._unechoed = self._unechoed, []
         if self._asked.any():
             pieces += [rows[self._asked[rows["link"]]] for rows in self._heard]
-        return merged(pieces) if pieces else self._heard[0][:0]
+        return merged(pieces) if pieces else self._no_rows
 
     def _per_link(self, link: Ints) -> Ints:
         return np.bincount(link, minlength=len(self._plan.node))
 
 
 def _since(rows: Records, start_ps: int) -> Records:
+    """The rows with their stamps counted from `start_ps`."""
     if start_ps and is_stamped(rows):
         rows = rows.copy()
         rows["tx_ps"] -= start_ps

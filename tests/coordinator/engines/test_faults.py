@@ -58,7 +58,7 @@ def test_lost_exchanges_are_retried_unless_that_is_turned_off():
 
 def test_loss_comes_at_its_rate_and_in_bursts():
     medium = network_of("grid50", faults=[{"kind": "loss", "probability": 0.3, "rounds": 5}]).medium
-    lost = [medium.fate(sequence).lost for sequence in range(1, 41)]
+    lost = [medium.delivery(sequence).lost for sequence in range(1, 41)]
     assert sum(map(sum, lost)) / (40 * len(lost[0])) == pytest.approx(0.3, abs=0.02)
     again = sum((now & before).sum() for now, before in zip(lost[1:], lost, strict=False))
     assert again / sum(map(sum, lost[:-1])) == pytest.approx(0.8 + 0.2 * 0.3, abs=0.02)

@@ -5,7 +5,7 @@ import pytest
 
 from coordinator.referee.scoring import errors_of
 from node.estimates import Status
-from node.rounds.machine import PATIENCE
+from node.rounds.machine import MAX_MISSED_DEADLINES
 from protocol.datagrams import Sealer
 from protocol.frames import TAG_BYTES
 from tests.helpers import network_of
@@ -21,7 +21,7 @@ def test_a_dead_neighbour_is_waited_for_only_a_few_times():
     net = Loopless(network).play(3)
     del net.stations[11]
     net.play(16)
-    assert 0 < net.now_s <= PATIENCE * PACE.deadline_s
+    assert 0 < net.now_s <= MAX_MISSED_DEADLINES * PACE.deadline_s
     estimates = net.at(16)[0]
     assert (estimates["status"] == Status.LOCATED).all()
     assert abs(estimates["position_m"] - network.truth.position_m[0, :11]).max() < 0.3

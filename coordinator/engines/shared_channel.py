@@ -9,7 +9,7 @@ from protocol.control import AIRTIME, BUSY, COLLISIONS, RADIO_COUNTERS
 from protocol.instants import PS_PER_NS
 
 
-class SharedAir:
+class SharedChannel:
     """One round or period. Each node sends one burst, which reaches others over E links."""
 
     def __init__(
