@@ -46,5 +46,5 @@ def blank_estimates(nodes: Nodes) -> Records:
 @cache
 def _unknown(dimensions: int) -> Records:
     estimate = np.zeros(1, estimate_dtype(dimensions))
-    estimate[list((estimate.dtype.names or ())[1:])] = np.nan
+    estimate[[name for name in estimate.dtype.names or () if name != "status"]] = np.nan
     return estimate

@@ -28,19 +28,22 @@ class Mixture(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
+    """The main component's mean range, variance and weight, as functions of the distance."""
+
     mean_m: Quadratic
     variance_m2: Quadratic
     weight: Quadratic
     outliers: bool = False  # without them this is (43), which the paper simulates
 
     def errors(self, distance_m: Floats) -> Mixture:
-        """The law of a range minus the true distance."""
+        """The distribution of a range minus the true distance."""
         d = np.clip(distance_m, 0, FITTED_M)[..., None]
         bias_m = np.polyval(self.mean_m, d) - d
         variance_m2 = np.maximum(np.polyval(self.variance_m2, d), LEAST_VARIANCE_M2)
         if not self.outliers:
             return Mixture(np.ones_like(d), bias_m, variance_m2)
-        weight, main = np.clip(np.polyval(self.weight, d), 0, 1), np.array([True, False, False])
+        weight = np.clip(np.polyval(self.weight, d), 0, 1)
+        main = np.array([True, False, False])  # then the short outliers, and the long ones
         return Mixture(
             np.where(main, weight, (1 - weight) / 2),
             np.where(main, bias_m, [0, -OUTLIER_M, OUTLIER_M]),
@@ -48,8 +51,10 @@ class Model:
         )
 
     def draw_error_m(self, distance_m: Floats, uniform: Floats, normal: Floats) -> Floats:
+        """The `uniform` draw picks a component, and the `normal` one the error within it."""
         weight, mean_m, variance_m2 = self.errors(distance_m)
-        chosen = np.arange(len(uniform)), (uniform[:, None] > weight.cumsum(1)[:, :-1]).sum(1)
+        component = (uniform[:, None] > weight.cumsum(axis=1)[:, :-1]).sum(axis=1)
+        chosen = np.arange(len(uniform)), component
         error_m: Floats = mean_m[chosen] + np.sqrt(variance_m2[chosen]) * normal
         return error_m
 
@@ -72,6 +77,7 @@ class Model:
         weight, mean_m, variance_m2 = self.errors(peak_m)
         inside = (peak_m > 0) & (peak_m < FITTED_M)
         slope = np.where(inside, 2 * self.mean_m[0] * peak_m + self.mean_m[1], 1.0)
+        # N(range; mean(d), σ²) ≈ N(d; peak, σ² / slope²) / slope
         weight[..., 0] /= slope
         variance_m2[..., 0] /= slope**2
         mean_m = range_m[..., None] - mean_m

@@ -5,6 +5,7 @@ import numpy as np
 from protocol.arrays import Bools, Floats, Ints
 
 _TESTS_AT_ONCE = 2**16  # paths times walls, so that the arrays stay in the cache
+_Point = tuple[Floats, Floats]
 
 
 def crosses(walls_m: Floats, start_m: Floats, end_m: Floats) -> Bools:
@@ -18,15 +19,14 @@ def crossings(walls_m: Floats, start_m: Floats, end_m: Floats) -> Ints:
     count = np.zeros(np.broadcast(start[0], end[0]).shape, np.int64)
     at_once = _TESTS_AT_ONCE // (count.size + 1) + 1
     for at in range(0, len(walls_m), at_once):
+        # Walls go along a new first axis, which broadcasts against the paths.
         x0, y0, x1, y1 = walls_m[at : at + at_once].T.reshape(4, -1, *[1] * count.ndim)
         first, second = (x0, y0), (x1, y1)
-        apart = _side(first, second, start) * _side(first, second, end) < 0
+        straddles = _side(first, second, start) * _side(first, second, end) < 0
         # A path through a wall's very end is blocked, so that no corner leaks.
-        count += (apart & (_side(start, end, first) * _side(start, end, second) <= 0)).sum(axis=0)
+        within = _side(start, end, first) * _side(start, end, second) <= 0
+        count += (straddles & within).sum(axis=0)
     return count
-
-
-_Point = tuple[Floats, Floats]
 
 
 def _side(start: _Point, end: _Point, point: _Point) -> Floats:

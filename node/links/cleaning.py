@@ -27,38 +27,44 @@ def in_order(packets: Packets) -> Packets:
     """By link, then by true time, which a clock that was set back does not show."""
     own_ps, peer_ps, link = packets.own_ps, packets.peer_ps, packets.link
     flight_ps = packets.sign * (own_ps - peer_ps)  # breaks ties alike at both ends
-    ordered = packets[np.lexsort((flight_ps, own_ps + peer_ps, link))]
-    jumps = _jumps(ordered)
-    if not jumps.any():
-        return ordered
-    # The clock that ran on shows the fewest jumps, and covers the least time.
-    scores = []
-    for clock_ps in (own_ps, peer_ps):
-        by_clock = packets[np.lexsort((flight_ps, clock_ps, link))]
+
+    def sorted_by(time_ps: Ints) -> Packets:
+        return packets[np.lexsort((flight_ps, time_ps, link))]
+
+    def disorder(clock_ps: Ints) -> Floats:
+        """A clock that was not set back shows the fewest jumps, or else covers the least time."""
+        by_clock = sorted_by(clock_ps)
         steps_s = np.diff(clock_ps[np.lexsort((clock_ps, link))]) / PS_PER_S
         span_s = total(packets.links, by_clock.link[1:], steps_s * by_clock.follows)
-        scores.append(_jumps(by_clock) + span_s / (span_s + 1))
-    own, peer = ((jumps > 0) & (one < other) for one, other in (scores, scores[::-1]))
-    key_ps = np.where(own[link], own_ps, np.where(peer[link], peer_ps, own_ps + peer_ps))
-    return packets[np.lexsort((flight_ps, key_ps, link))]
+        return _jumps(by_clock) + span_s / (span_s + 1)
+
+    ordered = sorted_by(own_ps + peer_ps)
+    jumped = _jumps(ordered) > 0
+    if not jumped.any():
+        return ordered
+    own, peer = disorder(own_ps), disorder(peer_ps)
+    by_own, by_peer = jumped & (own < peer), jumped & (peer < own)
+    return sorted_by(np.select([by_own[link], by_peer[link]], [own_ps, peer_ps], own_ps + peer_ps))
 
 
 def screen(packets: Packets, skewed: bool, noise: Noise) -> Screened:
     """Compare each packet with the running median of its neighbours in time."""
-    links, link, follows = packets.links, packets.link, packets.follows
+    links, link, follows, turns = packets.links, packets.link, packets.follows, packets.turns
+    # Without the slope and the delay, a link's lags are level but for noise, drift and steps.
     slope, slope_scatter = _median_slope(packets) if skewed else np.zeros((2, links))
     level_s = packets.lag_s - slope[link] * packets.time_s
-    turns = follows & (packets.sign[1:] != packets.sign[:-1])
-    delay_s = median(links, link[1:][turns], (np.diff(level_s) * packets.sign[1:])[turns] / 2)
+    delay_s = median(links, link[turns], np.diff(level_s)[turns] * packets.sign[turns + 1] / 2)
     level_s -= packets.sign * delay_s[link]
     scatter_s = robust_sigma(links, link[1:][follows], np.diff(level_s)[follows]) / 2**0.5
     gate_s = gate(scatter_s, packets.count, noise.least_s, noise.known)[link]
 
+    # A step moves the running median by more than noise and drift can.
     smooth_s = _running_median(packets, level_s)
     change_s = np.abs(np.diff(smooth_s)) * follows
-    passed_s = np.minimum(*np.abs(np.diff([packets.own_ps, packets.peer_ps]))) / PS_PER_S
+    passed_s = np.abs(np.diff([packets.own_ps, packets.peer_ps])).min(axis=0) / PS_PER_S
     drift_s = (MAX_DRIFT + slope_scatter[link[1:]]) * passed_s
     step_s = np.where(change_s > LEAST_STEP_S + 2 * gate_s[1:] + drift_s, change_s, 0.0)
+
     # The median of a drifting clock is off by about as much as it moves nearby.
     moves_s = np.r_[0.0, change_s - step_s, 0.0]
     allowed_s = gate_s + (moves_s[:-1] + moves_s[1:])
@@ -67,42 +73,40 @@ def screen(packets: Packets, skewed: bool, noise: Noise) -> Screened:
 
 def since_last(packets: Packets, steps: Bools) -> Bools:
     """The packets that no step of their link comes after."""
-    passed = np.cumsum(steps)
-    latest: Bools = passed == passed[np.cumsum(packets.count)[packets.link] - 1]
+    steps_so_far = np.cumsum(steps)
+    last_of_link = np.cumsum(packets.count)[packets.link] - 1
+    latest: Bools = steps_so_far == steps_so_far[last_of_link]
     return latest
 
 
 def _jumps(packets: Packets) -> Floats:
     """How often each link's lag changes, in one direction, faster than any skew could change it."""
-    earlier, later = _successive(packets)
-    moved_s = np.abs(packets.lag_s[later] - packets.lag_s[earlier])
-    passed_s = np.abs(packets.time_s[later] - packets.time_s[earlier])
-    return total(packets.links, packets.link[later], moved_s > LEAST_STEP_S + MAX_SLOPE * passed_s)
+    link, moved_s, passed_s = _differences(packets)
+    return total(packets.links, link, np.abs(moved_s) > LEAST_STEP_S + MAX_SLOPE * np.abs(passed_s))
 
 
 def _median_slope(packets: Packets) -> tuple[Floats, Floats]:
-    earlier, later = _successive(packets)
-    moved_s, passed_s = (it[later] - it[earlier] for it in (packets.lag_s, packets.time_s))
+    """Each link's slope, and the scatter of the slopes between its successive packets."""
+    link, moved_s, passed_s = _differences(packets)
     possible = np.abs(moved_s) < MAX_SLOPE * passed_s
-    link, slopes = packets.link[later][possible], moved_s[possible] / passed_s[possible]
+    link, slopes = link[possible], moved_s[possible] / passed_s[possible]
     slope = median(packets.links, link, slopes)
     return slope, robust_sigma(packets.links, link, slopes - slope[link])
 
 
-def _successive(packets: Packets) -> tuple[Ints, Ints]:
-    """Each packet with the next one of the same link and direction."""
+def _differences(packets: Packets) -> tuple[Ints, Floats, Floats]:
+    """From each packet to the next of the same way: the link, and the changes of lag and time."""
     order = np.argsort(packets.way, kind="stable")
     same = np.diff(packets.way[order]) == 0
-    return order[:-1][same], order[1:][same]
+    moved_s, passed_s = np.diff(packets.lag_s[order]), np.diff(packets.time_s[order])
+    return packets.link[order][1:][same], moved_s[same], passed_s[same]
 
 
 def _running_median(packets: Packets, values: Floats) -> Floats:
     """Every link has at least `WINDOW` packets. At its ends, the window stops sliding."""
-    place, windows = _place(packets), np.lib.stride_tricks.sliding_window_view(values, WINDOW)
-    first = np.clip(place - WINDOW // 2, 0, packets.count[packets.link] - WINDOW)
-    middle: Floats = np.sort(windows, axis=1)[np.arange(len(values)) - place + first, WINDOW // 2]
+    end = np.cumsum(packets.count)[packets.link]
+    start = end - packets.count[packets.link]
+    window_start = np.clip(np.arange(len(values)) - WINDOW // 2, start, end - WINDOW)
+    windows = np.lib.stride_tricks.sliding_window_view(values, WINDOW)
+    middle: Floats = np.sort(windows, axis=1)[window_start, WINDOW // 2]
     return middle
-
-
-def _place(packets: Packets) -> Ints:
-    return np.arange(len(packets.link)) - (np.cumsum(packets.count) - packets.count)[packets.link]

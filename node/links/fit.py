@@ -21,7 +21,7 @@ from node.links.statistics import (
     total,
     variance_factor,
 )
-from node.links.triples import fit_triples
+from node.links.triples import TripleFit, fit_triples
 from node.settings import Settings
 from protocol.arrays import Bools, Floats, Records
 from protocol.instants import LIGHT_M_PER_S
@@ -35,6 +35,7 @@ LEAST_MISFIT_M = 0.15  # real radios are off by less than this for many harmless
 MAX_ANTENNA_DELAY_M = 5e3  # 17 µs: more than a Wi-Fi radio's turnaround
 LONGEST_FLIGHT_M = 1e5
 RATE_MISMATCH = 1e-6  # more than a radio's stamps can bias the slope within an exchange
+MISMATCH_SIGMAS = 6  # two slopes must differ by so many sigmas besides
 # Unequal delays out and back cannot be observed, and shift an offset by at most half the round
 # trip. That bound is taken as this many sigmas.
 ASYMMETRY_SIGMAS = 3.0
@@ -69,6 +70,7 @@ def fit_links(links: int, heard: Records, told: Records, settings: Settings) -> 
 
 
 def _fit_ranges(links: int, heard: Records, told: Records, common_m: float | None) -> LinkFit:
+    """The weighted mean of the inliers. `common_m` is the sigma of rows that state none."""
     link = np.concatenate([heard["link"], told["link"]], dtype=np.int64)
     range_m = np.concatenate([heard["range_m"], told["range_m"]], dtype=np.float64)
     sigma_m = np.concatenate([heard["sigma_m"], told["sigma_m"]], dtype=np.float64)
@@ -92,12 +94,25 @@ def _fit_ranges(links: int, heard: Records, told: Records, common_m: float | Non
     freedom, stated = summed(kept) - 1, summed(~known) == 0
     factor = variance_factor(chi2, freedom, stated)
     assumed = (~stated & (freedom < LEAST_FREEDOM)).astype(float)
-    zero, never = np.zeros(links), np.full(links, np.inf)
-    unstamped = (zero, never, zero, never, zero, zero, never, zero)
-    return LinkFit(mean_m, ratio(factor, precision, np.inf), *unstamped, summed(~kept), assumed)
+    zero, infinite = np.zeros(links), np.full(links, np.inf)
+    return LinkFit(
+        range_m=mean_m,
+        range_variance_m2=ratio(factor, precision, np.inf),
+        offset_s=zero,
+        offset_variance_s2=infinite,
+        rate=zero,
+        rate_variance=infinite,
+        at_s=zero,
+        pseudorange_m=zero,
+        pseudorange_variance_m2=infinite,
+        direction=zero,
+        outliers=summed(~kept),
+        assumed=assumed,
+    )
 
 
 def _fit_packets(packets: Packets, settings: Settings) -> LinkFit:
+    """Least squares, and then a slower, robust fit of the links that may need it."""
     guess_s = QUEUED_SIGMA_S if settings.queued else DEFAULT_SIGMA_M / LIGHT_M_PER_S
     known = settings.sigma_m is not None
     noise = Noise(settings.sigma_m / LIGHT_M_PER_S if settings.sigma_m else guess_s, known)
@@ -107,23 +122,23 @@ def _fit_packets(packets: Packets, settings: Settings) -> LinkFit:
     if settings.queued:
         fit = _with_asymmetry(fit, fit.range_m / LIGHT_M_PER_S)
     elif known:
-        stray = np.abs(lines.residual_s) > (GATE_SIGMAS - 1) * noise.sigma_s
-        suspect &= total(packets.links, packets.link, stray) > 0
+        far = np.abs(lines.residual_s) > (GATE_SIGMAS - 1) * noise.sigma_s
+        suspect &= packets.sum_by_link(far) > 0
     if not suspect.any():
         return fit
     ordered = in_order(packets[suspect[packets.link]])
-    careful = (_fit_queued if settings.queued else _fit_any)(ordered, noise, settings.skew_sigma)
-    return _either(suspect, careful, fit)
+    refit = _fit_queued if settings.queued else _fit_robustly_or_by_floors
+    return _where(suspect, refit(ordered, noise, settings.skew_sigma), fit)
 
 
-def _either(chosen: Bools, fit: LinkFit, otherwise: LinkFit) -> LinkFit:
+def _where(chosen: Bools, fit: LinkFit, otherwise: LinkFit) -> LinkFit:
     names = [field.name for field in fields(LinkFit)]
     return LinkFit(*(np.where(chosen, getattr(fit, it), getattr(otherwise, it)) for it in names))
 
 
-def _fit_any(packets: Packets, noise: Noise, skew_sigma: float) -> LinkFit:
+def _fit_robustly_or_by_floors(packets: Packets, noise: Noise, skew_sigma: float) -> LinkFit:
     """Links that turn out to queue are fitted by their floors."""
-    fit = _fit_rough(packets, noise, skew_sigma)
+    fit = _fit_robustly(packets, noise, skew_sigma)
     # No path through the air scatters the packets by this much, or takes this long.
     packet_s = np.sqrt(fit.range_variance_m2 * np.maximum(packets.count, 1)) / LIGHT_M_PER_S
     jittery = np.isfinite(packet_s) & (packet_s > max(LEAST_STEP_S, 2 * noise.sigma_s))
@@ -131,7 +146,7 @@ def _fit_any(packets: Packets, noise: Noise, skew_sigma: float) -> LinkFit:
     if not suspect.any():
         return fit
     floors = fit_floors(packets[suspect[packets.link]], skew_sigma > 0, noise)
-    return _either(suspect & floors.lopsided(), _from_floors(floors, noise), fit)
+    return _where(suspect & floors.asymmetric(), _from_floors(floors, noise), fit)
 
 
 def _fit_queued(packets: Packets, noise: Noise, skew_sigma: float) -> LinkFit:
@@ -158,7 +173,7 @@ def _from_floors(floors: Floors, noise: Noise) -> LinkFit:
     zero = np.zeros(len(both))
     fit = LinkFit(
         range_m=floors.round_trip_s / 2 * LIGHT_M_PER_S,
-        range_variance_m2=zero + np.inf,  # even the quickest packet spent its time in the hosts
+        range_variance_m2=np.full(len(both), np.inf),  # even the quickest packet waited in hosts
         offset_s=np.where(both, lag_s, 0.0),
         offset_variance_s2=np.where(both, floor_s2.sum(axis=0) / 4 + wander_s**2, np.inf),
         rate=_on_own_clock(floors.slope),
@@ -178,55 +193,70 @@ def _with_asymmetry(fit: LinkFit, delay_s: Floats) -> LinkFit:
     return replace(fit, offset_variance_s2=fit.offset_variance_s2 + sigma_s**2)
 
 
-def _fit_rough(packets: Packets, noise: Noise, skew_sigma: float) -> LinkFit:
-    screened = screen(packets, skew_sigma > 0, noise)
+def _fit_robustly(packets: Packets, noise: Noise, skew_sigma: float) -> LinkFit:
+    """Least squares on the inliers since the last clock step, checked against triples."""
+    skewed = skew_sigma > 0
+    screened = screen(packets, skewed, noise)
     steps, good = screened.step_s > 0, ~screened.outlier
     latest = since_last(packets, steps)
     used = packets[good & latest]
     # The lines see what a running median cannot: several outliers side by side.
-    residual_s = Lines(used, skew_sigma > 0).residual_s
+    residual_s = Lines(used, skewed).residual_s
     residual_s -= median(2 * used.links, used.way, residual_s)[used.way]
     near = inliers(used.links, used.link, residual_s, noise.least_s, noise.known)
     good[good & latest] = near
-    lines = Lines(used[near], skew_sigma > 0)
+    lines = Lines(used[near], skewed)
     fit = _from_lines(lines, noise, skew_sigma)
-    local = fit_triples(packets[good], np.cumsum(steps, dtype=np.int64)[good], latest[good], noise)
+    steps_so_far = np.cumsum(steps, dtype=np.int64)
+    triples = fit_triples(packets[good], steps_so_far[good], latest[good], noise)
 
-    # Residuals far above the local noise are the clocks' wander, which does not average out.
-    paired, freedom = np.isfinite(local.delay_variance_s2), np.maximum(lines.freedom, 1)
-    usual_s2 = np.maximum(local.noise_s2, noise.least_s**2) * (1.3 + 4 / np.sqrt(freedom)) ** 2
-    wanders = paired & (lines.squares_s2 / freedom > usual_s2)
-    repeats = np.where(wanders, np.add(*lines.count), 1.0)
+    # Wander does not average out, so such a link's packets count as one.
+    has_triples = np.isfinite(triples.delay_variance_s2)
+    wanders = has_triples & _residuals_exceed_noise(lines, triples, noise)
+    inflation = np.where(wanders, lines.count.sum(axis=0), 1.0)
     # If whole wraps of a counter went unseen between exchanges, only the slope within them holds.
-    mismatch = np.abs(local.slope - lines.slope) * (skew_sigma > 0)
-    aliased = mismatch > RATE_MISMATCH + 6 * np.sqrt(local.slope_variance)
-    aliased &= mismatch > 6 * np.sqrt(fit.rate_variance)
-    missed_s2 = aliased * mismatch**2 * lines.spread_s2
-    use_local = wanders | aliased | (paired & (total(packets.links, packets.link, steps) > 0))
+    mismatch = np.abs(triples.slope - lines.slope) * skewed
+    aliased = mismatch > RATE_MISMATCH + MISMATCH_SIGMAS * np.sqrt(triples.slope_variance)
+    aliased &= mismatch > MISMATCH_SIGMAS * np.sqrt(fit.rate_variance)
+    aliasing_s2 = aliased * mismatch**2 * lines.spread_s2
+    stepped = packets.sum_by_link(steps) > 0
+    use_triples = wanders | aliased | (has_triples & stepped)
     return replace(
         fit,
-        range_m=np.where(use_local, local.delay_s * LIGHT_M_PER_S, fit.range_m),
+        range_m=np.where(use_triples, triples.delay_s * LIGHT_M_PER_S, fit.range_m),
         range_variance_m2=np.where(
-            use_local, local.delay_variance_s2 * LIGHT_M_PER_S**2, fit.range_variance_m2
+            use_triples, triples.delay_variance_s2 * LIGHT_M_PER_S**2, fit.range_variance_m2
         ),
-        offset_variance_s2=fit.offset_variance_s2 * repeats + missed_s2,
-        rate=np.where(aliased, _on_own_clock(local.slope), fit.rate),
-        rate_variance=np.where(aliased, local.slope_variance, fit.rate_variance * repeats),
-        outliers=total(packets.links, packets.link, ~good) + use_local * local.outliers,
+        offset_variance_s2=fit.offset_variance_s2 * inflation + aliasing_s2,
+        rate=np.where(aliased, _on_own_clock(triples.slope), fit.rate),
+        rate_variance=np.where(aliased, triples.slope_variance, fit.rate_variance * inflation),
+        outliers=packets.sum_by_link(~good) + use_triples * triples.outliers,
     )
 
 
+def _residuals_exceed_noise(lines: Lines, triples: TripleFit, noise: Noise) -> Bools:
+    """Residuals far above the noise that the triples show are the clocks' wander."""
+    freedom = np.maximum(lines.freedom, 1)
+    margin = 1.3 + 4 / np.sqrt(freedom)  # on the sigma; wide where few packets estimate it
+    limit_s2 = np.maximum(triples.noise_s2, noise.least_s**2) * margin**2
+    exceeds: Bools = lines.squares_s2 / freedom > limit_s2
+    return exceeds
+
+
 def _from_lines(lines: Lines, noise: Noise, skew_sigma: float) -> LinkFit:
-    # Inward: lag = difference + delay. Outward: lag = difference − delay.
-    count, both, lag_s = lines.count, lines.both, np.add(*lines.lag_s)
+    count, both = lines.count, lines.both
+    direction = np.sign(count[0]) - np.sign(count[1])
     packet_s2 = noise.variance_s2(lines.squares_s2, lines.freedom)
     rate_variance = ratio(packet_s2, lines.spread_s2, np.inf)
-    direction = np.sign(count[0]) - np.sign(count[1])
-    gap_s = lines.at_s[0] - lines.at_s[1]
+    # Inward: lag = difference + delay. Outward: lag = difference − delay. So their sum is twice
+    # the difference, and on a one-way link it is that way's lag.
+    lag_s = np.add(*lines.lag_s)
     mean_s2 = packet_s2 * np.add(*(1 / np.maximum(count, 1))) / 4
-    unknown_rate_s2 = np.minimum(rate_variance, 2 * skew_sigma**2) * gap_s**2 / 4
-    delay_s = (lines.lag_s[0] - lines.lag_s[1] - lines.slope * gap_s) / 2
     one_way_s2 = packet_s2 / np.maximum(np.add(*count), 1)
+    # delay = (inward − outward − slope × gap) / 2, as the two ways' mean times differ by a gap.
+    gap_s = lines.at_s[0] - lines.at_s[1]
+    delay_s = (lines.lag_s[0] - lines.lag_s[1] - lines.slope * gap_s) / 2
+    unknown_rate_s2 = np.minimum(rate_variance, 2 * skew_sigma**2) * gap_s**2 / 4
     return LinkFit(
         range_m=np.where(both, delay_s * LIGHT_M_PER_S, 0.0),
         range_variance_m2=np.where(both, (mean_s2 + unknown_rate_s2) * LIGHT_M_PER_S**2, np.inf),

@@ -44,7 +44,7 @@ class Links:
     def total(self, values: Floats | Bools) -> Floats:
         """Sum (E, ...) over each node's links, to (N, ...). The batch's size changes no bit."""
         summed = np.zeros((self.nodes, *values.shape[1:]))
-        rows, starts = self._runs
+        rows, starts = self._first_links
         if len(rows):
             summed[rows] = np.add.reduceat(values, starts, axis=0, dtype=np.float64)
         return summed
@@ -55,13 +55,14 @@ class Links:
 
     def most(self, values: Floats) -> Floats:
         """The greatest over each node's links; 0 without any."""
-        greatest, (rows, starts) = np.zeros(self.nodes), self._runs
+        greatest, (rows, starts) = np.zeros(self.nodes), self._first_links
         if len(rows):
             greatest[rows] = np.maximum.reduceat(values, starts)
         return greatest
 
     @cached_property
-    def _runs(self) -> tuple[Ints, Ints]:
+    def _first_links(self) -> tuple[Ints, Ints]:
+        """The nodes that have links, and each one's first link."""
         rows, starts = np.unique(self.node, return_index=True)
         return rows, starts
 
@@ -69,10 +70,8 @@ class Links:
 def links_from(plan: Plan, rows: Records) -> Links:
     """A whole network's links in its last step, as if all `PACKET` or `RANGE` rows were echoed."""
     sender, receiver = rows["sender"], rows["receiver"]
-    heard, told = (
-        merged([by_link(rows, plan.find_links(*ends))])
-        for ends in ((receiver, sender), (sender, receiver))
-    )
+    heard = merged([by_link(rows, plan.find_links(receiver, sender))])
+    told = merged([by_link(rows, plan.find_links(sender, receiver))])
     return Links(
         len(plan.nodes), plan.node, plan.peer, heard, told, plan.blocked[-1], plan.settings
     )

@@ -6,14 +6,16 @@ from protocol.arrays import Bools, Floats, Ints
 
 SIGMA_PER_MAD = 1.4826
 GATE_SIGMAS = 4.5  # Gaussian noise passes this once in 150,000 rows
-LEAST_SHARE = 0.3  # of a guessed noise: rows that agree better than this make no outliers of others
+LEAST_SHARE = 0.3  # of a guessed noise: the least that is assumed, however well the rows agree
 
 
 def total(links: int, link: Ints, values: Floats | Bools) -> Floats:
+    """The sum for each link."""
     return np.bincount(link, values, links).astype(np.float64, copy=False)
 
 
 def ratio(top: Floats | float, bottom: Floats, otherwise: float) -> Floats:
+    """`top / bottom` where `bottom` is positive."""
     result = np.full(bottom.shape, otherwise)
     np.divide(top, bottom, out=result, where=bottom > 0)
     return result
@@ -22,7 +24,8 @@ def ratio(top: Floats | float, bottom: Floats, otherwise: float) -> Floats:
 def median(links: int, link: Ints, values: Floats) -> Floats:
     """0 for a link without values."""
     count = np.bincount(link, minlength=links)
-    start, ordered = np.cumsum(count) - count, np.append(values[np.lexsort((values, link))], 0.0)
+    start = np.cumsum(count) - count
+    ordered = np.append(values[np.lexsort((values, link))], 0.0)  # empty links index the 0
     middle = (ordered[start + (count - 1) // 2] + ordered[start + count // 2]) / 2
     return np.where(count > 0, middle, 0.0)
 

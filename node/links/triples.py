@@ -12,11 +12,11 @@ from node.links.packets import Noise, Packets
 from node.links.statistics import inliers, ratio, total
 from protocol.arrays import Bools, Floats, Ints
 
-LOOSE = 1.5  # a triple that lasts this much longer than one beside it is not used
+MAX_SPAN_RATIO = 1.5  # a triple that lasts this much longer than one beside it is not used
 
 
 @dataclass(frozen=True)
-class Local:
+class TripleFit:
     """Arrays of shape (E,). The variances are infinite for a link without triples."""
 
     delay_s: Floats
@@ -27,12 +27,13 @@ class Local:
     outliers: Floats
 
 
-def fit_triples(packets: Packets, steps: Ints, latest: Bools, noise: Noise) -> Local:
+def fit_triples(packets: Packets, steps: Ints, latest: Bools, noise: Noise) -> TripleFit:
     """`packets` are in order. `steps` changes wherever a clock stepped."""
     links, time_s, lag_s = packets.links, packets.time_s, packets.lag_s
     before, middle, after = _triples(packets, steps)
     link, span_s = packets.link[middle], time_s[after] - time_s[before]
     share, rise_s = (time_s[middle] - time_s[before]) / span_s, lag_s[after] - lag_s[before]
+    # delay = sign × (the middle packet's lag − the lag interpolated between the outer two) / 2
     delays_s = packets.sign[middle] * (lag_s[middle] - lag_s[before] - share * rise_s) / 2
     gain = (1 + share**2 + (1 - share) ** 2) / 4  # a triple's variance over a packet's
     good = inliers(links, link, delays_s, noise.least_s * np.sqrt(gain), noise.known)
@@ -46,13 +47,13 @@ def fit_triples(packets: Packets, steps: Ints, latest: Bools, noise: Noise) -> L
     weight = total(len(lag_s), np.concatenate([before, middle, after]), parts)
     recent = good & latest[middle]
     spread_s2 = total(links, link, recent * span_s**2)
-    return Local(
-        delay_s,
-        ratio(noise_s2 * total(links, packets.link, weight**2), count**2, np.inf),
-        noise_s2,
-        ratio(total(links, link, recent * span_s * rise_s), spread_s2, 0.0),
-        ratio(2 * noise_s2, spread_s2, np.inf),
-        total(links, link, ~good),
+    return TripleFit(
+        delay_s=delay_s,
+        delay_variance_s2=ratio(noise_s2 * packets.sum_by_link(weight**2), count**2, np.inf),
+        noise_s2=noise_s2,
+        slope=ratio(total(links, link, recent * span_s * rise_s), spread_s2, 0.0),
+        slope_variance=ratio(2 * noise_s2, spread_s2, np.inf),
+        outliers=total(links, link, ~good),
     )
 
 
@@ -64,12 +65,14 @@ def _triples(packets: Packets, steps: Ints) -> tuple[Ints, Ints, Ints]:
     run = np.searchsorted(starts, middle, "right")
     before, after = starts[run - 1] - 1, np.append(starts, len(way))[run]
     triples = np.array([before, middle, after])[:, (before >= 0) & (after < len(way))]
+
     before, _, after = triples
-    whole = (link[before] == link[after]) & (steps[before] == steps[after])
-    before, middle, after = triples = triples[:, whole & (time_s[after] > time_s[before])]
-    span_s, same = time_s[after] - time_s[before], np.diff(link[middle]) == 0
-    loose = np.zeros(len(middle), bool)
-    loose[1:] |= same & (span_s[1:] > LOOSE * span_s[:-1])
-    loose[:-1] |= same & (span_s[:-1] > LOOSE * span_s[1:])
-    before, middle, after = triples[:, ~loose]
-    return before, middle, after
+    unbroken = (link[before] == link[after]) & (steps[before] == steps[after])
+    triples = triples[:, unbroken & (time_s[after] > time_s[before])]
+
+    before, middle, after = triples
+    span_s, same_link = time_s[after] - time_s[before], np.diff(link[middle]) == 0
+    too_long = np.zeros(len(middle), bool)
+    too_long[1:] |= same_link & (span_s[1:] > MAX_SPAN_RATIO * span_s[:-1])
+    too_long[:-1] |= same_link & (span_s[:-1] > MAX_SPAN_RATIO * span_s[1:])
+    return before[~too_long], middle[~too_long], after[~too_long]
