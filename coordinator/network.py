@@ -34,12 +34,14 @@ class Gauge:
     """The nodes that fix a relative map's frame. The plan has all of them as surveyed."""
 
     nodes: Ints  # the origin, then the one that fixes each axis
-    provisional: Bools  # of those: an agent, whose place in the plan came from its ranges
+    provisional: (
+        Bools  # for each of them: it is an agent, whose place in the plan came from its ranges
+    )
     reasons: dict[int, str]  # why a node is out of the frame's reach, by its number
 
     @property
     def axes(self) -> int:
-        """That were free to turn: 2 where heights are known."""
+        """How many axes were free to turn: 2 where heights are known."""
         return len(self.nodes) - 1
 
 
@@ -159,7 +161,8 @@ def _options(name: str, kind: type[Estimator], given: Mapping[str, Option]) -> d
             known = ", ".join(options) or "none"
             raise InputError(f"options.{key}: unknown key; the options of {name} are: {known}")
         wanted = type(options[key])
-        if type(value) is not wanted and (wanted, type(value)) != (float, int):
+        int_for_float = wanted is float and type(value) is int
+        if type(value) is not wanted and not int_for_float:
             raise InputError(f"options.{key}: must be of type {wanted.__name__}, not {value!r}")
         options[key] = wanted(value)
     return options

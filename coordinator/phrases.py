@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-NAMED = 6  # ids in one message
+MAX_NAMED = 6  # ids in one message
 WALL_WARNING = "wall timing synchronises clocks, but cannot range: positions are not estimated"
 
 
 def named(ids: Iterable[str]) -> str:
     ids = list(ids)
-    return ", ".join(ids[:NAMED]) + (f" and {len(ids) - NAMED:,} more" if len(ids) > NAMED else "")
+    listed, left_out = ", ".join(ids[:MAX_NAMED]), len(ids) - MAX_NAMED
+    return f"{listed} and {left_out:,} more" if left_out > 0 else listed
 
 
 def time_unit(value_s: float) -> tuple[str, float]:
@@ -35,7 +36,10 @@ def percent(share: float | None) -> str:
 
 
 def _digits(value: float) -> str:
-    return f"{value:,.0f}" if 99.9 < abs(value) < 1e12 else f"{value:#.3g}" if value else "0"
+    """Three significant digits, or all before the point."""
+    if not value:
+        return "0"
+    return f"{value:,.0f}" if 99.9 < abs(value) < 1e12 else f"{value:#.3g}"
 
 
 def point(position_m: Sequence[float] | None) -> str:

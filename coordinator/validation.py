@@ -13,7 +13,9 @@ from protocol.errors import InputError
 
 MAX_ROUNDS = 10_000
 MAX_METRES = 1e7
-MAX_KEY_PARTS, MAX_DIGITS = 64, 1000
+MAX_KEY_PARTS = 64
+MAX_DIGITS = 1000
+
 Number = Annotated[float, Field(strict=True)]
 Length = Annotated[Number, Field(ge=1e-6, le=MAX_METRES)]
 Ppm = Annotated[Number, Field(ge=0, le=1e4)]
@@ -21,7 +23,7 @@ Round = Annotated[StrictInt, Field(ge=1, le=MAX_ROUNDS)]
 Seed = Annotated[StrictInt, Field(ge=0, lt=2**63)]
 OptionKeys = dict[str, StrictBool | StrictInt | Number | str]
 
-# Python's TOML parser takes quadratic time over the first, and raises a raw error at the second.
+# tomllib takes quadratic time over a long key, and raises a raw error at a long number.
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _LONG_KEY = rf"(?:\.[ \t]*+{_KEY_PART}[ \t]*+){{{MAX_KEY_PARTS}}}"
 _LONG_NUMBER = rf"(?<![0-9a-fA-F_])[0-9a-fA-F_]{{{MAX_DIGITS + 1}}}"

@@ -3,15 +3,15 @@
 import threading
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
-from pydantic import Field, ValidationError, model_validator
+from pydantic import ValidationError, model_validator
 
 from coordinator.network import ContinuousNetwork
 from coordinator.result import Change, ChangeKind
-from coordinator.scenarios.keys import NodeId, Point, Share
-from coordinator.validation import Number, Section, cause_of
+from coordinator.scenarios.keys import ClockStep, NodeId, Point, Share
+from coordinator.validation import Section, cause_of
 from node.radio.changes import with_changes
 from protocol import control
 from protocol.errors import InputError, RunError
@@ -32,7 +32,7 @@ class _Request(Section):
     kind: ChangeKind
     node: NodeId | None = None
     to_m: Point | None = None
-    step_s: Annotated[Number, Field(ge=-1000, le=1000)] | None = None
+    step_s: ClockStep | None = None
     probability: Share | None = None
 
     @model_validator(mode="after")
@@ -49,7 +49,7 @@ class ChangeLog:
     """Any thread may `request`. The rest is for the thread that runs the network."""
 
     def __init__(self, network: ContinuousNetwork) -> None:
-        self.network = network  # as changed. It holds for every period, since no change looks back
+        self.network = network  # with the changes, which leave earlier periods as they were
         self.made: tuple[Change, ...] = ()
         self.message = control.Changes(())  # the same, for node processes
         self._original = network

@@ -1,5 +1,6 @@
 """Read a scenario from TOML or by built-in name, apply overrides, and write it back."""
 
+import codecs
 import difflib
 import tomllib
 from collections.abc import Mapping
@@ -25,9 +26,8 @@ _FOLDER = resources.files("coordinator.scenarios") / "built_in"
 def built_in() -> dict[str, str]:
     """The TOML text of each built-in scenario."""
     files = [file for file in _FOLDER.iterdir() if file.name.endswith(".toml")]
-    return dict(
-        sorted((file.name.removesuffix(".toml"), file.read_text("utf-8")) for file in files)
-    )
+    texts = {file.name.removesuffix(".toml"): file.read_text("utf-8") for file in files}
+    return dict(sorted(texts.items()))
 
 
 def load_scenario(
@@ -94,8 +94,9 @@ def _read(source: str | Path) -> str:
         raise InputError(f"{source}: {error.strerror}") from None
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{source}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+    utf_16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        return data.decode("utf-16" if utf_16 else "utf-8-sig")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{source}: line {line}: not UTF-8 text; save it as UTF-8") from None
@@ -113,7 +114,9 @@ def _override(data: dict[str, Any], key: str, value: object) -> None:
 
 def _explain(error: ValidationError) -> str:
     problem = error.errors()[0]
-    place = problem["loc"][:2] if problem["loc"][:1] == ("options",) else problem["loc"]
+    place = problem["loc"]
+    if place[:1] == ("options",):
+        place = place[:2]  # the rest names a member of the union of types
     key = "".join(f"[{at + 1}]" if isinstance(at, int) else f".{at}" for at in place).lstrip(".")
     if problem["type"] == "extra_forbidden":
         keys = list(_section_at(place[:-1]).model_fields)
@@ -128,6 +131,7 @@ def _explain(error: ValidationError) -> str:
 
 
 def _section_at(place: tuple[int | str, ...]) -> type[BaseModel]:
+    """The model of the section at that place. For a list of sections, it is that of each."""
     section: Any = Scenario
     for name in place:
         if isinstance(name, str):

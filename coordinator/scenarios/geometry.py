@@ -13,7 +13,7 @@ from protocol.arrays import Bools, Floats, Ints
 from protocol.errors import InputError
 from protocol.frames import MAX_NODES
 
-MAX_DRAWS = 1000
+MAX_DRAWS = 1000  # of a layout that must be connected
 MAX_LINK_STEPS = 20_000_000
 MAX_NODE_STEPS = 2_000_000
 
@@ -32,39 +32,31 @@ class Geometry:
 def lay_out(scenario: Scenario, random: np.random.Generator) -> Geometry:
     """Nodes are numbered: the listed ones, then anchors A1…, then agents a1…."""
     network, listed = scenario.network, scenario.nodes
-    fixed_m = _points([node.position_m for node in listed], scenario, "nodes")
-    fixed_m = np.concatenate([fixed_m, _anchors(scenario)])
-    anchors = len(fixed_m) - len(listed) + network.random_anchors
-    ids = [node.id for node in listed] + [f"A{k + 1}" for k in range(anchors)]
-    ids += [f"a{k + 1}" for k in range(network.agents)]
-    _check_ids(ids)
-    if len(ids) * scenario.mobility.steps > MAX_NODE_STEPS:
-        raise InputError(
-            f"mobility.steps: {len(ids):,} nodes in {scenario.mobility.steps:,} steps are over "
-            f"the limit of {MAX_NODE_STEPS:,} in all"
-        )
-    anchor = np.array(
-        [node.anchor for node in listed] + [True] * anchors + [False] * network.agents
-    )
-    master = _masters(scenario, anchor)
-    if scenario.passive and not anchor[master].all():
-        raise InputError(
-            'exchange.kind: "passive" agents send nothing, so every master must be an anchor, '
-            f"and {ids[np.argmax(master & ~anchor)]!r} is none"
-        )
+    listed_m = _points([node.position_m for node in listed], scenario, "nodes")
+    anchors_m = _fixed_anchors(scenario)
+    fixed_m = np.concatenate([listed_m, anchors_m])
+    ids, anchor = _ids_and_anchors(scenario, len(anchors_m) + network.random_anchors)
+    master = _masters(scenario, ids, anchor)
     for _ in range(MAX_DRAWS):
-        drawn_m = random.uniform(0, network.size_m, (len(ids) - len(fixed_m), fixed_m.shape[1]))
+        drawn_m = random.uniform(0, network.size_m, (len(ids) - len(fixed_m), scenario.dimensions))
         position_m = _walk(scenario, np.concatenate([fixed_m, drawn_m]), anchor, random)
         node, peer = _neighbours(scenario, position_m, anchor, master)
-        graph = coo_array((np.ones(len(node)), (node, peer)), (len(ids), len(ids)))
-        if not network.connected or connected_components(graph)[0] == 1:
-            distance_m = np.linalg.norm(position_m[:, node] - position_m[:, peer], axis=-1)
-            too_far = distance_m > network.range_m
-            if scenario.mobility.surveyed_start:
-                too_far[0] &= anchor[node] == anchor[peer]
-            distance_m[too_far] = np.inf
-            return Geometry(tuple(ids), anchor, master, position_m, node, peer, distance_m)
+        if network.connected and components(len(ids), node, peer).any():
+            continue
+        distance_m = np.linalg.norm(position_m[:, node] - position_m[:, peer], axis=-1)
+        too_far = distance_m > network.range_m
+        if scenario.mobility.surveyed_start:
+            too_far[0] &= anchor[node] == anchor[peer]
+        distance_m[too_far] = np.inf
+        return Geometry(ids, anchor, master, position_m, node, peer, distance_m)
     raise InputError(f"network.connected: no connected network in {MAX_DRAWS} draws; raise range_m")
+
+
+def components(nodes: int, node: Ints, peer: Ints) -> Ints:
+    """(N,): the connected component of each node, numbered from 0."""
+    graph = coo_array((np.ones(len(node)), (node, peer)), (nodes, nodes))
+    labels: Ints = connected_components(graph)[1]
+    return labels
 
 
 def numbers_of(geometry: Geometry, ids: list[str], key: str) -> Ints:
@@ -93,7 +85,7 @@ def count_pairs(position_m: Floats, hub: Bools, range_m: float) -> int:
 
 
 def _points(points: list[list[float]], scenario: Scenario, key: str) -> Floats:
-    dimensions = len(scenario.network.size_m)
+    dimensions = scenario.dimensions
     for place, point in enumerate(points, 1):
         if len(point) != dimensions:
             raise InputError(
@@ -102,7 +94,8 @@ def _points(points: list[list[float]], scenario: Scenario, key: str) -> Floats:
     return np.array(points, float).reshape(-1, dimensions)
 
 
-def _anchors(scenario: Scenario) -> Floats:
+def _fixed_anchors(scenario: Scenario) -> Floats:
+    """The places in `anchors_m`, and then the grid, along x first."""
     network = scenario.network
     listed_m = _points(network.anchors_m, scenario, "network.anchors_m")
     if network.anchor_spacing_m is None:
@@ -114,7 +107,12 @@ def _anchors(scenario: Scenario) -> Floats:
     return np.concatenate([listed_m, grid * network.anchor_spacing_m])
 
 
-def _check_ids(ids: list[str]) -> None:
+def _ids_and_anchors(scenario: Scenario, anchors: int) -> tuple[tuple[str, ...], Bools]:
+    """Every node's id, and whether it is an anchor. `anchors` counts those that are not listed."""
+    agents, steps = scenario.network.agents, scenario.mobility.steps
+    ids = [node.id for node in scenario.nodes]
+    ids += [f"A{k + 1}" for k in range(anchors)]
+    ids += [f"a{k + 1}" for k in range(agents)]
     if not 2 <= len(ids) <= MAX_NODES:
         raise InputError(f"network: has {len(ids):,} nodes, but needs 2 to {MAX_NODES:,}")
     seen: set[str] = set()
@@ -122,15 +120,28 @@ def _check_ids(ids: list[str]) -> None:
         if id_ in seen:
             raise InputError(f"nodes: the id {id_!r} is used twice")
         seen.add(id_)
+    if len(ids) * steps > MAX_NODE_STEPS:
+        raise InputError(
+            f"mobility.steps: {len(ids):,} nodes in {steps:,} steps are over "
+            f"the limit of {MAX_NODE_STEPS:,} in all"
+        )
+    anchor = [node.anchor for node in scenario.nodes] + [True] * anchors + [False] * agents
+    return tuple(ids), np.array(anchor)
 
 
-def _masters(scenario: Scenario, anchor: Bools) -> Bools:
+def _masters(scenario: Scenario, ids: tuple[str, ...], anchor: Bools) -> Bools:
+    """Where the scenario makes none, it is the first anchor, or else the first node."""
     master = anchor & (scenario.clocks.masters == "anchors")
     for number, node in enumerate(scenario.nodes):
         if node.master is not None:
             master[number] = node.master
     if not master.any():
         master[np.argmax(anchor)] = True
+    if scenario.passive and not anchor[master].all():
+        raise InputError(
+            'exchange.kind: "passive" agents send nothing, so every master must be an anchor, '
+            f"and {ids[np.argmax(master & ~anchor)]!r} is none"
+        )
     return master
 
 
@@ -140,7 +151,9 @@ def _walk(
     """Each step has a Gaussian length and a uniform heading, and is mirrored at the area's edge."""
     mobility, size_m = scenario.mobility, np.array(scenario.network.size_m[:2])
     position_m = np.repeat(start_m[None], mobility.steps, axis=0)
-    for step in range(1, mobility.steps if mobility.step_sigma_m else 0):
+    if not mobility.step_sigma_m:
+        return position_m
+    for step in range(1, mobility.steps):
         length_m = random.normal(0, mobility.step_sigma_m, (len(start_m), 1))
         heading = random.uniform(0, 2 * np.pi, len(start_m))
         moved_m = position_m[step - 1, :, :2] + length_m * np.c_[np.cos(heading), np.sin(heading)]
@@ -156,30 +169,27 @@ def mirrored(position_m: Floats, size_m: Floats) -> Floats:
 def _neighbours(
     scenario: Scenario, position_m: Floats, anchor: Bools, master: Bools
 ) -> tuple[Ints, Ints]:
-    range_m, hub, found = scenario.network.range_m, anchor | scenario.agents_meet, []
+    """The sorted (node, peer) of the pairs that are in range in some step."""
+    range_m, steps = scenario.network.range_m, len(position_m)
+    hub = anchor | scenario.agents_meet
+    pairs = []
     for at_m in position_m:
-        links = count_pairs(at_m, hub, range_m)
-        if links > MAX_LINKS or links * len(position_m) > MAX_LINK_STEPS:
-            raise InputError(
-                f"network.range_m: gives {links:,} links; the limit is {MAX_LINKS:,}, "
-                f"and {MAX_LINK_STEPS:,} over all steps"
-            )
-        found.append(pairs_within(at_m, hub, range_m))
+        _check_links("network.range_m", count_pairs(at_m, hub, range_m), steps)
+        pairs.append(pairs_within(at_m, hub, range_m))
     if scenario.mobility.surveyed_start:
-        found.append(_survey(anchor, len(position_m)))
-    first, second = np.concatenate(found).T
+        anchors, agents = np.flatnonzero(anchor), np.flatnonzero(~anchor)
+        _check_links("mobility.surveyed_start", len(anchors) * len(agents), steps)
+        pairs.append(np.stack(np.meshgrid(anchors, agents), axis=-1).reshape(-1, 2))
+    first, second = np.concatenate(pairs).T
     # Two anchors have nothing to learn from each other, unless one needs the time.
-    idle = anchor & (master | (scenario.exchange.kind == "range"))
+    idle = anchor & (master | scenario.ranging)
     wanted = ~(idle[first] & idle[second]) | scenario.prior.calibrate | scenario.continuous
     return both_ways(first[wanted], second[wanted])
 
 
-def _survey(anchor: Bools, steps: int) -> Ints:
-    """Every pair of an anchor and an agent."""
-    links = int(anchor.sum()) * int((~anchor).sum())
+def _check_links(key: str, links: int, steps: int) -> None:
     if links > MAX_LINKS or links * steps > MAX_LINK_STEPS:
         raise InputError(
-            f"mobility.surveyed_start: gives {links:,} links; the limit is {MAX_LINKS:,}, "
+            f"{key}: gives {links:,} links; the limit is {MAX_LINKS:,}, "
             f"and {MAX_LINK_STEPS:,} over all steps"
         )
-    return np.stack(np.meshgrid(np.flatnonzero(anchor), np.flatnonzero(~anchor)), -1).reshape(-1, 2)

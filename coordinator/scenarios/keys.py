@@ -4,6 +4,7 @@ import math
 from operator import attrgetter
 from typing import Annotated, Any, Literal, Self, get_args
 
+import numpy as np
 from pydantic import Field, StrictBool, StrictInt, field_validator, model_validator
 
 from coordinator.validation import (
@@ -21,6 +22,7 @@ from node.channel import uwb
 from node.channel.profile import Profile
 from node.estimators.registry import DEFAULT
 from node.radio.faults import MAX_DELAY_ROUNDS
+from protocol.arrays import Floats
 from protocol.frames import MAX_NODES
 
 MAX_SECONDS = 1e5
@@ -28,9 +30,13 @@ MAX_WALLS = 1000
 MAX_DURATION_S = 1e9  # short of `inf`
 MIN_PERIOD_S = 1e-3
 MAX_DRIFT_PPM = 10  # in a continuous run, where the skew wanders without end
+MAX_FAULTS = 1000
+WALL_NEEDS_TWO_WAY = 'exchange.kind: wall timing cannot range, so it must be "two-way"'
 
 Coordinate = Annotated[Number, Field(ge=-MAX_METRES, le=MAX_METRES)]
 Duration = Annotated[Number, Field(ge=0, le=MAX_SECONDS)]
+Delay = Annotated[Duration, Field(le=10)]
+ClockStep = Annotated[Number, Field(ge=-1000, le=1000)]
 Share = Annotated[Number, Field(ge=0, le=1)]
 SignedPpm = Annotated[Number, Field(ge=-1e4, le=1e4)]
 Count = Annotated[StrictInt, Field(ge=0, le=MAX_NODES)]
@@ -87,8 +93,8 @@ class ChannelKeys(Section):
     nlos_share: Share = 0.0
     walls_m: Annotated[list[Wall], Field(max_length=MAX_WALLS)] = []
     max_walls: Annotated[StrictInt, Field(ge=0, le=MAX_WALLS)] | None = None
-    delay_s: Annotated[Duration, Field(le=10)] = 0.0
-    jitter_s: Annotated[Duration, Field(le=10)] = 0.0
+    delay_s: Delay = 0.0
+    jitter_s: Delay = 0.0
     loss: Share = 0.0
     miss: Share = 0.0
 
@@ -99,7 +105,9 @@ class ChannelKeys(Section):
         if not isinstance(keys, dict) or keys.get("model") not in get_args(UwbModel):
             return keys
         given = [key for key in keys if key in ("sigma_m", "model") and keys[key] is not None]
-        return keys | ({"sigma_m": None} if given[-1] == "model" else {"model": uwb.GAUSSIAN})
+        if given[-1] == "model":
+            return keys | {"sigma_m": None}
+        return keys | {"model": uwb.GAUSSIAN}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -110,7 +118,13 @@ class ChannelKeys(Section):
         return self
 
     @property
+    def wall_rows_m(self) -> Floats:
+        """(W, 4), even without walls."""
+        return np.reshape(self.walls_m, (-1, 4))
+
+    @property
     def obstructed(self) -> bool:
+        """Whether any link can lack a line of sight."""
         return bool(self.nlos_share or (self.walls_m and self.max_walls != 0))
 
     @property
@@ -121,17 +135,18 @@ class ChannelKeys(Section):
     @property
     def model_names(self) -> tuple[str, str | None]:
         """For clear links and for blocked ones, as `uwb.model` takes them."""
-        ending = uwb.WITH_OUTLIERS * self.outliers
+        ending = uwb.WITH_OUTLIERS if self.outliers else ""
         clear = self.model if self.model == uwb.GAUSSIAN else self.model + ending
-        return clear, self.nlos_model + ending if self.obstructed else None
+        blocked = self.nlos_model + ending if self.obstructed else None
+        return clear, blocked
 
 
 class LinkKeys(Section):
     between: Annotated[list[NodeId], Field(min_length=2, max_length=2)]
     one_way: StrictBool = False
     sigma_m: Length | None = None
-    delay_s: Annotated[Duration, Field(le=10)] | None = None
-    jitter_s: Annotated[Duration, Field(le=10)] | None = None
+    delay_s: Delay | None = None
+    jitter_s: Delay | None = None
     loss: Share | None = None
 
 
@@ -197,6 +212,20 @@ class PriorKeys(Section):
     calibrate: StrictBool = False
 
 
+# The keys that each kind of fault takes, besides `at` and `nodes`.
+_FAULT_KEYS = {
+    "loss": {"until", "peers", "probability", "rounds"},
+    "delay": {"until", "peers", "probability", "rounds"},
+    "duplicate": {"until", "peers", "probability"},
+    "one-way": {"until", "peers"},
+    "partition": {"until"},
+    "crash": {"until"},
+    "late-join": set(),
+    "clock-step": {"step_s"},
+    "move": {"until", "by_m"},
+}
+
+
 class FaultKeys(Section):
     kind: Literal[
         "loss",
@@ -215,7 +244,7 @@ class FaultKeys(Section):
     peers: list[NodeId] = []
     probability: Share = 1.0
     rounds: Round = 1
-    step_s: Annotated[Number, Field(ge=-1000, le=1000)] = 0.0
+    step_s: ClockStep = 0.0
     by_m: Point | None = None
 
     @model_validator(mode="after")
@@ -230,17 +259,8 @@ class FaultKeys(Section):
             raise ValueError("a clock-step fault needs `step_s`")
         if self.kind == "move" and not self.by_m:
             raise ValueError("a move fault needs `by_m`")
-        takes = {
-            "loss": {"until", "peers", "probability", "rounds"},
-            "delay": {"until", "peers", "probability", "rounds"},
-            "duplicate": {"until", "peers", "probability"},
-            "one-way": {"until", "peers"},
-            "late-join": set(),
-            "clock-step": {"step_s"},
-            "move": {"until", "by_m"},
-        }.get(self.kind, {"until"})
         given = set(self.model_dump(exclude_defaults=True)) - {"kind", "at", "nodes"}
-        if unused := sorted(given - takes):
+        if unused := sorted(given - _FAULT_KEYS[self.kind]):
             raise ValueError(f"a {self.kind} fault takes no `{unused[0]}`")
         return self
 
@@ -281,11 +301,24 @@ class Scenario(Section):
     options: OptionKeys = {}
     nodes: Annotated[list[NodeKeys], Field(max_length=MAX_NODES)] = []
     links: list[LinkKeys] = []
-    faults: Annotated[list[FaultKeys], Field(max_length=1000)] = []
+    faults: Annotated[list[FaultKeys], Field(max_length=MAX_FAULTS)] = []
 
     @property
     def continuous(self) -> bool:
         return self.run.duration_s is not None
+
+    @property
+    def wall(self) -> bool:
+        return self.timing == "wall"
+
+    @property
+    def ranging(self) -> bool:
+        """Whether the radio reports ranges, and not stamps."""
+        return self.exchange.kind == "range"
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.network.size_m)
 
     @property
     def passive(self) -> bool:
@@ -298,7 +331,7 @@ class Scenario(Section):
 
     @model_validator(mode="after")
     def _one_kind_of_run(self) -> Self:
-        if self.timing == "wall" and self.radio.resolved:
+        if self.wall and self.radio.resolved:
             raise ValueError("radio.profile: wall timing uses the real network, and no radio")
         if self.continuous:
             self._check_continuous()
@@ -309,12 +342,12 @@ class Scenario(Section):
     def _check_continuous(self) -> None:
         run = "a continuous run (run.duration_s)"
         for key, reason in _FINITE_ONLY.items():
-            if self._changes(key):
+            if self._is_set(key):
                 raise ValueError(f"{key}: cannot be set in {run}: {reason}")
         if self.exchange.kind == "one-way":
             raise ValueError(f'exchange.kind: must be "two-way", "range" or "passive" in {run}')
-        if self.timing == "wall" and self.exchange.kind != "two-way":
-            raise ValueError('exchange.kind: wall timing cannot range, so it must be "two-way"')
+        if self.wall and self.exchange.kind != "two-way":
+            raise ValueError(WALL_NEEDS_TWO_WAY)
         if self.exchange.spacing_s < MIN_PERIOD_S:
             raise ValueError(f"exchange.spacing_s: must be at least {MIN_PERIOD_S} in {run}")
         if self.clocks.drift_ppm > MAX_DRIFT_PPM:
@@ -322,7 +355,7 @@ class Scenario(Section):
 
     def _check_finite(self) -> None:
         for key in _CONTINUOUS_ONLY:
-            if self._changes(key):
+            if self._is_set(key):
                 raise ValueError(f"{key}: {_NEEDS_DURATION}")
         for place, fault in enumerate(self.faults, 1):
             if fault.kind == "move":
@@ -331,7 +364,8 @@ class Scenario(Section):
                 if (getattr(fault, key) or 0) > MAX_ROUNDS:
                     raise ValueError(f"faults[{place}].{key}: must be at most {MAX_ROUNDS} rounds")
 
-    def _changes(self, key: str) -> bool:
+    def _is_set(self, key: str) -> bool:
+        """Whether a dotted key, or a whole section, differs from its default."""
         section, _, name = key.partition(".")
         default = Scenario.model_fields[section].default
         return bool(attrgetter(key)(self) != (getattr(default, name) if name else default))

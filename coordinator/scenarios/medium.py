@@ -16,7 +16,7 @@ from protocol.errors import InputError
 from protocol.frames import MAX_SEQUENCE
 from protocol.instants import PPM, PS_PER_S, to_ps
 
-MAX_KNOTS = 2000
+MAX_KNOTS = 2000  # of the clocks' random walk
 _PATH_KEYS = ("sigma_m", "delay_s", "jitter_s", "loss")
 
 
@@ -36,19 +36,23 @@ def build_medium(
         blocked=_blocked(scenario, geometry),
         round_ps=round_ps,
         slot_ps=round_ps // len(geometry.ids),
-        ranging=scenario.exchange.kind == "range",
+        ranging=scenario.ranging,
         ranging_model=ranging_model,
         nlos_model=nlos_model,
         miss=scenario.channel.miss,
         faults=tuple(fault for fault in faults if fault.kind != "clock-step"),
         profile=scenario.radio.resolved,
     )
-    # The bound reads each path's sigma. A path that is Gaussian in some step must keep its own.
-    modelled = medium.blocked.all(axis=0) | (ranging_model != GAUSSIAN)
+    _set_modelled_sigmas(medium)
+    return medium
+
+
+def _set_modelled_sigmas(medium: Medium) -> None:
+    """The bound reads each path's sigma. A path that is Gaussian in some step keeps its own."""
+    modelled = medium.blocked.all(axis=0) | (medium.ranging_model != GAUSSIAN)
     for model, chosen in medium.models(-1, np.arange(len(medium.node))):
         chosen &= modelled
         medium.paths["sigma_m"][chosen] = model.sigma_m(medium.distance_m[-1, chosen])
-    return medium
 
 
 def _blocked(scenario: Scenario, geometry: Geometry) -> Bools:
@@ -56,7 +60,7 @@ def _blocked(scenario: Scenario, geometry: Geometry) -> Bools:
     channel, node, peer = scenario.channel, geometry.node, geometry.peer
     low, high = np.minimum(node, peer), np.maximum(node, peer)
     by_chance = blocked_by_chance(node, peer, channel.nlos_share, scenario.run.seed)
-    walls_m = np.array(channel.walls_m).reshape(-1, 4)
+    walls_m = channel.wall_rows_m
     return np.array([by_chance | crosses(walls_m, at[low], at[high]) for at in geometry.position_m])
 
 
@@ -82,27 +86,37 @@ def _clocks(
     keys, free, count = scenario.clocks, ~geometry.master, len(geometry.ids)
     round_ps = to_ps(scenario.exchange.spacing_s)
     offset_ps, skew = draw_clocks(scenario, geometry, random)
+
     # The skew takes a random walk, of `drift_ppm` after one second; the offset sums it up.
     duration_ps = schedule.steps * schedule.step_ps
     knots = min(duration_ps // round_ps + 2, MAX_KNOTS) if keys.drift_ppm else 2
     knot_ps = duration_ps // (knots - 1)
-    kicks = random.normal(0, keys.drift_ppm * PPM * (knot_ps / PS_PER_S) ** 0.5, (count, knots))
-    kicks[:, :2] = 0
-    wander_ps = kicks.cumsum(axis=1).cumsum(axis=1) * knot_ps * free[:, None]
+    skew_steps = random.normal(
+        0, keys.drift_ppm * PPM * (knot_ps / PS_PER_S) ** 0.5, (count, knots)
+    )
+    skew_steps[:, :2] = 0  # so the offset and the skew at the start are the drawn ones
+    wander_ps = skew_steps.cumsum(axis=1).cumsum(axis=1) * knot_ps * free[:, None]
+
     jumps = [fault for fault in faults if fault.kind == "clock-step"]
     jump_at_ps, jump_ps = np.zeros(len(jumps), np.int64), np.zeros((count, len(jumps)), np.int64)
     for column, fault in enumerate(jumps):
-        step, round_ = schedule.locate(fault.first)
-        jump_at_ps[column] = min(step * schedule.step_ps + (round_ - 1) * round_ps, 2**62)
+        jump_at_ps[column] = min(schedule.start_ps(fault.first, round_ps), 2**62)
         jump_ps[fault.nodes, column] = fault.step_ps
     return Clocks(offset_ps, skew, wander_ps, knot_ps, jump_at_ps, jump_ps, keys.tick_s * PS_PER_S)
 
 
-def paths_of(scenario: Scenario, geometry: Geometry, sender: Ints, receiver: Ints) -> Records:
-    paths = np.zeros(len(sender), PATH)
-    paths["sender"], paths["receiver"] = sender, receiver
+def usual_paths(scenario: Scenario, count: int) -> Records:
+    """Paths as `[channel]` has them, without their ends."""
+    paths = np.zeros(count, PATH)
     for key in _PATH_KEYS:
         paths[key] = getattr(scenario.channel, key) or 0.0
+    return paths
+
+
+def paths_of(scenario: Scenario, geometry: Geometry, sender: Ints, receiver: Ints) -> Records:
+    """The usual paths, except where a `[[links]]` table says otherwise."""
+    paths = usual_paths(scenario, len(sender))
+    paths["sender"], paths["receiver"] = sender, receiver
     for place, link in enumerate(scenario.links, 1):
         first, second = numbers_of(geometry, link.between, f"links[{place}].between")
         chosen = (sender == first) & (receiver == second)
@@ -121,16 +135,17 @@ def faults_of(scenario: Scenario, geometry: Geometry, never: int) -> tuple[Fault
     """`never` is the last round of a fault that does not end."""
     faults = []
     for place, keys in enumerate(scenario.faults, 1):
-        kind, first, last = keys.kind, keys.at, keys.until - 1 if keys.until else never
+        kind, first = keys.kind, keys.at
+        last = keys.until - 1 if keys.until else never
         if kind == "late-join":
             kind, first, last = "crash", 1, keys.at - 1
         elif kind == "move" and not keys.until:
-            last = first - 1
+            last = first - 1  # a jump
         nodes = numbers_of(geometry, keys.nodes, f"faults[{place}].nodes")
         peers = numbers_of(geometry, keys.peers, f"faults[{place}].peers")
         if kind == "clock-step" and geometry.master[nodes].any():
             raise InputError(f"faults[{place}].nodes: a master's clock is the reference")
-        by_m, dimensions = tuple(keys.by_m or ()), len(scenario.network.size_m)
+        by_m, dimensions = tuple(keys.by_m or ()), scenario.dimensions
         if by_m and len(by_m) != dimensions:
             raise InputError(
                 f"faults[{place}].by_m: needs {dimensions} coordinates, like network.size_m"

@@ -28,7 +28,7 @@ def draw_routes(
     polygon_m_per_s = mobility.speed_m_per_s / CORNER_CUTTING
     leg_m = min(polygon_m_per_s * INTERVAL_S, size_m.max() / 4)
     pace = random.uniform(1 - SPEED_SPREAD, 1 + SPEED_SPREAD, len(start_m))
-    walls_m = np.reshape(scenario.channel.walls_m, (-1, 4))
+    walls_m = scenario.channel.wall_rows_m
     points_m = np.repeat(start_m[:, None], POINTS, axis=1)
     points_m[moving, :, :2] = _walk(start_m[moving, :2], leg_m, size_m, walls_m, random)
     return Routes(points_m, leg_m / (polygon_m_per_s * pace))
@@ -46,22 +46,36 @@ def _walk(
     room &= ~crosses(walls_m, ends_m[:, 0], ends_m[:, 1])
     points_m[room, :3:2] = ends_m[room]
     for point in range(3, POINTS):
-        points_m[:, point] = points_m[:, point - 1]
-        rows = np.arange(len(start_m))
-        for attempt in range(TRIES):
-            last_m = points_m[rows, point - 1]
-            turned = heading[rows] + random.normal(0, TURN_SIGMA * (1 + attempt / 4), len(rows))
-            ahead_m = last_m + leg_m * _direction(turned)
-            next_m = mirrored(ahead_m, size_m)
-            # No wall may enter the hull of four successive points, which holds the spline.
-            clear = ~crosses(walls_m, points_m[rows, point - 3 : point], next_m[:, None]).any(1)
-            onward = np.where(np.isclose(next_m, ahead_m), 1, -1) * _direction(turned)
-            points_m[rows[clear], point] = next_m[clear]
-            heading[rows[clear]] = np.arctan2(onward[clear, 1], onward[clear, 0])
-            rows = rows[~clear]
-            if not len(rows):
-                break
+        recent_m = points_m[:, point - 3 : point]
+        points_m[:, point], heading = _next_point(recent_m, heading, leg_m, size_m, walls_m, random)
     return points_m
+
+
+def _next_point(
+    recent_m: Floats,
+    heading: Floats,
+    leg_m: float,
+    size_m: Floats,
+    walls_m: Floats,
+    random: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """The control point after each agent's three `recent_m`, and its heading there."""
+    point_m, heading = recent_m[:, -1].copy(), heading.copy()
+    rows = np.arange(len(heading))  # the agents that have yet to find a clear leg
+    for attempt in range(TRIES):
+        turned = heading[rows] + random.normal(0, TURN_SIGMA * (1 + attempt / 4), len(rows))
+        ahead_m = point_m[rows] + leg_m * _direction(turned)
+        next_m = mirrored(ahead_m, size_m)
+        # No wall may enter the hull of four successive points, which holds the spline.
+        clear = ~crosses(walls_m, recent_m[rows], next_m[:, None]).any(axis=1)
+        # An edge that mirrors the point mirrors the heading too.
+        onward = np.where(np.isclose(next_m, ahead_m), 1, -1) * _direction(turned)
+        point_m[rows[clear]] = next_m[clear]
+        heading[rows[clear]] = np.arctan2(onward[clear, 1], onward[clear, 0])
+        rows = rows[~clear]
+        if not len(rows):
+            break
+    return point_m, heading
 
 
 def _direction(heading: Floats) -> Floats:
