@@ -4,6 +4,7 @@ import numpy as np
 
 import syncloc
 from coordinator.engines.simulation import simulate
+from coordinator.scenarios.continuous import build_continuous
 from coordinator.scenarios.files import load_scenario
 from coordinator.scenarios.world import build_network
 
@@ -11,9 +12,10 @@ RANGES = {"exchange.kind": "range"}
 
 
 def network_of(scenario, **overrides):
-    """`section__key=value` stands for the dotted key."""
+    """A finite or a continuous network. `section__key=value` stands for the dotted key."""
     dotted = {key.replace("__", "."): value for key, value in overrides.items()}
-    return build_network(load_scenario(scenario, dotted))
+    loaded = load_scenario(scenario, dotted)
+    return build_continuous(loaded) if loaded.continuous else build_network(loaded)
 
 
 def snapshots_of(network):

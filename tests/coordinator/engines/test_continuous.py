@@ -8,16 +8,13 @@ import pytest
 
 import syncloc
 from coordinator.engines.continuous import play_periods
-from coordinator.scenarios.continuous import build_continuous
-from coordinator.scenarios.files import load_scenario
 from syncloc.studies.sweeps.grid import Grid
 from syncloc.studies.sweeps.trial import run_trial
+from tests.helpers import network_of
 
 
 def periods_of(duration_s, **overrides):
-    network = build_continuous(
-        load_scenario("warehouse", {"run.duration_s": duration_s} | overrides)
-    )
+    network = network_of("warehouse", run__duration_s=duration_s, **overrides)
     return network.medium, list(play_periods(network))
 
 

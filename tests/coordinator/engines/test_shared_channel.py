@@ -5,7 +5,6 @@ import pytest
 
 import syncloc
 from coordinator.engines.continuous import play_periods
-from coordinator.scenarios.continuous import build_continuous
 from coordinator.scenarios.files import dump_scenario, load_scenario
 from node.channel.profile import Profile
 from node.process.continuous.node import RunningNode
@@ -84,7 +83,7 @@ def test_nodes_with_their_own_radios_agree_with_the_simulation(algorithm, keys):
 
 def test_running_nodes_lose_the_same_frames_as_the_simulation():
     keys = {"run.duration_s": 1, "exchange.spacing_s": 0.04, "faults": CRASH, "channel.loss": 0.1}
-    network = build_continuous(load_scenario("warehouse", ALOHA | keys))
+    network = network_of("warehouse", **ALOHA, **keys)
     medium, count = network.medium, len(network.ids)
     radios = [EmulatedRadio(medium, number) for number in range(count)]
     nodes = [

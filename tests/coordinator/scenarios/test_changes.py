@@ -7,18 +7,17 @@ from hypothesis import strategies as st
 
 from coordinator.scenarios import changes
 from coordinator.scenarios.changes import ChangeLog
-from coordinator.scenarios.continuous import build_continuous
-from coordinator.scenarios.files import load_scenario
 from node.radio.changes import with_changes
 from node.radio.station import Station
 from protocol import control
 from protocol.errors import InputError, PeerError, RunError
+from tests.helpers import network_of
 
 FAULTS = [
     {"kind": "crash", "nodes": ["a2", "a3"], "at": 5},
     {"kind": "loss", "probability": 0.3, "nodes": ["A2"]},
 ]
-NETWORK = build_continuous(load_scenario("warehouse", {"faults": FAULTS, "channel.loss": 0.2}))
+NETWORK = network_of("warehouse", faults=FAULTS, channel__loss=0.2)
 A1, A2, A3 = (NETWORK.ids.index(id_) for id_ in ("a1", "a2", "a3"))
 nodes = st.sampled_from(["a1", "a2", "A3"])
 requests = st.one_of(

@@ -3,14 +3,13 @@ import pytest
 from scipy import stats
 
 from coordinator.scenarios.files import dump_scenario, load_scenario
-from coordinator.scenarios.world import build_network
 from node.channel import uwb
 from protocol.errors import InputError
+from tests.helpers import network_of
 
 
-def network_of(name, **sections):
-    keys = {f"{at}.{key}": value for at, part in sections.items() for key, value in part.items()}
-    return build_network(load_scenario(name, {"run.algorithm": "clbp", **keys}))
+def clbp_network(name, **overrides):
+    return network_of(name, run__algorithm="clbp", **overrides)
 
 
 def errors_m(medium):
@@ -21,7 +20,7 @@ def errors_m(medium):
 
 
 def test_floor100_ranges_with_the_line_of_sight_model():
-    network = network_of("floor100")
+    network = clbp_network("floor100")
     d = network.medium.distance_m[0]
     noise_m = errors_m(network.medium) - (-0.0003 * d**2 + 0.0075 * d - 0.0298)
     assert stats.kstest(noise_m.ravel(), stats.norm(0, 0.0007**0.5).cdf).pvalue > 0.01
@@ -31,7 +30,7 @@ def test_floor100_ranges_with_the_line_of_sight_model():
 
 @pytest.mark.parametrize("name", ["floor100", "floor100-mobile"])
 def test_setting_sigma_gives_plain_noise(name):
-    network = network_of(name, channel={"sigma_m": 0.05})
+    network = clbp_network(name, channel__sigma_m=0.05)
     assert stats.kstest(errors_m(network.medium).ravel(), stats.norm(0, 0.05).cdf).pvalue > 0.01
     assert network.plan.settings.ranging_model == "gaussian"
 
@@ -48,14 +47,14 @@ def test_either_kind_of_noise_can_be_set_on_a_stored_scenario(name, tmp_path):
 
 
 def test_noise_depends_on_the_link_and_not_on_the_batch():
-    medium = network_of("floor100", channel={"outliers": True, "nlos_share": 0.3}).medium
+    medium = clbp_network("floor100", channel__outliers=True, channel__nlos_share=0.3).medium
     alone = errors_m(medium.select(np.array([40])))
     assert (alone == errors_m(medium)[:, medium.node == 40]).all()
     assert 0.05 < np.mean(abs(errors_m(medium)) > 2.5) < 0.25
 
 
 def test_chance_blocks_both_directions_and_the_bound_sees_their_noise():
-    network = network_of("floor100", channel={"nlos_share": 0.3})
+    network = clbp_network("floor100", channel__nlos_share=0.3)
     medium, plan = network.medium, network.plan
     blocked, d = medium.blocked[0], medium.distance_m[0]
     assert (blocked == blocked[plan.find_links(plan.peer, plan.node)]).all()
@@ -66,7 +65,7 @@ def test_chance_blocks_both_directions_and_the_bound_sees_their_noise():
 
 
 def test_a_wall_blocks_the_links_across_it_in_every_step():
-    network = network_of("floor100-mobile", channel={"walls_m": [[-1, 40, 101, 40]]})
+    network = clbp_network("floor100-mobile", channel__walls_m=[[-1, 40, 101, 40]])
     north = network.truth.position_m[..., 1] + network.origin_m[1] > 40
     across = north[:, network.plan.node] != north[:, network.plan.peer]
     assert (network.medium.blocked == across).all() and (across[0] != across[-1]).any()
@@ -75,14 +74,13 @@ def test_a_wall_blocks_the_links_across_it_in_every_step():
 def test_a_link_with_its_own_sigma_is_gaussian():
     nodes = [{"id": "p", "position_m": [0, 0], "anchor": True}, {"id": "q", "position_m": [9, 9]}]
     links = [{"between": ["p", "q"], "sigma_m": 1e-6}]
-    scenario = load_scenario("floor100", {"run.algorithm": "clbp", "nodes": nodes, "links": links})
-    medium = build_network(scenario).medium
+    medium = clbp_network("floor100", nodes=nodes, links=links).medium
     own = medium.paths["sender"] + medium.paths["receiver"] == 1
     assert own.sum() == 2 and abs(errors_m(medium)[:, own]).max() < 1e-5
 
 
 def test_agents_walk_a_normal_length_in_a_uniform_direction():
-    network = network_of("floor100-mobile")
+    network = clbp_network("floor100-mobile")
     anchor, position_m = network.plan.nodes.anchor, network.truth.position_m
     steps_m = np.diff(position_m, axis=0)
     x, y = steps_m[(abs(position_m[:-1]) < 46).all(axis=-1) & ~anchor].T
@@ -93,7 +91,7 @@ def test_agents_walk_a_normal_length_in_a_uniform_direction():
 
 
 def test_a_surveyed_start_reaches_every_anchor_in_the_first_step_only():
-    network = network_of("floor100-mobile", mobility={"surveyed_start": True})
+    network = clbp_network("floor100-mobile", mobility__surveyed_start=True)
     from_anchor, distance_m = (
         network.plan.nodes.anchor[network.plan.peer],
         network.medium.distance_m,
@@ -114,4 +112,4 @@ def test_a_surveyed_start_reaches_every_anchor_in_the_first_step_only():
 )
 def test_bad_keys_are_named(keys, message):
     with pytest.raises(InputError, match=message):
-        network_of("grid50", channel=keys)
+        clbp_network("grid50", **{f"channel.{key}": value for key, value in keys.items()})

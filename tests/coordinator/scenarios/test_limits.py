@@ -7,9 +7,9 @@ import pytest
 
 from coordinator.scenarios.continuous import build_continuous
 from coordinator.scenarios.files import dump_scenario, load_scenario, parse_assignment
-from coordinator.scenarios.world import build_network
 from protocol.errors import InputError
 from syncloc.studies.sweeps.grid import Grid
+from tests.helpers import network_of, simulated
 
 MOVE = {"kind": "move", "nodes": ["a1"], "by_m": [1, 0]}
 
@@ -36,8 +36,7 @@ MOVE = {"kind": "move", "nodes": ["a1"], "by_m": [1, 0]}
 )
 def test_keys_that_cannot_run(name, overrides, message):
     with pytest.raises(InputError, match=message):
-        scenario = load_scenario(name, overrides)
-        (build_continuous if scenario.continuous else build_network)(scenario)
+        network_of(name, **overrides)
 
 
 @pytest.mark.parametrize(
@@ -59,6 +58,12 @@ def test_toml_beyond_the_parsers_means(tmp_path, line, message):
         load_scenario("small", dict([parse_assignment(line)]))
 
 
+@pytest.mark.parametrize("duration_s", [None, 1.0])
+def test_a_simulation_refuses_wall_timing(duration_s):
+    with pytest.raises(InputError, match="wall timing needs real sockets"):
+        simulated("small", {"timing": "wall"}, duration=duration_s)
+
+
 def test_an_endless_duration_can_be_set_and_stored_but_not_swept():
     scenario = load_scenario("swarm50", dict([parse_assignment("run.duration_s=inf")]))
     assert load_scenario(tomllib.loads(dump_scenario(scenario))) == scenario
@@ -70,5 +75,5 @@ def test_an_endless_duration_can_be_set_and_stored_but_not_swept():
 @pytest.mark.parametrize("rounds", [10, 1000])
 def test_the_motion_prior_is_one_step_whatever_the_rounds(rounds):
     keys = {"mobility.steps": 3, "mobility.step_sigma_m": 0.5, "run.rounds": rounds}
-    plan = build_network(load_scenario("small", keys)).plan
+    plan = network_of("small", **keys).plan
     assert plan.settings.speed_m_per_s * plan.schedule.step_ps / 1e12 == pytest.approx(0.5)

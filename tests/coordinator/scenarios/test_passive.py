@@ -6,8 +6,6 @@ import pytest
 import syncloc
 from benchmarks import accuracy
 from coordinator.engines.continuous import play_periods
-from coordinator.scenarios.continuous import build_continuous
-from coordinator.scenarios.files import load_scenario
 from tests.helpers import network_of, simulated, snapshots_of
 
 PASSIVE = {"exchange.kind": "passive", "clocks.masters": "first", "network.range_m": 35}
@@ -59,7 +57,7 @@ def test_moving_agents_are_followed_in_silence():
     result = simulated("swarm50", keys)
     assert result.score.position_rmse_m < 0.4 and result.score.coverage_95 > 0.8
     assert len(clock_errors_in_sigmas(result)) == 20 and result.score.clock_rmse_s < 2e-9
-    first = next(play_periods(build_continuous(load_scenario("swarm50", keys)))).snapshot
+    first = next(play_periods(network_of("swarm50", **keys))).snapshot
     assert np.flatnonzero(first.node_air_bytes).tolist() == list(range(9))
 
 

@@ -1,4 +1,4 @@
-"""The emulated world of a continuous run: motion, clocks, and who hears whom."""
+"""The medium of a continuous run: motion, clocks, and who hears whom."""
 
 from dataclasses import replace
 
@@ -14,14 +14,10 @@ from node.radio.faults import FOREVER, Fault
 from node.radio.station import Station
 from protocol.codec import pack, unpack
 from protocol.instants import M_PER_PS
+from tests.helpers import network_of
 
 WRAP_PERIOD = 2**63 // 10**11 + 1  # at 10 Hz, stamps wrap within it
 NOBODY = np.zeros(0, np.int64)
-
-
-def medium_of(source, **overrides):
-    overrides = {key.replace("__", "."): value for key, value in overrides.items()}
-    return build_continuous(load_scenario(source, overrides)).medium
 
 
 def line(**overrides):
@@ -29,7 +25,7 @@ def line(**overrides):
     nodes = [{"id": id_, "position_m": [10 * k, 0]} for k, id_ in enumerate("abc")]
     keys = {"run": {"duration_s": 10}, "network": {"range_m": 15}, "nodes": nodes}
     keys |= {"exchange": {"kind": "range", "spacing_s": 0.1}, "channel": {"sigma_m": 0.1}}
-    return medium_of(keys, **overrides)
+    return network_of(keys, **overrides).medium
 
 
 def frames(medium, sender, receiver, count, first=1):
@@ -82,8 +78,8 @@ def in_range(medium, sender, receiver, period):
 
 
 @pytest.mark.parametrize("period", [2, 33, WRAP_PERIOD, 10**9])
-def test_a_node_that_starts_at_any_time_finds_the_same_world(period):
-    medium = medium_of("warehouse", channel__loss=0.2)
+def test_a_node_that_starts_at_any_time_finds_the_same_medium(period):
+    medium = network_of("warehouse", channel__loss=0.2).medium
     station = Station(unpack(ContinuousMedium, pack(medium)), 9)
     senders = np.delete(medium.numbers, 9)
     emission_ps = medium.emission_ps(senders, period)
