@@ -26,7 +26,7 @@ if __name__ == "__main__":
 
     keys = parse_keys(sys.stdin.buffer.readline(), "node", "standard input")
     threading.Thread(target=_exit_with_launcher, daemon=True).start()
-    gc.freeze()  # the collector need not walk the imports again and again
-    id_ = os.fsencode(sys.argv[1]).decode()
+    gc.freeze()  # so that the garbage collector does not rescan the imported modules
+    id_ = os.fsencode(sys.argv[1]).decode()  # the launcher passes UTF-8, whatever the locale
     run_node(id_, sys.argv[2], keys, timeout_s=math.inf, trusted=sys.argv[3:])
     os._exit(0)  # all is sent; tearing down numpy would cost each process 20 ms

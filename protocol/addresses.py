@@ -1,13 +1,14 @@
 """Network addresses as users type them: HOST, HOST:PORT, [IPv6]:PORT, with or without tcp://."""
 
 import ipaddress
+import re
 import socket
 from typing import NamedTuple
 
 from protocol.errors import InputError
 
 DEFAULT_PORT = 7447
-DEFAULT_TIMEOUT_S = 120  # a node's wait for a word from the coordinator
+DEFAULT_TIMEOUT_S = 120  # how long a node waits for a message from the coordinator
 LOOPBACK = "127.0.0.1"
 
 
@@ -28,7 +29,8 @@ class Address(NamedTuple):
             found = socket.getaddrinfo(self.host, None, family, socket.SOCK_DGRAM)
         except ValueError as error:  # not even a possible name
             raise OSError(0, "not a host name") from error
-        return Address(str(min(found, key=lambda entry: entry[0])[4][0]), self.port)
+        *_, socket_address = min(found, key=lambda entry: entry[0])  # AF_INET sorts first
+        return Address(str(socket_address[0]), self.port)
 
 
 def parse_address(text: str, default_port: int) -> Address:
@@ -39,8 +41,9 @@ def parse_address(text: str, default_port: int) -> Address:
         port = after.removeprefix(":") if after else port
     elif rest.count(":") == 1:
         host, port = rest.split(":")
-    digits = port.isascii() and port.isdigit() and len(port) <= 5
-    if not host or any(c in host for c in "/ []") or not digits or int(port) > 65_535:
+    host_is_valid = host and not set(host) & set("/ []")
+    port_is_valid = re.fullmatch("[0-9]{1,5}", port) and int(port) <= 65_535
+    if not host_is_valid or not port_is_valid:
         raise InputError(f"{text!r} is not an address; use HOST:PORT, or [IPv6]:PORT")
     return Address("0.0.0.0" if host == "*" else host, int(port))
 
@@ -53,7 +56,7 @@ def bind_address(text: str, default_port: int) -> Address:
 
 
 def check_exposure(address: Address, keyed: bool, insecure: bool) -> None:
-    """`address` is numeric. Beyond loopback, only keys or an explicit choice will do."""
+    """Refuse a numeric address beyond loopback, unless there are keys or the user allowed it."""
     if not keyed and not insecure and not ipaddress.ip_address(address.host).is_loopback:
         raise InputError(
             f"{address.host} is beyond loopback: give --keys (see `syncloc keygen`), "

@@ -11,7 +11,11 @@ def track_header(dimensions: int, stamped: bool, calibrate: bool) -> list[str]:
     axes = "xyz"[:dimensions]
     header = ["time", "id", *axes, "status", "role"]
     header += [prefix + axis for prefix in ("sigma_", "v", "other_") for axis in axes]
-    return header + [*CLOCK_COLUMNS] * stamped + ["antenna_delay_m"] * calibrate
+    if stamped:
+        header += CLOCK_COLUMNS
+    if calibrate:
+        header.append("antenna_delay_m")
+    return header
 
 
 def protected(text: str) -> str:
@@ -26,5 +30,8 @@ def csv_cell(text: str) -> str:
 
 
 def exact_seconds(time_ps: int) -> str:
+    """Decimal seconds with every picosecond, which a float would round away."""
+    sign = "-" if time_ps < 0 else ""
     whole, fraction = divmod(abs(time_ps), PS_PER_S)
-    return f"{'-' * (time_ps < 0)}{whole}.{f'{fraction:012}'.rstrip('0') or '0'}"
+    decimals = f"{fraction:012}".rstrip("0") or "0"
+    return f"{sign}{whole}.{decimals}"

@@ -12,11 +12,12 @@ from protocol.frames import WIRE_VERSION
 
 MAX_MESSAGE_BYTES = 64 * 2**20
 HEARTBEAT_S = 1.0
-# The wire's version stays 1 while it only grows. Each growth is a revision.
-FIRST_REVISION, REVISION = 1, 5
+# The wire's version stays 1 as long as things are only added. Each addition is a revision.
+FIRST_REVISION = 1
+REVISION = 5  # of this release
 BACKLOG_REVISION = 3  # from here on, nodes keep their reports, rejoin, and know continuous runs
 DEPARTURE_REVISION = 3  # and under wall timing, they tell when their frames really left
-CHANGES_REVISION = 4  # the emulated world of a continuous run may be changed as it goes
+CHANGES_REVISION = 4  # the emulated world of a continuous run may be changed while it runs
 COMPACT_REVISION = 5  # a finite run that falls below it sends only the first release's messages
 PROFILE_REVISION = 5  # radios may have a profile
 MAX_REPORTS = 250  # in one message
@@ -28,6 +29,8 @@ AIRTIME, BUSY, COLLISIONS = range(RADIO_COUNTERS)
 
 @dataclass(frozen=True)
 class Hello:
+    """A node asks to join."""
+
     id: str
     host: str  # where neighbours reach this node
     port: int
@@ -35,6 +38,8 @@ class Hello:
 
 @dataclass(frozen=True)
 class Terms:
+    """What identifies a run, and the origins of its coordinates and its time."""
+
     fingerprint: bytes  # of the scenario
     origin_m: tuple[float, ...]  # added to an estimate, it gives the user's coordinates
     origin_s: int  # reference time at the start, unless that is the host's
@@ -43,6 +48,8 @@ class Terms:
 
 @dataclass(frozen=True)
 class Assign:
+    """The coordinator admits a node."""
+
     _first_release_fields: ClassVar[int] = 2  # see `protocol.codec`
 
     orders: bytes  # a packed `Orders` or `ContinuousOrders` of `node.process.orders`
@@ -57,7 +64,7 @@ class Refuse:
 
 @dataclass(frozen=True)
 class Ready:
-    pass
+    """A node can start. From the coordinator, it is a heartbeat for nodes that are waiting."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +78,8 @@ class Start:
 
 @dataclass(frozen=True)
 class Report:
+    """A node's estimate and counters after one round or period."""
+
     _first_release_fields: ClassVar[int] = 5  # see `protocol.codec`
 
     sequence: int
@@ -93,11 +102,13 @@ class Tally:
 
 @dataclass(frozen=True)
 class Stop:
-    pass
+    """The coordinator ends the run."""
 
 
 @dataclass(frozen=True)
 class Done:
+    """A node has finished."""
+
     tally: Tally
     measurements: bytes  # records of `PACKET` or `RANGE`
 
@@ -138,12 +149,14 @@ class Reports:
 
 @dataclass(frozen=True)
 class Resend:
+    """The coordinator asks for the reports that follow the sequence `after`."""
+
     after: int
 
 
 @dataclass(frozen=True)
 class Identify:
-    """The coordinator does not know the node that reported: it has been started again."""
+    """A restarted coordinator asks a node that it does not know for a Rejoin or a Hello."""
 
     fingerprint: bytes
 
@@ -181,6 +194,7 @@ class Changed:
     count: int  # of the changes that the node now has
 
 
+# A message's place in this union is its kind on the wire, so new ones go last.
 _FirstMessage = Hello | Assign | Refuse | Ready | Start | Report | Tally | Stop | Done | Failed
 Message = _FirstMessage | Speaks | Reports | Resend | Identify | Rejoin | Changes | Changed
 _KINDS: tuple[type[Message], ...] = get_args(Message)

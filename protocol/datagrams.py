@@ -3,13 +3,14 @@
 import hashlib
 import hmac
 from collections import defaultdict
+from collections.abc import Callable
 
 from protocol.errors import PeerError
-from protocol.frames import CHUNK_BYTES, TAG_BYTES, Fragment
+from protocol.frames import CHUNK_BYTES, TAG_BYTES, Fragment, Frame, decode_parts, encode
 
 AIR_KEY_BYTES = 32
 TRAILER_BYTES = 8
-MAX_DATAGRAM_BYTES = CHUNK_BYTES + 48
+MAX_DATAGRAM_BYTES = CHUNK_BYTES + 48  # with the header, the trailer and the tag
 WINDOW_ROUNDS = 16  # frames older than this, behind a sender's newest, count as replayed
 MAX_UNFINISHED_FRAMES = 4  # for each sender
 
@@ -25,6 +26,12 @@ class Sealer:
         tag.update(data)
         return data + tag.digest()
 
+    def seal_frame(
+        self, frame: Frame, max_bytes: int | None = None, trailer: bytes = b""
+    ) -> list[bytes]:
+        """The frame's datagrams. Without its trailer, each is within `max_bytes`."""
+        return [self.seal(fragment + trailer) for fragment in encode(frame, max_bytes)]
+
     def open(self, datagram: bytes) -> bytes:
         """Nothing is parsed before its tag is checked."""
         if len(datagram) > MAX_DATAGRAM_BYTES:
@@ -38,36 +45,49 @@ class Sealer:
 
 
 class Assembler:
-    """Joins fragments, and lets each sender's frame of a round through once."""
+    """Joins fragments into frames, and refuses replays with a sliding window for each sender.
+
+    In each round a sender has at most one broadcast and one addressed frame.
+    """
 
     def __init__(self) -> None:
+        # All three are by sender.
         self._newest: dict[int, int] = defaultdict(int)
-        self._taken: dict[int, set[tuple[int, bool]]] = defaultdict(set)
+        self._accepted: dict[int, set[tuple[int, bool]]] = defaultdict(set)  # sequence, broadcast
         self._unfinished: dict[int, dict[tuple[int, ...], dict[int, bytes]]] = defaultdict(dict)
 
-    def add(self, fragment: Fragment) -> bytes | None:
-        """The frame's body, once it is whole. Call `accept` if the body proves sound."""
-        sender, to, sequence, place, fragments, chunk = fragment
-        stale = sequence <= self._newest[sender] - WINDOW_ROUNDS
-        if stale or (sequence, to < 0) in self._taken[sender]:
+    def add(self, fragment: Fragment, check: Callable[[Frame], None]) -> Frame | None:
+        """The frame, once it is whole. One that `check` refuses does not move the window."""
+        sender, to, sequence = fragment[:3]
+        too_old = sequence <= self._newest[sender] - WINDOW_ROUNDS
+        if too_old or (sequence, to < 0) in self._accepted[sender]:
             raise PeerError("replayed")
-        if fragments == 1:
-            return chunk
-        unfinished, key = self._unfinished[sender], (sequence, to, fragments)
+        body = fragment.chunk if fragment.fragments == 1 else self._join(fragment)
+        if body is None:
+            return None
+        frame = Frame(sender, to, sequence, decode_parts(body))
+        check(frame)
+        self._accept(frame)
+        return frame
+
+    def _join(self, fragment: Fragment) -> bytes | None:
+        unfinished = self._unfinished[fragment.sender]
+        key = fragment.sequence, fragment.to, fragment.fragments
         chunks = unfinished.setdefault(key, {})
-        if place in chunks:
+        if fragment.place in chunks:
             raise PeerError("replayed")
-        chunks[place] = chunk
-        if len(chunks) == fragments:
+        chunks[fragment.place] = fragment.chunk
+        if len(chunks) == fragment.fragments:
             del unfinished[key]
-            return b"".join(chunks[at] for at in range(fragments))
+            return b"".join(chunks[place] for place in range(fragment.fragments))
         if len(unfinished) > MAX_UNFINISHED_FRAMES:
             del unfinished[min(unfinished)]
         return None
 
-    def accept(self, fragment: Fragment) -> None:
-        sender, taken = fragment.sender, self._taken[fragment.sender]
-        taken.add((fragment.sequence, fragment.to < 0))
-        newest = self._newest[sender] = max(self._newest[sender], fragment.sequence)
-        if len(taken) > 4 * WINDOW_ROUNDS:
-            self._taken[sender] = {key for key in taken if key[0] > newest - WINDOW_ROUNDS}
+    def _accept(self, frame: Frame) -> None:
+        sender = frame.sender
+        accepted = self._accepted[sender]
+        accepted.add((frame.sequence, frame.to < 0))
+        newest = self._newest[sender] = max(self._newest[sender], frame.sequence)
+        if len(accepted) > 4 * WINDOW_ROUNDS:
+            self._accepted[sender] = {key for key in accepted if key[0] > newest - WINDOW_ROUNDS}

@@ -15,7 +15,7 @@ from protocol.frames import CHUNK_BYTES, MAX_FRAGMENTS
 from protocol.records import RANGE_FIELDS, Fields, finite, is_stamped
 
 PEER_FIELD = ("peer", "<u2")
-# As many as the plain form could carry. Rows can be under a byte each, so length is no limit.
+# As many as the plain form could carry. A packed row can take no bytes, so size does not bound it.
 MAX_ROWS = CHUNK_BYTES * MAX_FRAGMENTS // np.dtype([PEER_FIELD, *RANGE_FIELDS]).itemsize
 _BITS = 64
 _POWERS = np.uint64(1) << np.arange(_BITS, dtype=np.uint64)
@@ -40,7 +40,8 @@ def unpack_echoes(data: bytes, fields: Fields) -> Records:
     """The rows, in order of time. `fields` are those of the run's measurements."""
     columns = 1 + len(fields)
     (count, *header), body = _read_varints(data, 1 + 2 * columns)
-    least, widths = np.array(header[:columns], np.uint64), header[columns:]
+    least = np.array(header[:columns], np.uint64)
+    widths = header[columns:]
     if not 0 < count <= MAX_ROWS or max(widths) > _BITS:
         raise PeerError("malformed", "compact echoes beyond their limits")
     if len(body) != -(-count * sum(widths) // 8):
@@ -59,7 +60,8 @@ def unpack_echoes(data: bytes, fields: Fields) -> Records:
 
 def packed_sizes(sender: Ints, rows: Records, senders: int) -> Ints:
     """The length that `pack_echoes` gives each sender's rows; 0 for one that has none."""
-    sizes, count = np.zeros(senders, np.int64), np.bincount(sender, minlength=senders)
+    sizes = np.zeros(senders, np.int64)
+    count = np.bincount(sender, minlength=senders)
     if len(rows):
         starts, least, excess = _columns(sender, rows)
         widths = _bit_length(np.maximum.reduceat(excess, starts, axis=1))

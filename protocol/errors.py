@@ -1,4 +1,4 @@
-"""Whose fault it is: the user's input, the run, or a peer."""
+"""Errors by their cause: the user's input, the run, or a peer."""
 
 
 class InputError(ValueError):

@@ -38,7 +38,7 @@ def exit_cleanly(program: Callable[[], object]) -> None:
 
 
 def _interrupt(*_: object) -> None:
-    """As Ctrl-C. A terminal and its shell each send a hang-up, and the second must not cut in."""
+    """Act as Ctrl-C. A terminal and its shell each send SIGHUP, so a second one is ignored."""
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
     raise KeyboardInterrupt

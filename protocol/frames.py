@@ -30,6 +30,7 @@ COMPACT_ECHO = DEPARTURE + 1  # in place of ECHO, where every node of the run kn
 STAMP_BYTES = 8
 _MAX_ITEMS = 2 * (COMPACT_ECHO + 1)
 _HEADER_TYPES = [int] * 6 + [bytes]
+_PREFIX_BYTES = 2  # a fragment's array header and its version
 _pack = msgpack.Packer().pack  # making a packer costs more than packing a short frame
 
 
@@ -45,32 +46,33 @@ class Fragment(NamedTuple):
     sender: int
     to: int
     sequence: int
-    place: int
+    place: int  # among the frame's fragments, from 0
     fragments: int
-    chunk: bytes
+    chunk: bytes  # its piece of the frame's body
 
 
 class Packets(NamedTuple):
     """The tagged fragments of several frames."""
 
     frames: int
-    frame: Ints  # (P,) the one that each is of
+    frame: Ints  # (P,) the index of the frame that each packet belongs to
     size_bytes: Ints  # (P,)
 
     def total(self, values: Ints) -> Ints:
-        """Over the packets of each frame."""
+        """The sum of `values` over the packets of each frame."""
         return np.bincount(self.frame, values, self.frames).astype(np.int64)
 
 
 def encode(frame: Frame, max_bytes: int | None = None) -> list[bytes]:
     """The frame's fragments, ready to be tagged. With its tag, each is within `max_bytes`."""
-    body, size = _pack([item for part in frame.parts.items() for item in part]), CHUNK_BYTES
+    body = _pack([item for part in frame.parts.items() for item in part])
+    size = CHUNK_BYTES
     if max_bytes:
         size = int(chunk_bytes(max_bytes, frame.sender, frame.to, frame.sequence, len(body)))
-    chunks = [body[at : at + size] for at in range(0, len(body), size)]
+    chunks = [body[start : start + size] for start in range(0, len(body), size)]
     _check_fragments(len(chunks), len(body))
     header = (WIRE_VERSION, frame.sender, frame.to, frame.sequence)
-    return [_pack((*header, at, len(chunks), chunk)) for at, chunk in enumerate(chunks)]
+    return [_pack((*header, place, len(chunks), chunk)) for place, chunk in enumerate(chunks)]
 
 
 def decode_fragment(data: bytes) -> Fragment:
@@ -124,6 +126,7 @@ def packets_of(
     and a frame without parts is not sent.
     """
     present = sum((length > 0 for length in parts), np.zeros_like(sender))
+    # The body is an array header, then a one-byte code and a `bin` for each part.
     body = np.where(2 * present < 16, 1, 3)
     for length in parts:
         body = body + np.where(length > 0, 1 + _bin_size(length), 0)
@@ -133,10 +136,11 @@ def packets_of(
     fragments = np.where(present > 0, -(-body // size), 0)
     _check_fragments(fragments.max(initial=0), body.max(initial=0))
     frame = np.repeat(np.arange(len(sender)), fragments)
-    place = np.arange(len(frame)) - (np.cumsum(fragments) - fragments)[frame]
+    first_packet = np.cumsum(fragments) - fragments
+    place = np.arange(len(frame)) - first_packet[frame]
     chunk = np.minimum(body[frame] - place * size[frame], size[frame])
     numbers = (sender[frame], to[frame], np.array(sequence), place, fragments[frame])
-    sizes = 2 + sum(map(_int_size, numbers)) + _bin_size(chunk) + TAG_BYTES
+    sizes = _PREFIX_BYTES + sum(map(_int_size, numbers)) + _bin_size(chunk) + TAG_BYTES
     return Packets(len(sender), frame, sizes)
 
 
@@ -144,8 +148,9 @@ def chunk_bytes(
     max_bytes: int, sender: Ints | int, to: Ints | int, sequence: int, body_bytes: Ints | int
 ) -> Ints:
     """How much of a frame's body one packet of `max_bytes` carries."""
-    header = 2 + _int_size(sender) + _int_size(to) + _int_size(sequence) + 2 + (max_bytes > 255)
-    room = max_bytes - header - TAG_BYTES
+    header = _PREFIX_BYTES + _int_size(sender) + _int_size(to) + _int_size(sequence)
+    bin_header = 3 if max_bytes > 255 else 2
+    room = max_bytes - header - bin_header - TAG_BYTES
     # `place` and `fragments` take a byte each up to 127, and then as many as three.
     size: Ints = np.where(body_bytes <= 127 * (room - 2), room - 2, room - 6)
     return size
@@ -157,9 +162,11 @@ def _check_fragments(fragments: int, body_bytes: int) -> None:
 
 
 def _int_size(value: Ints | int) -> Ints:
+    """The bytes of a msgpack integer that is at least −32."""
     size: Ints = np.take([1, 2, 3, 5, 9], np.searchsorted([128, 256, 2**16, 2**32], value, "right"))
     return size
 
 
 def _bin_size(length: Ints) -> Ints:
+    """The bytes of a msgpack `bin`, with its header."""
     return length + 2 + (length > 255) + 2 * (length > 65_535)

@@ -1,4 +1,4 @@
-"""Which frames of stand-alone nodes are new, with no stored state and no common clock.
+"""Replay protection for stand-alone nodes, with no stored state and no common clock.
 
 Each node draws a challenge every second, and its peers echo it. A frame that echoes a recent one
 was made since, and so was every later frame of the same session. A restart draws a new session
@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from protocol.errors import PeerError
 from protocol.peer_frames import MAX_ECHOES, NONCE_BYTES, Belief, PeerFrame
 
-CHALLENGE_S = 1.0
-VALID_S = 5.0  # a challenge, from when it was drawn
-FORGET_S = 2 * VALID_S  # a silent session, whose frames can by then prove nothing
+CHALLENGE_S = 1.0  # between new challenges
+VALID_S = 5.0  # a challenge is valid for this long after it was drawn
+FORGET_S = 2 * VALID_S  # a silent session is dropped; by then its frames echo no valid challenge
 MAX_SESSIONS = 256
 
 
@@ -31,13 +31,15 @@ class Freshness:
     """Times are by the node's own timer."""
 
     def __init__(self, id_: str) -> None:
-        self._id, self.session, self._counter = id_, secrets.token_bytes(NONCE_BYTES), 0
+        self.session = secrets.token_bytes(NONCE_BYTES)
+        self._id = id_
+        self._counter = 0
         self._challenges: deque[tuple[float, bytes]] = deque(maxlen=round(VALID_S / CHALLENGE_S))
         self._sessions: dict[bytes, _Session] = {}
-        self._turn = 0
+        self._turn = 0  # where too many challenges are heard for one frame, they take turns
 
     def frame(self, belief: Belief | None, now_s: float, to: bytes | None = None) -> PeerFrame:
-        """Our next one: for everyone, or in answer `to` one session."""
+        """This node's next frame: for everyone, or in answer `to` one session."""
         if not self._challenges or now_s >= self._challenges[-1][0] + CHALLENGE_S:
             self._challenges.append((now_s, secrets.token_bytes(NONCE_BYTES)))
         self._forget(now_s)
@@ -50,11 +52,13 @@ class Freshness:
         return PeerFrame(self._id, self.session, self._counter, challenge, heard, belief)
 
     def is_proven(self, frame: PeerFrame, now_s: float) -> bool:
-        """Take in an authentic frame. One that is not proven is a greeting, or else a replay."""
+        """Whether an authentic frame is provably new. If not, it is a first contact or a replay."""
         session = self._sessions.get(frame.session) or self._admit(frame.session, now_s)
         if frame.counter <= session.counter:
             raise PeerError("replayed")
-        session.counter, session.challenge, session.heard_s = frame.counter, frame.challenge, now_s
+        session.counter = frame.counter
+        session.challenge = frame.challenge
+        session.heard_s = now_s
         for drawn_s, challenge in self._challenges:
             if challenge in frame.echoes:
                 session.proven_until_s = max(session.proven_until_s, drawn_s + VALID_S)

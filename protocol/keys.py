@@ -4,6 +4,7 @@ import json
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import zmq
 
@@ -33,13 +34,11 @@ class Keys:
 
 def make_keys() -> tuple[Keys, Keys]:
     """The coordinator's and the nodes'."""
-    (our_public, our_secret), (their_public, their_secret) = (
-        zmq.curve_keypair(),
-        zmq.curve_keypair(),
-    )
+    coordinator_public, coordinator_secret = zmq.curve_keypair()
+    node_public, node_secret = zmq.curve_keypair()
     return (
-        Keys("coordinator", our_secret.decode(), their_public.decode()),
-        Keys("node", their_secret.decode(), our_public.decode()),
+        Keys("coordinator", coordinator_secret.decode(), node_public.decode()),
+        Keys("node", node_secret.decode(), coordinator_public.decode()),
     )
 
 
@@ -47,8 +46,9 @@ def write_keys(folder: Path) -> None:
     """Both files, readable by their owner alone. Existing keys are never replaced."""
     paths = [folder / COORDINATOR_FILE, folder / NODE_FILE]
     try:
-        for path in filter(Path.exists, paths):
-            raise InputError(f"{path}: already exists; keys are never overwritten")
+        for path in paths:
+            if path.exists():
+                raise InputError(f"{path}: already exists; keys are never overwritten")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         for path, keys in zip(paths, make_keys(), strict=True):
             write_key(path, keys)
@@ -75,21 +75,24 @@ def parse_keys(text: bytes, role: str, source: str) -> Keys:
     # No message here may quote the file, and no chained error either: it holds a secret.
     try:
         data = json.loads(text)
-        version = data["format"]
-        if type(version) is not int:
+        if type(data["format"]) is not int:
             raise ValueError
-        if version == KEY_FORMAT:
-            keys = Keys(data["role"], data["secret"], data["peer_public"])
-            if keys.role not in ("coordinator", "node"):
-                raise ValueError
-            for key in (keys.secret, keys.peer_public):
-                if len(key) != KEY_CHARACTERS:
-                    raise ValueError
-                zmq.curve_public(key.encode())
+        keys = _valid_keys(data) if data["format"] == KEY_FORMAT else None
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError, zmq.ZMQError):
         raise InputError(f"{source}: not a key file as `syncloc keygen` wrote it") from None
-    if version != KEY_FORMAT:
+    if keys is None:
         raise InputError(f"{source}: this key format needs a later version of syncloc")
     if keys.role != role:
         raise InputError(f"{source}: holds the other side's key; a {role} needs {role}.key")
+    return keys
+
+
+def _valid_keys(data: Any) -> Keys:
+    keys = Keys(data["role"], data["secret"], data["peer_public"])
+    if keys.role not in ("coordinator", "node"):
+        raise ValueError
+    for key in (keys.secret, keys.peer_public):
+        if len(key) != KEY_CHARACTERS:
+            raise ValueError
+        zmq.curve_public(key.encode())  # raises unless the key is Z85
     return keys

@@ -70,9 +70,9 @@ def _belief(fields: Any) -> Belief:
     _require(list(map(type, fields)) == [float, float, list, dict, bytes, bool, bytes])
     belief = Belief(*fields)
     numbers = [belief.age_s, belief.speed_sigma_m_per_s]
-    for place_m in (belief.origin_m, *belief.anchors.values()):
-        _require(type(place_m) is list and len(place_m) == len(belief.origin_m) in (2, 3))
-        numbers += place_m
+    for position_m in (belief.origin_m, *belief.anchors.values()):
+        _require(type(position_m) is list and len(position_m) == len(belief.origin_m) in (2, 3))
+        numbers += position_m
     _require(all(type(it) is float for it in numbers))
     if not all(map(math.isfinite, numbers)):
         raise PeerError("non-finite")

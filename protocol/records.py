@@ -53,17 +53,12 @@ class RecordCheck:
     """Refuses a part that is not a whole number of finite records, within the layout's limit."""
 
     def __init__(self, layout: Layout) -> None:
-        dtype = layout.dtype
-        self._size, self._limit = dtype.itemsize, layout.limit
+        self._size = layout.dtype.itemsize
+        self._limit = layout.limit
         # Only the floats are unpacked: for a short message, this is ten times faster than numpy.
-        codes = [
-            f"{field.itemsize // field.base.itemsize}{field.base.char}"
-            if field.base.kind == "f"
-            else f"{field.itemsize}x"
-            for field in (dtype[name] for name in dtype.names or ())
-        ]
-        self._floats = struct.Struct("<" + "".join(codes))
-        self._has_floats = any(not code.endswith("x") for code in codes)
+        fields = [layout.dtype[name] for name in layout.dtype.names or ()]
+        self._floats = struct.Struct("<" + "".join(map(_struct_code, fields)))
+        self._has_floats = any(field.base.kind == "f" for field in fields)
 
     def __call__(self, data: bytes) -> None:
         if not 0 < len(data) <= self._limit * self._size or len(data) % self._size:
@@ -72,6 +67,13 @@ class RecordCheck:
             return
         if not all(map(math.isfinite, chain.from_iterable(self._floats.iter_unpack(data)))):
             raise PeerError("non-finite")
+
+
+def _struct_code(field: np.dtype[Any]) -> str:
+    """The format that reads a field of floats, and skips any other field as padding."""
+    if field.base.kind == "f":
+        return f"{field.itemsize // field.base.itemsize}{field.base.char}"
+    return f"{field.itemsize}x"
 
 
 def with_key(rows: Records, name: str, kind: str, values: Any) -> Records:

@@ -16,11 +16,11 @@ _IN_ASCII = {
     "−": "-",
     "°": "deg",
 }
-_DEGRADE = "syncloc.degrade"
+_ASCII_FALLBACK = "syncloc.ascii_fallback"  # the name of a codec error handler
 
 
 def guard_streams() -> None:
-    """Text for people stays in the streams' own encoding, and degrades where that lacks a sign."""
+    """Keep the streams' own encoding, and fall back to ASCII for characters that it lacks."""
     sys.stdout = _guarded(sys.stdout, "standard output")
     sys.stderr = _guarded(sys.stderr, None)
 
@@ -38,11 +38,13 @@ def is_closed_pipe(error: OSError) -> bool:
     return windows or isinstance(error, BrokenPipeError)
 
 
-class _Output(io.RawIOBase):
+class _GuardedOutput(io.RawIOBase):
     """Drops all that follows a failure. Only a stream with a name raises that failure, once."""
 
     def __init__(self, raw: Any, name: str | None) -> None:
-        self._raw, self._name, self._failed = raw, name, False
+        self._raw = raw
+        self._name = name
+        self._failed = False
 
     def writable(self) -> bool:
         return True
@@ -54,8 +56,10 @@ class _Output(io.RawIOBase):
         return bool(self._raw.isatty())
 
     def write(self, data: Any) -> int | None:
+        if self._failed:
+            return len(data)
         try:
-            written: int | None = len(data) if self._failed else self._raw.write(data)
+            written: int | None = self._raw.write(data)
         except OSError as error:
             self._failed = True
             if self._name:
@@ -68,17 +72,17 @@ class _Output(io.RawIOBase):
 def _guarded(stream: TextIO, name: str | None) -> TextIO:
     buffer = getattr(stream, "buffer", None)
     raw = getattr(buffer, "raw", buffer)
-    if not isinstance(stream, io.TextIOWrapper) or isinstance(raw, _Output):
+    if not isinstance(stream, io.TextIOWrapper) or isinstance(raw, _GuardedOutput):
         return stream
-    codecs.register_error(_DEGRADE, _degrade)
+    codecs.register_error(_ASCII_FALLBACK, _to_ascii)
     stream.flush()
     by_line = stream.line_buffering or stream.write_through
-    writer = io.BufferedWriter(_Output(raw, name))
-    return io.TextIOWrapper(writer, stream.encoding, _DEGRADE, line_buffering=by_line)
+    writer = io.BufferedWriter(_GuardedOutput(raw, name))
+    return io.TextIOWrapper(writer, stream.encoding, _ASCII_FALLBACK, line_buffering=by_line)
 
 
-def _degrade(error: UnicodeError) -> tuple[str, int]:
-    """An id's letters become escapes, so that two ids never look alike."""
+def _to_ascii(error: UnicodeError) -> tuple[str, int]:
+    """Characters without an ASCII form become escapes, so that two ids never look alike."""
     assert isinstance(error, UnicodeEncodeError)
-    signs = error.object[error.start : error.end]
-    return "".join(_IN_ASCII.get(sign) or ascii(sign)[1:-1] for sign in signs), error.end
+    characters = error.object[error.start : error.end]
+    return "".join(_IN_ASCII.get(it) or ascii(it)[1:-1] for it in characters), error.end

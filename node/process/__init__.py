@@ -1,1 +1,1 @@
-"""A node as a process: its sockets, its real clock, and its line to the coordinator."""
+"""A node as a process: its sockets, its real clock, and its connection to the coordinator."""

@@ -1,21 +1,22 @@
 """A node's latest reports, kept for a coordinator that missed them."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from protocol.arrays import Records
-from protocol.control import MAX_REPORTS, RADIO_COUNTERS, report_dtype
+from protocol.control import MAX_REPORTS, RADIO_COUNTERS, Report, report_dtype
 
 
 class Backlog:
-    """A ring: once it is full, each report takes the place of the oldest."""
+    """A ring buffer: once it is full, each report takes the place of the oldest."""
 
     def __init__(
         self, kinds: Sequence[str], estimate_bytes: int, size: int, profiled: bool = False
     ) -> None:
-        self.kinds, self.profiled = tuple(kinds), profiled
+        self.kinds = tuple(kinds)  # of air bytes
+        self.profiled = profiled
         self.newest = 0  # the latest sequence
         self._rows = np.empty(size, report_dtype(len(kinds), estimate_bytes, profiled))
         self._rows["sequence"] = 0  # takes all the memory now, rather than over the first minutes
@@ -24,28 +25,27 @@ class Backlog:
         self._air_packets = 0
         self._radio_use = [0] * (RADIO_COUNTERS * profiled)
 
-    def add(
-        self,
-        sequence: int,
-        estimate: bytes,
-        active: bool,
-        air_bytes: Mapping[str, int],
-        air_packets: int,
-        radio_use: Sequence[int] = (),
-    ) -> None:
-        """The counters are those since the last report."""
-        self._air_bytes.update(air_bytes)
-        self._air_packets += air_packets
-        self._radio_use = [sum(pair) for pair in zip(self._radio_use, radio_use, strict=True)]
-        totals = [self._air_bytes[kind] for kind in self.kinds]
-        place = self._added % len(self._rows)
-        self._rows[place] = sequence, estimate, active, totals, self._air_packets, self._radio_use
+    def add(self, report: Report) -> None:
+        """A report counts one round or period, and its row holds the totals so far."""
+        self._air_bytes.update(report.air_bytes)
+        self._air_packets += report.air_packets
+        pairs = zip(self._radio_use, report.radio_use, strict=True)
+        self._radio_use = [total + added for total, added in pairs]
+        self._rows[self._added % len(self._rows)] = (
+            report.sequence,
+            report.estimate,
+            report.active,
+            [self._air_bytes[kind] for kind in self.kinds],
+            self._air_packets,
+            self._radio_use,
+        )
         self._added += 1
-        self.newest = sequence
+        self.newest = report.sequence
 
     def after(self, sequence: int) -> Records:
         """The oldest reports that are later than `sequence`, as many as fit in one message."""
-        size, sequences = len(self._rows), self._rows["sequence"]
+        size = len(self._rows)
+        sequences = self._rows["sequence"]
         # Sequences rise by at least 1, so the first wanted is no further back than this.
         first = max(self._added - size, self._added - (self.newest - sequence), 0)
         while first < self._added and sequences[first % size] <= sequence:

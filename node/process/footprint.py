@@ -7,12 +7,12 @@ import sys
 
 
 def spare_openssl() -> None:
-    """`hashlib` then uses Python's own hashes, as it does for BLAKE2 anyway. That saves 4 MB."""
+    """Keep OpenSSL unloaded, which saves 4 MB. `hashlib` has its own BLAKE2 anyway."""
     if importlib.util.find_spec("_md5"):  # some distributions build Python without them
         sys.modules.setdefault("_hashlib", None)  # type: ignore[arg-type]
 
 
-def wake_in_batches() -> None:
+def use_batch_scheduling() -> None:
     """Many nodes share a core. Ask Linux not to switch to a receiver for every datagram."""
     with contextlib.suppress(AttributeError, OSError):
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

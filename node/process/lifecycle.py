@@ -1,4 +1,4 @@
-"""A node process from start to end: open its sockets, join the coordinator, and play its part."""
+"""A node process from start to end: open its sockets, join the coordinator, and run."""
 
 import contextlib
 import sys
@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
-from node.process.contact import Contact, facing_host
+from node.process.addresses import Endpoint, source_host
 from node.process.printer import Printer, RowFormat
 from node.process.session import Session, warn
 from node.process.udp import Udp
@@ -19,7 +19,7 @@ from protocol.keys import Keys
 
 if TYPE_CHECKING:
     from node.process.continuous.driver import ContinuousDriver
-    from node.process.driver import Driver
+    from node.process.finite.driver import FiniteDriver
 
 RETRY_S = 0.5
 
@@ -37,21 +37,21 @@ def run_node(
     prints: bool = False,
 ) -> None:
     """Without `bind`, the node listens on the one address by which it reaches the coordinator."""
-    guard = partial(check_exposure, keyed=keys is not None, insecure=insecure)
+    check = partial(check_exposure, keyed=keys is not None, insecure=insecure)
     local = bind_address(bind, 0) if bind else None
     if local:
-        guard(local)
+        check(local)
     named = parse_address(coordinator, DEFAULT_PORT)
-    remote, facing = _find(named, guard, timeout_s)
+    remote, source = _resolve(named, check, timeout_s)
     with (
-        contextlib.closing(Contact(id_, facing, local, advertise)) as contact,
+        contextlib.closing(Endpoint(id_, source, local, advertise)) as endpoint,
         contextlib.closing(Uplink(remote, named.host, keys)) as uplink,
     ):
-        session = Session(uplink, contact, timeout_s)
+        session = Session(uplink, endpoint, timeout_s)
         try:
             # Where standard output was closed from the start, its number is now a socket's.
             printed_id = id_ if prints and sys.stdout else None
-            _take_part(session, contact.udp, list(trusted), printed_id)
+            _join_and_run(session, endpoint.udp, list(trusted), printed_id)
         except Exception as error:
             if session.joined:
                 kind = "" if isinstance(error, RunError) else f"{type(error).__name__}: "
@@ -59,48 +59,49 @@ def run_node(
             raise
 
 
-def _take_part(session: Session, udp: Udp, trusted: list[str], printed_id: str | None) -> None:
+def _join_and_run(session: Session, udp: Udp, trusted: list[str], printed_id: str | None) -> None:
     while True:  # once more for each coordinator that is replaced before it starts the run
         assign = session.join()
         driver = _driver(assign, udp, session, trusted)
         if session.await_start(driver.backlog, driver.tally):
             break
-    if not session.start:
+    if not session.start:  # it was stopped first
         session.leave()
-    elif printed_id is not None and assign.terms:
+    elif printed_id is None:
+        driver.run(session.start, None)
+    elif not assign.terms:
+        warn("nothing is printed: the coordinator is too old to tell the coordinates' origin")
+        driver.run(session.start, None)
+    else:
         calibrate = driver.settings.calibrate
         rows = RowFormat(printed_id, driver.node, assign.terms, driver.stamped, calibrate)
         with contextlib.closing(Printer(rows)) as printer:
             driver.run(session.start, printer)
-    else:
-        if printed_id is not None:
-            warn("nothing is printed: the coordinator is too old to tell the coordinates' origin")
-        driver.run(session.start, None)
 
 
 def _driver(
     assign: Assign, udp: Udp, session: Session, trusted: list[str]
-) -> "Driver | ContinuousDriver":
+) -> "FiniteDriver | ContinuousDriver":
     """Each kind of run loads only its own code."""
     if assign.terms and assign.terms.continuous:
         from node.process.continuous.driver import ContinuousDriver
 
         return ContinuousDriver(assign, udp, session)
-    from node.process.driver import Driver
+    from node.process.finite.driver import FiniteDriver
 
-    return Driver(assign, udp, session, trusted)
+    return FiniteDriver(assign, udp, session, trusted)
 
 
-def _find(
-    coordinator: Address, guard: Callable[[Address], None], timeout_s: float
+def _resolve(
+    coordinator: Address, check: Callable[[Address], None], timeout_s: float
 ) -> tuple[Address, str]:
-    """Its numeric address, and ours that faces it. Its name or its network may not be up yet."""
+    """Its numeric address, and the `source_host` for it. Its network may not be up yet."""
     give_up_s = time.monotonic() + timeout_s
     while True:
         try:
             remote = coordinator.resolved()
-            guard(remote)
-            return remote, facing_host(remote)
+            check(remote)
+            return remote, source_host(remote)
         except OSError as error:
             if time.monotonic() + RETRY_S > give_up_s:
                 raise RunError(f"cannot reach {coordinator}: {error.strerror}") from None

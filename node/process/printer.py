@@ -16,14 +16,17 @@ from protocol.control import Terms
 from protocol.instants import PPM, PS_PER_S
 
 MAX_WAITING_ROWS = 1000  # for a reader that has stalled; later rows are dropped
-CLOSE_S = 1.0
+CLOSE_S = 1.0  # how long the last rows may take to be written
 
 
 class RowFormat:
     def __init__(self, id_: str, node: Nodes, terms: Terms, stamped: bool, calibrate: bool) -> None:
-        self._id, self._role = csv_cell(id_), "anchor" if node.anchor[0] else "agent"
-        self._origin_m, self._origin_ps = np.array(terms.origin_m), terms.origin_s * PS_PER_S
-        self._stamped, self._calibrate = stamped, calibrate
+        self._id = csv_cell(id_)
+        self._role = "anchor" if node.anchor[0] else "agent"
+        self._origin_m = np.array(terms.origin_m)
+        self._origin_ps = terms.origin_s * PS_PER_S
+        self._stamped = stamped
+        self._calibrate = calibrate
         self.header = ",".join(track_header(len(self._origin_m), stamped, calibrate)) + "\n"
 
     def line(self, time_ps: int, at_ps: int, estimate: Records) -> str:
@@ -31,15 +34,15 @@ class RowFormat:
         row = estimate[0]
         position_m = row["position_m"] + self._origin_m
         moves = "velocity_m_per_s" in (estimate.dtype.names or ())
-        cells = [exact_seconds(time_ps), self._id, *_lengths(position_m)]
+        cells = [exact_seconds(time_ps), self._id, *_length_cells(position_m)]
         cells += [Status(row["status"]).name.lower(), self._role]
-        cells += _lengths(np.sqrt(np.abs(np.diagonal(row["covariance_m2"]))))
-        cells += _lengths(row["velocity_m_per_s"]) if moves else [""] * len(position_m)
-        cells += _lengths(row["alternative_m"] + self._origin_m)
+        cells += _length_cells(np.sqrt(np.abs(np.diagonal(row["covariance_m2"]))))
+        cells += _length_cells(row["velocity_m_per_s"]) if moves else [""] * len(position_m)
+        cells += _length_cells(row["alternative_m"] + self._origin_m)
         if self._stamped:
-            cells += _clock(row, self._origin_ps + at_ps)
+            cells += _clock_cells(row, self._origin_ps + at_ps)
         if self._calibrate:
-            cells += _lengths(np.array([row["delay_m"]]))
+            cells += _length_cells(np.array([row["delay_m"]]))
         return ",".join(cells) + "\n"
 
 
@@ -47,7 +50,8 @@ class Printer:
     """Writes from a thread of its own, so that no reader can stall the node, or end it."""
 
     def __init__(self, rows: RowFormat, descriptor: int = 1) -> None:
-        self._rows, self._descriptor = rows, descriptor
+        self._rows = rows
+        self._descriptor = descriptor
         self._lines: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._lines.put(rows.header)
         self._thread = threading.Thread(target=self._write, daemon=True)
@@ -58,7 +62,7 @@ class Printer:
             self._lines.put(self._rows.line(time_ps, at_ps, estimate))
 
     def close(self) -> None:
-        self._lines.put("")
+        self._lines.put("")  # ends the thread
         self._thread.join(CLOSE_S)
 
     def _write(self) -> None:
@@ -68,11 +72,11 @@ class Printer:
                     data = data[os.write(self._descriptor, data) :]
 
 
-def _lengths(values: Floats) -> list[str]:
+def _length_cells(values: Floats) -> list[str]:
     return [f"{value:.{DIGITS}f}" if math.isfinite(value) else "" for value in values.tolist()]
 
 
-def _clock(row: np.void, at_ps: int) -> list[str]:
+def _clock_cells(row: np.void, at_ps: int) -> list[str]:
     offset_ps = float(row["offset_s"]) * PS_PER_S
     if not math.isfinite(offset_ps):
         return [""] * len(CLOCK_COLUMNS)

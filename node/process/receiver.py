@@ -7,25 +7,20 @@ from functools import partial
 from node.plan import Plan
 from node.radio.kinds import Radio
 from node.rounds.batch import wire_layouts
-from node.rounds.framing import PEER, Arrival
+from node.rounds.framing import Arrival
 from protocol.datagrams import Assembler, Sealer
-from protocol.echoes import unpack_echoes
+from protocol.echoes import PEER_FIELD, unpack_echoes
 from protocol.errors import PeerError
-from protocol.frames import (
-    COMPACT_ECHO,
-    DEPARTURE,
-    MAX_NODES,
-    Frame,
-    decode_fragment,
-    decode_parts,
-)
+from protocol.frames import COMPACT_ECHO, DEPARTURE, MAX_NODES, Frame, decode_fragment
 from protocol.records import Layout, RecordCheck, measurement_fields
 
 
 class Receiver:
     def __init__(self, plan: Plan, radio: Radio, sealer: Sealer) -> None:
         self.rejected: Counter[str] = Counter()
-        self._radio, self._sealer, self._assembler = radio, sealer, Assembler()
+        self._radio = radio
+        self._sealer = sealer
+        self._assembler = Assembler()
         self._number = int(plan.nodes.number[0])
         self._last_sequence = plan.schedule.last_sequence
         self._link_of = {peer: link for link, peer in enumerate(plan.peer.tolist())}
@@ -37,7 +32,7 @@ class Receiver:
         try:
             arrival = self._decode(datagram, host_ps)
             if arrival and self._radio.doubles(arrival.link, arrival.frame.sequence):
-                self.take(datagram, host_ps)  # an injected duplicate meets the real guard
+                self.take(datagram, host_ps)  # so that the replay check rejects the duplicate
         except PeerError as error:
             self.rejected[error.reason] += 1
             return None
@@ -45,20 +40,17 @@ class Receiver:
 
     def _decode(self, datagram: bytes, host_ps: int) -> Arrival | None:
         data = self._sealer.open(datagram)
-        end = max(len(data) - self._radio.trailer_bytes, 0)
-        fragment = decode_fragment(data[:end])
+        trailer_start = max(len(data) - self._radio.trailer_bytes, 0)
+        fragment = decode_fragment(data[:trailer_start])
         link = self._link_of.get(fragment.sender)
         if link is None or (fragment.to >= 0 and fragment.to != self._number):
             raise PeerError("misaddressed")
         if fragment.sequence > self._last_sequence:
             raise PeerError("malformed", "a round beyond the last")
-        body = self._assembler.add(fragment)
-        if body is None:
+        frame = self._assembler.add(fragment, self._check)
+        if frame is None:
             return None
-        frame = Frame(fragment.sender, fragment.to, fragment.sequence, decode_parts(body))
-        self._check(frame)
-        self._assembler.accept(fragment)
-        return self._radio.receive(link, frame, data[end:], host_ps)
+        return self._radio.receive(link, frame, data[trailer_start:], host_ps)
 
 
 class PartChecks:
@@ -66,14 +58,13 @@ class PartChecks:
 
     def __init__(self, plan: Plan, layouts: Mapping[str, Layout]) -> None:
         fields = measurement_fields(plan.recorded)
-        timing = [
-            Layout([("tx_ps", "<i8")]),
-            Layout([("peer", PEER.str)], MAX_NODES),
-            Layout([("peer", PEER.str), *fields], 2**32),
-        ]
+        stamp = Layout([("tx_ps", "<i8")])
+        ask = Layout([PEER_FIELD], MAX_NODES)
+        echo = Layout([PEER_FIELD, *fields], 2**32)
+        # By the part's code, and whether its frame is addressed to one node.
         self._checks: dict[tuple[int, bool], Callable[[bytes], object]] = {
             (code, layout.per_neighbour): RecordCheck(layout)
-            for code, layout in enumerate([*timing, *layouts.values()])
+            for code, layout in enumerate([stamp, ask, echo, *layouts.values()])
         }
         departure = Layout([("sequence", "<u8"), ("tx_ps", "<i8")])
         self._checks[DEPARTURE, False] = RecordCheck(departure)

@@ -1,4 +1,4 @@
-"""`syncloc node`: once its options are parsed, the process sheds the command line's libraries."""
+"""`syncloc node --coordinator`, in a process without the command line's libraries."""
 
 import json
 import os
@@ -23,7 +23,7 @@ class Options(NamedTuple):
 
 
 def replace_process(options: Options) -> None:
-    """Those libraries would make a node a quarter larger."""
+    """Start Python afresh, since those libraries would make a node a quarter larger."""
     # Only POSIX can replace a process in place.
     if os.name == "posix":
         os.execv(sys.executable, [sys.executable, "-P", "-m", __name__, json.dumps(options)])

@@ -12,13 +12,19 @@ from collections.abc import Iterator
 
 from protocol.addresses import Address
 from protocol.datagrams import MAX_DATAGRAM_BYTES
+from protocol.instants import NS_PER_S
 
 BUFFER_BYTES = 4 * 2**20  # asked for; the system may grant less without saying so
 MAX_BURST = 256  # datagrams read in one go, so that a flood cannot starve the rounds
-SEND_WAIT_S = 0.05
+SEND_WAIT_S = 0.05  # for room in a full send buffer, before the one retry
 # Python has no names for these. The numbers and layout hold on these 64-bit Linux machines.
-_SO_TIMESTAMPING, _ERROR_QUEUE, _TIMESPEC = 37, 0x2000, struct.Struct("qq")
-_TX_SOFTWARE, _RX_SOFTWARE, _REPORT_SOFTWARE, _STAMP_ONLY = 1 << 1, 1 << 3, 1 << 4, 1 << 11
+_SO_TIMESTAMPING = 37
+_MSG_ERRQUEUE = 0x2000
+_TX_SOFTWARE = 1 << 1  # this and the next three are Linux's SOF_TIMESTAMPING_ flags
+_RX_SOFTWARE = 1 << 3
+_SOFTWARE = 1 << 4
+_OPT_TSONLY = 1 << 11
+_TIMESPEC = struct.Struct("qq")
 _ASK_FOR_STAMP = [(socket.SOL_SOCKET, _SO_TIMESTAMPING, struct.pack("I", _TX_SOFTWARE))]
 _ANCILLARY_BYTES = 256  # room for a stamp, and for the error record that comes with a departure
 _HAS_KERNEL_STAMPS = (
@@ -28,16 +34,16 @@ _HAS_KERNEL_STAMPS = (
 
 class Udp:
     def __init__(self, address: Address) -> None:
-        self.socket = _bound(address)
+        self.socket = _bound_socket(address)
         self.sent_bytes = self.sent_datagrams = 0
         self._kernel_stamps = False
 
     def rebind(self, host: str) -> None:
         """Move to another address, on the same port if it is free. On OSError nothing changes."""
         try:
-            moved = _bound(Address(host, self.socket.getsockname()[1]))
+            moved = _bound_socket(Address(host, self.socket.getsockname()[1]))
         except OSError:
-            moved = _bound(Address(host, 0))
+            moved = _bound_socket(Address(host, 0))
         self.socket.close()
         self.socket = moved
         if self._kernel_stamps:
@@ -47,7 +53,7 @@ class Udp:
         """Where the system has none, a datagram is stamped before it is sent, or once read."""
         if _HAS_KERNEL_STAMPS:
             with contextlib.suppress(OSError):
-                flags = _RX_SOFTWARE | _REPORT_SOFTWARE | _STAMP_ONLY
+                flags = _RX_SOFTWARE | _SOFTWARE | _OPT_TSONLY
                 self.socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPING, flags)
                 self._kernel_stamps = True
 
@@ -106,20 +112,41 @@ class Udp:
         if self._kernel_stamps:
             data, ancillary, _, source = self.socket.recvmsg(size, _ANCILLARY_BYTES)
         else:
-            (data, source), ancillary = self.socket.recvfrom(size), []
+            data, source = self.socket.recvfrom(size)
+            ancillary = []
         return data, _stamp_ns(ancillary) or time.time_ns(), Address(*source[:2])
 
     def _departures_ns(self) -> list[int]:
         """Empty the socket's error queue, in which the kernel leaves its transmit stamps."""
+        if not self._kernel_stamps:
+            return []
         stamps_ns = []
         with contextlib.suppress(OSError):
-            for _ in range(MAX_BURST * self._kernel_stamps):
-                _, ancillary, _, _ = self.socket.recvmsg(0, _ANCILLARY_BYTES, _ERROR_QUEUE)
+            for _ in range(MAX_BURST):
+                _, ancillary, _, _ = self.socket.recvmsg(0, _ANCILLARY_BYTES, _MSG_ERRQUEUE)
                 stamps_ns.append(_stamp_ns(ancillary))
         return stamps_ns
 
 
-def _bound(address: Address) -> socket.socket:
+def send_primed(udp: Udp, datagrams: list[bytes], target: Address) -> int | None:
+    """The departure of the last datagram, whose arrival the receiver stamps.
+
+    After a pause the first packet takes about 10 µs longer, by an amount that differs between the
+    two ends of a link. An empty datagram, the primer, goes first and takes that delay.
+    """
+    left_ns = udp.send_timed(b"", target)
+    for datagram in datagrams:
+        left_ns = udp.send_timed(datagram, target)
+    return left_ns
+
+
+def sending_order(neighbours: list[int], sequence: int) -> list[int]:
+    """Later copies find warmer caches and travel faster, so the order rotates."""
+    first = sequence % max(len(neighbours), 1)
+    return neighbours[first:] + neighbours[:first]
+
+
+def _bound_socket(address: Address) -> socket.socket:
     udp = socket.socket(address.family, socket.SOCK_DGRAM)
     # Datagrams for a dead host fill the send buffer while the system looks for that host.
     for buffer in (socket.SO_RCVBUF, socket.SO_SNDBUF):
@@ -139,5 +166,5 @@ def _stamp_ns(ancillary: list[tuple[int, int, bytes]]) -> int:
     for level, kind, data in ancillary:
         if (level, kind) == (socket.SOL_SOCKET, _SO_TIMESTAMPING):
             seconds, nanoseconds = _TIMESPEC.unpack_from(data)
-            return int(seconds * 10**9 + nanoseconds)
+            return int(seconds * NS_PER_S + nanoseconds)
     return 0

@@ -1,4 +1,4 @@
-"""A node's connection to the coordinator. ZMQ makes it anew whenever it breaks."""
+"""A node's connection to the coordinator. ZMQ reconnects whenever it breaks."""
 
 import contextlib
 import ipaddress
@@ -12,12 +12,12 @@ from protocol.control import MAX_MESSAGE_BYTES, Message, Refuse
 from protocol.errors import PeerError, RunError
 from protocol.keys import Keys
 
-# Messages kept for a coordinator that is away. Few will do for one that can ask for the rest.
-MAX_QUEUED, MAX_QUEUED_WITH_BACKLOG = 20_000, 200
+MAX_QUEUED = 20_000  # messages kept for a coordinator that is away
+MAX_QUEUED_WITH_BACKLOG = 200  # for one that can ask for the rest
 LINGER_MS = 3000
 CONNECT_MS = 3000  # then try afresh, since TCP's own retries come ever further apart
 MAX_RECONNECT_MS = 500
-DEAD_LINE_MS = 10_000  # a connection that answers no ping for this long is made anew
+PING_TIMEOUT_MS = 10_000  # a connection that answers no ping for this long is replaced
 
 
 class Uplink:
@@ -30,10 +30,13 @@ class Uplink:
         self._context = zmq.Context()
         self.socket = self._context.socket(zmq.DEALER)
         self.socket.routing_id = secrets.token_hex(8).encode()  # stays the same over a reconnect
-        self.socket.linger, self.socket.sndhwm = LINGER_MS, MAX_QUEUED
+        self.socket.linger = LINGER_MS
+        self.socket.sndhwm = MAX_QUEUED
         self.socket.maxmsgsize = MAX_MESSAGE_BYTES
-        self.socket.heartbeat_ivl, self.socket.heartbeat_timeout = DEAD_LINE_MS // 2, DEAD_LINE_MS
-        self.socket.connect_timeout, self.socket.reconnect_ivl_max = CONNECT_MS, MAX_RECONNECT_MS
+        self.socket.heartbeat_ivl = PING_TIMEOUT_MS // 2
+        self.socket.heartbeat_timeout = PING_TIMEOUT_MS
+        self.socket.connect_timeout = CONNECT_MS
+        self.socket.reconnect_ivl_max = MAX_RECONNECT_MS
         self.socket.ipv6 = ":" in address.host
         if keys:
             self.socket.curve_secretkey = keys.secret.encode()

@@ -14,7 +14,6 @@ from protocol.frames import (
     MAX_PERIODS,
     Frame,
     decode_fragment,
-    decode_parts,
     encode,
     packets_of,
 )
@@ -31,16 +30,20 @@ frames = st.builds(
 )
 
 
+def assemble(fragments):
+    assembler = Assembler()
+    return [assembler.add(fragment, lambda frame: None) for fragment in fragments]
+
+
 @given(frames, st.randoms())
 def test_a_frame_survives_fragments_in_any_order(frame, random):
-    datagrams = [SEALER.seal(fragment + bytes(8)) for fragment in encode(frame)]
+    datagrams = SEALER.seal_frame(frame, trailer=bytes(8))
     random.shuffle(datagrams)
     assert max(map(len, datagrams)) <= MAX_DATAGRAM_BYTES
-    assembler = Assembler()
     fragments = [decode_fragment(SEALER.open(datagram)[:-8]) for datagram in datagrams]
-    *early, body = map(assembler.add, fragments)
+    *early, last = assemble(fragments)
     assert not any(early)
-    assert Frame(*fragments[0][:3], decode_parts(body)) == frame
+    assert last == frame
 
 
 @given(frames, st.none() | st.just(1023))
@@ -63,8 +66,7 @@ def test_a_frame_is_split_into_packets_that_fit_the_radio(frame, max_bytes, leng
     packets = packets_of(*ends, frame.sequence, [np.array([length])], max_bytes)
     assert packets.size_bytes.tolist() == sizes
     assert all(size >= max_bytes - 5 for size in sizes[:-1])
-    *_, body = map(Assembler().add, map(decode_fragment, fragments))
-    assert decode_parts(body) == frame.parts
+    assert assemble(map(decode_fragment, fragments))[-1] == frame
 
 
 def test_the_documented_example():
@@ -98,8 +100,7 @@ def test_a_frame_passes_once_and_only_within_the_window():
 
     def offer(sequence, to=-1):
         fragment = decode_fragment(encode(Frame(3, to, sequence, {}))[0])
-        assembler.add(fragment)
-        assembler.accept(fragment)
+        assembler.add(fragment, lambda frame: None)
 
     for sequence in [*range(1, 200), 201, 200]:
         offer(sequence)
@@ -107,6 +108,17 @@ def test_a_frame_passes_once_and_only_within_the_window():
     for sequence, to in [(200, -1), (200, -2), (200, 9), (190, -1), (201 - WINDOW_ROUNDS, 9)]:
         with pytest.raises(PeerError, match="replayed"):
             offer(sequence, to)
+
+
+def test_a_refused_frame_does_not_block_a_valid_one():
+    def refuse(frame):
+        raise PeerError("malformed")
+
+    assembler, frame = Assembler(), Frame(3, -1, 1, {})
+    fragment = decode_fragment(encode(frame)[0])
+    with pytest.raises(PeerError, match="malformed"):
+        assembler.add(fragment, refuse)
+    assert assembler.add(fragment, lambda frame: None) == frame
 
 
 @given(st.binary(min_size=38, max_size=38), st.sampled_from([b"", b"\xff\x7f", b"\x00\x7c"]))

@@ -1,1 +1,1 @@
-"""A node process that never ends: it beacons once a period, and waits for nobody."""
+"""A node process in a continuous run: it beacons once a period, and waits for nobody."""

@@ -9,13 +9,13 @@ import numpy as np
 from node.continuous.batch import ContinuousBatch, track_dtype
 from node.continuous.beacons import BeaconFormat, Receptions
 from node.estimates import Status
-from node.process.continuous.radio import BeaconRadio
+from node.process.continuous.radio import EmulatedRadio, Reception
 from node.rounds.framing import HEADERS
 from node.settings import Nodes, Settings, transmitting
 from protocol.arrays import Records
 from protocol.datagrams import WINDOW_ROUNDS, Assembler, Sealer
 from protocol.errors import PeerError
-from protocol.frames import EVERYONE, Frame, decode_fragment, decode_parts, encode
+from protocol.frames import EVERYONE, Frame, decode_fragment
 
 AIR_KINDS = (*BeaconFormat.part_names, HEADERS)
 
@@ -27,17 +27,20 @@ class Step(NamedTuple):
 
 
 class BeaconReader:
-    """Frames are taken from the numbers below `senders`, which bounds every table here."""
+    """Checks and joins datagrams. Only numbers below `senders` may send, which bounds memory."""
 
     def __init__(
         self, sealer: Sealer, number: int, senders: int, check: Callable[[dict[int, bytes]], None]
     ) -> None:
         self.rejected: Counter[str] = Counter()
-        self._sealer, self._assembler, self._check = sealer, Assembler(), check
-        self._number, self._senders = number, senders
+        self._sealer = sealer
+        self._assembler = Assembler()
+        self._check_parts = check
+        self._number = number
+        self._senders = senders
 
     def read(self, datagram: bytes, period: int) -> Frame | None:
-        """The frame, once it is whole, if it is authentic, sound and new. `period` is now."""
+        """The frame, once it is whole, if it is authentic, valid and new. `period` is now."""
         try:
             return self._decode(datagram, period)
         except PeerError as error:
@@ -52,28 +55,26 @@ class BeaconReader:
         # Sequences tell the time, so this holds for a node that has just been restarted too.
         if sequence <= period - WINDOW_ROUNDS:
             raise PeerError("stale")
-        body = self._assembler.add(fragment)
-        if body is None:
-            return None
-        frame = Frame(sender, to, sequence, decode_parts(body))
-        self._check(frame.parts)
-        self._assembler.accept(fragment)
-        return frame
+        return self._assembler.add(fragment, lambda frame: self._check_parts(frame.parts))
 
 
 class RunningNode:
+    """Under modelled timing. Its driver sends the datagrams of each step."""
+
     def __init__(
         self,
         node: Nodes,
         settings: Settings,
         period_s: float,
-        radio: BeaconRadio,
+        radio: EmulatedRadio,
         sealer: Sealer,
         senders: int,
     ) -> None:
         self.sequence = 0  # of the latest step
-        self._number, self._period_s = int(node.number[0]), period_s
-        self._radio, self._sealer = radio, sealer
+        self._number = int(node.number[0])
+        self._period_s = period_s
+        self._radio = radio
+        self._sealer = sealer
         self._format = BeaconFormat(settings, radio.ranging, radio.max_frame_bytes)
         self._reader = BeaconReader(sealer, self._number, senders, self._format.check)
         self.rejected = self._reader.rejected
@@ -91,33 +92,37 @@ class RunningNode:
 
     def step(self, sequence: int) -> Step:
         """Sequences ascend, and may skip."""
-        elapsed_s = (sequence - self.sequence if self.sequence else 1) * self._period_s
-        self.sequence, heard = sequence, self._radio.heard(sequence)
+        elapsed_periods = sequence - self.sequence if self.sequence else 1
+        self.sequence = sequence
+        received = self._radio.heard(sequence)
         if self._radio.is_down(sequence):
             self._was_down = True
             return Step([], self._lost, {})
         if self._was_down:
             self._was_down = False
             self._batch.restart(np.zeros(1, np.int64))
-        if copies := sum(it.doubled for it in heard):
-            self.rejected["replayed"] += copies
-        receptions = Receptions(
-            np.zeros(len(heard), np.int64),
-            np.arange(len(heard)),
-            np.array([it.rx_ps for it in heard], np.int64),
-            np.array([it.range_m for it in heard], float) if self._radio.ranging else None,
-        )
+        if duplicates := sum(it.doubled for it in received):
+            self.rejected["replayed"] += duplicates
+        elapsed_s = elapsed_periods * self._period_s
         now_ps, tx_ps = np.array(self._radio.stamps_ps(sequence))[:, None]
-        beacons = self._format.read([it.frame for it in heard])
+        beacons = self._format.read([it.frame for it in received])
+        receptions = self._as_arrays(received)
         own = self._batch.step(elapsed_s, now_ps, tx_ps, sequence, beacons, receptions)
         if not self._transmits:
             return Step([], self._batch.estimates(), {})
-        parts = self._format.parts(own)
-        frame = Frame(self._number, EVERYONE, sequence, parts)
+        frame = Frame(self._number, EVERYONE, sequence, self._format.parts(own))
         self._radio.transmit(frame)
-        fragments = encode(frame, self._radio.max_frame_bytes)
-        datagrams = [self._sealer.seal(fragment) for fragment in fragments]
-        return Step(datagrams, self._batch.estimates(), air_bytes_of(parts, datagrams))
+        datagrams = self._sealer.seal_frame(frame, self._radio.max_frame_bytes)
+        return Step(datagrams, self._batch.estimates(), air_bytes_of(frame.parts, datagrams))
+
+    def _as_arrays(self, received: list[Reception]) -> Receptions:
+        """The batch has one node, and each reception is of another beacon."""
+        return Receptions(
+            np.zeros(len(received), np.int64),
+            np.arange(len(received)),
+            np.array([it.rx_ps for it in received], np.int64),
+            np.array([it.range_m for it in received], float) if self._radio.ranging else None,
+        )
 
 
 def lost_estimate(settings: Settings) -> Records:

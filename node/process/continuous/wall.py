@@ -7,73 +7,75 @@ import numpy as np
 
 from node.continuous.wall_clock import WallClock, check_parts
 from node.process.continuous.node import BeaconReader, Step, air_bytes_of, lost_estimate
-from node.process.transmitter import in_turn, send_primed
-from node.process.udp import Udp
-from node.radio.continuous import ContinuousMedium
-from node.radio.station import Station
+from node.process.continuous.radio import EmulatedRadio
+from node.process.udp import Udp, send_primed, sending_order
 from node.settings import Nodes, Settings
 from protocol.addresses import Address
 from protocol.datagrams import Sealer
-from protocol.frames import EVERYONE, Frame, encode
-from protocol.instants import wrapped
+from protocol.frames import EVERYONE, Frame
+from protocol.instants import PS_PER_NS, wrapped
 
 
 class WallNode:
     """The software clock runs over the host's. Of the medium, only reach and loss apply."""
 
     def __init__(
-        self, node: Nodes, settings: Settings, medium: ContinuousMedium, sealer: Sealer, udp: Udp
+        self, node: Nodes, settings: Settings, radio: EmulatedRadio, sealer: Sealer, udp: Udp
     ) -> None:
         self.origin_ns = 0  # Unix time at the start of the run
         self.sequence = 0  # of the latest step
-        self._node, self._settings, self._medium = node, settings, medium
-        self._number, self._sealer, self._udp = int(node.number[0]), sealer, udp
-        self._reader = BeaconReader(sealer, self._number, len(medium.numbers), check_parts)
+        self._node = node
+        self._number = int(node.number[0])
+        self._settings = settings
+        self._radio = radio
+        self._sealer = sealer
+        self._udp = udp
+        self._reader = BeaconReader(sealer, self._number, len(radio.medium.numbers), check_parts)
         self.rejected = self._reader.rejected
-        self._station = Station(medium, self._number)
         self._clock: WallClock | None = None  # None while the node is down
         udp.use_kernel_stamps()
-
-    def change_medium(self, medium: ContinuousMedium) -> None:
-        self._medium, self._station = medium, Station(medium, self._number)
 
     def receive(self, datagram: bytes, period: int, arrival_ns: int) -> Frame | None:
         if not datagram:  # a primer
             return None
         frame = self._reader.read(datagram, period)
-        arrival = frame and self._station.arrival(frame.sender, frame.sequence)
-        if frame and arrival and not arrival.late_periods and self._clock:
+        if frame is None:
+            return None
+        arrival = self._radio.station.arrival(frame.sender, frame.sequence)
+        if arrival and not arrival.late_periods and self._clock:
             self._clock.hear(frame.sender, frame.sequence, frame.parts, self._stamp_ps(arrival_ns))
         return frame
 
-    def step(self, sequence: int, audience: Mapping[int, Address]) -> Step:
-        """The step's datagrams have been sent. They are one copy's, to be counted."""
-        self.sequence, medium = sequence, self._medium
+    def step(self, sequence: int, targets: Mapping[int, Address]) -> Step:
+        """Send each neighbour its copy. The datagrams returned are one copy's, for counting."""
+        self.sequence = sequence
+        medium = self._radio.medium
         if medium.down(self._node.number, sequence)[0]:
             self._clock = None
             return Step([], lost_estimate(self._settings), {})
-        clock = self._clock = self._clock or WallClock(self._node, self._settings, medium.period_s)
+        if self._clock is None:
+            self._clock = WallClock(self._node, self._settings, medium.period_s)
+        clock = self._clock
         now_ns = time.time_ns()
         estimate = clock.step(sequence, self._stamp_ps(now_ns))
         # Reports are for the instant at which the step was due.
         due_ps = int(medium.emission_ps(self._node.number, sequence)[0])
         late_ps = wrapped(self._host_ps(now_ns) - due_ps)
         estimate["reference_ps"] -= late_ps
-        for peer in in_turn(list(audience), sequence):
+        for peer in sending_order(list(targets), sequence):
             datagrams = self._seal(sequence, clock.parts(peer))
-            if (left_ns := send_primed(self._udp, datagrams, audience[peer])) is not None:
+            if (left_ns := send_primed(self._udp, datagrams, targets[peer])) is not None:
                 clock.note_departure(peer, sequence, self._stamp_ps(left_ns))
         parts = clock.parts(EVERYONE)
-        datagrams = [b"", *self._seal(sequence, parts)]
+        datagrams = [b"", *self._seal(sequence, parts)]  # with the primer
         return Step(datagrams, estimate, air_bytes_of(parts, datagrams))
 
     def _seal(self, sequence: int, parts: dict[int, bytes]) -> list[bytes]:
-        fragments = encode(Frame(self._number, EVERYONE, sequence, parts))
-        return [self._sealer.seal(fragment) for fragment in fragments]
+        return self._sealer.seal_frame(Frame(self._number, EVERYONE, sequence, parts))
 
     def _host_ps(self, unix_ns: int) -> int:
-        return wrapped((unix_ns - self.origin_ns) * 1000)
+        return wrapped((unix_ns - self.origin_ns) * PS_PER_NS)
 
     def _stamp_ps(self, unix_ns: int) -> int:
         host_ps = np.array([self._host_ps(unix_ns)])
-        return int(self._medium.stamp(self._node.number, max(self.sequence, 1), host_ps)[0])
+        return int(self._radio.medium.stamp(self._node.number, max(self.sequence, 1), host_ps)[0])

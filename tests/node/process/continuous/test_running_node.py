@@ -70,8 +70,8 @@ def test_nodes_track_however_late_in_a_run_they_start(first):
 
 
 def test_nodes_that_often_wake_too_late_still_track():
-    dice = random.Random(1)
-    room = Room({"exchange.kind": "range"}).play(range(1, 41), lambda *_: dice.random() > 0.3)
+    rng = random.Random(1)
+    room = Room({"exchange.kind": "range"}).play(range(1, 41), lambda *_: rng.random() > 0.3)
     assert room.play([41]).error_m() < 0.4
 
 
@@ -95,14 +95,14 @@ def test_a_restarted_node_takes_no_old_frame_and_none_twice():
 
 
 def test_damaged_frames_with_a_valid_tag_are_refused_or_survived():
-    room, dice = Room().play(range(1, 9)), random.Random(2)
+    room, rng = Room().play(range(1, 9)), random.Random(2)
     node, rejected = room.nodes[AGENT], Counter()
     for period in range(9, 29):
         for number in range(AGENT):
             data = room.nodes[number].step(period).datagrams[0][:-TAG_BYTES]
             for _ in range(20):
-                at = dice.randrange(len(data))
-                damage = dice.choice([b"", b"\xff\xff\xff\xff", dice.randbytes(1)])
+                at = rng.randrange(len(data))
+                damage = rng.choice([b"", b"\xff\xff\xff\xff", rng.randbytes(1)])
                 node.receive(
                     SEALER.seal(data[:at] + damage + data[at + (len(damage) or 1) :]), period
                 )
