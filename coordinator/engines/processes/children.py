@@ -23,7 +23,7 @@ def node_environment() -> dict[str, str]:
 def start_module(
     module: str, arguments: list[str], stdout: int, stderr: IO[bytes] | None = None
 ) -> subprocess.Popen[bytes]:
-    """With a pipe to its input, and one BLAS thread. Ctrl-C reaches only us, who then stop it."""
+    """With a pipe to its input, and one BLAS thread. Ctrl-C reaches only its parent."""
     return subprocess.Popen(
         [sys.executable, "-P", "-m", module, *arguments],
         stdin=subprocess.PIPE,

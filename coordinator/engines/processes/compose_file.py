@@ -87,44 +87,52 @@ def compose_file(
             f"{MAX_CONTAINERS:,} containers on one network"
         )
     algorithm = scenario.run.algorithm
-    inside = {path: f"/estimators/stage{k}.py" for k, path in enumerate(files_in(algorithm), 1)}
+    # Each estimator file is mounted into the containers.
+    targets = {path: f"/estimators/stage{k}.py" for k, path in enumerate(files_in(algorithm), 1)}
     mounts = [
         f"- {{type: bind, source: {_quoted(str(Path(path).resolve()))}, target: {target}, "
         "read_only: true}"
-        for path, target in inside.items()
+        for path, target in targets.items()
     ]
-    stages = "+".join(inside.get(stage, stage) for stage in split_stages(algorithm))
+    stages = "+".join(targets.get(stage, stage) for stage in split_stages(algorithm))
+    text = _scenario_text(scenario, with_algorithm=not targets)
+    options = [f"--algorithm={stages}"] if targets else []  # only an option may name a Python file
+    options += [f"--live=0.0.0.0:{live_port}"] if live_port else []
+    restart, long_running = [], []
+    if isinstance(network, ContinuousNetwork):
+        restart = [_RESTART_TIMED if network.periods else _RESTART_ENDLESS]
+        long_running = _LONG_RUNNING
+    return _TEMPLATE.format(
+        node_lifetime=_added_lines(restart, indent=2),
+        coordinator_lifetime=_added_lines(restart + long_running, indent=4),
+        advice=_neighbour_table_advice(network),
+        live_advice=_LIVE_ADVICE if live_port else "",
+        node_entry=_yaml_list([*_ENTRY, "node", *targets.values()]),
+        coordinator_entry=_yaml_list([*_ENTRY, "coordinator", *options]),
+        coordinator_live=_LIVE_SERVICE.format(port=live_port) if live_port else "",
+        live_network=_LIVE_NETWORK if live_port else "",
+        mounts=_added_lines(mounts, indent=4),
+        coordinator_mounts=_added_lines(mounts, indent=6),
+        scenario="\n".join(f"        {line}" for line in text.split("\n") if line),
+        nodes="\n".join(
+            f"  {name}: {{<<: *node, command: {_yaml_list([id_])}}}"
+            for name, id_ in _services(network).items()
+        ),
+    )
+
+
+def _scenario_text(scenario: Scenario, with_algorithm: bool) -> str:
+    """The scenario as TOML, escaped for an environment variable of the compose file."""
     keys = scenario.model_dump(exclude_unset=True, exclude_none=True)
-    if inside:  # only an option may name a Python file
+    if not with_algorithm:
         del keys["run"]["algorithm"]
-    text = "\n".join(map(_literal, tomli_w.dumps(keys).split("\n"))).strip()
+    text = "\n".join(map(_escaped, tomli_w.dumps(keys).split("\n"))).strip()
     if len(text) > MAX_SCENARIO_BYTES:
         raise InputError(
             f"{scenario.name}: {len(text):,} bytes of TOML are over a compose file's limit of "
             f"{MAX_SCENARIO_BYTES:,}"
         )
-    options = [f"--algorithm={stages}"] if inside else []
-    options += [f"--live=0.0.0.0:{live_port}"] if live_port else []
-    lifetime = []
-    if isinstance(network, ContinuousNetwork):
-        lifetime = [_RESTART_TIMED if network.periods else _RESTART_ENDLESS, *_LONG_RUNNING]
-    return _TEMPLATE.format(
-        node_lifetime="".join(f"\n  {line}" for line in lifetime[:1]),
-        coordinator_lifetime="".join(f"\n    {line}" for line in lifetime),
-        advice=_advice(network),
-        live_advice=_LIVE_ADVICE if live_port else "",
-        node_entry=_listed([*_ENTRY, "node", *inside.values()]),
-        coordinator_entry=_listed([*_ENTRY, "coordinator", *options]),
-        coordinator_live=_LIVE_SERVICE.format(port=live_port) if live_port else "",
-        live_network=_LIVE_NETWORK if live_port else "",
-        mounts="".join(f"\n    {mount}" for mount in mounts),
-        coordinator_mounts="".join(f"\n      {mount}" for mount in mounts),
-        scenario="\n".join(f"        {line}" for line in text.split("\n") if line),
-        nodes="\n".join(
-            f"  {name}: {{<<: *node, command: {_listed([id_])}}}"
-            for name, id_ in _services(network).items()
-        ),
-    )
+    return text
 
 
 def _services(network: Network | ContinuousNetwork) -> dict[str, str]:
@@ -140,7 +148,7 @@ def _services(network: Network | ContinuousNetwork) -> dict[str, str]:
     return services
 
 
-def _advice(network: Network | ContinuousNetwork) -> str:
+def _neighbour_table_advice(network: Network | ContinuousNetwork) -> str:
     count = len(network.ids)
     # In a continuous run, any two nodes may come into range.
     links = len(network.plan.peer) if isinstance(network, Network) else count * (count - 1)
@@ -154,15 +162,20 @@ def _advice(network: Network | ContinuousNetwork) -> str:
     )
 
 
-def _listed(texts: list[str]) -> str:
+def _added_lines(lines: list[str], indent: int) -> str:
+    """For a placeholder at the end of a line of the template."""
+    return "".join("\n" + " " * indent + line for line in lines)
+
+
+def _yaml_list(texts: list[str]) -> str:
     return f"[{', '.join(map(_quoted, texts))}]"
 
 
 def _quoted(text: str) -> str:
-    return '"' + _literal(text.replace("\\", "\\\\").replace('"', '\\"')) + '"'
+    return '"' + _escaped(text.replace("\\", "\\\\").replace('"', '\\"')) + '"'
 
 
-def _literal(text: str) -> str:
+def _escaped(text: str) -> str:
     """For the inside of double quotes, where TOML and YAML share these escapes.
 
     Compose itself would read a single `$` as the start of a variable.

@@ -16,11 +16,11 @@ from protocol.keys import Keys
 
 LINGER_MS = 1000
 MAX_BURST = 1000  # messages read in one go
-BACKLOG = 1024
+LISTEN_BACKLOG = 1024  # connections that may wait to be accepted
 
 
 class ControlSocket:
-    """Nodes are known by their line: the routing id of their connection."""
+    """A ZMQ ROUTER, which knows each node by the routing id of its connection."""
 
     def __init__(self, address: Address, keys: Keys | None) -> None:
         self.control_bytes = 0
@@ -33,10 +33,12 @@ class ControlSocket:
         self._zap.bind("inproc://zeromq.zap.01")
         router = self._router = self._context.socket(zmq.ROUTER)
         router.router_mandatory = router.router_handover = True
-        router.maxmsgsize, router.backlog = MAX_MESSAGE_BYTES, BACKLOG
+        router.maxmsgsize = MAX_MESSAGE_BYTES
+        router.backlog = LISTEN_BACKLOG
         router.ipv6 = ":" in address.host
         if keys:
-            router.curve_secretkey, router.curve_server = keys.secret.encode(), True
+            router.curve_secretkey = keys.secret.encode()
+            router.curve_server = True
         try:
             router.bind(f"tcp://{address}")
         except zmq.ZMQError as error:
@@ -47,28 +49,33 @@ class ControlSocket:
         for socket in (self._zap, router):
             self._poller.register(socket, zmq.POLLIN)
 
-    def send(self, line: bytes, message: Message) -> None:
+    def send(self, routing_id: bytes, message: Message) -> None:
         data = control.encode(message)
-        with contextlib.suppress(zmq.ZMQError):  # gone or stalled; its silence will tell
-            self._router.send_multipart([line, data], zmq.DONTWAIT)
+        with contextlib.suppress(zmq.ZMQError):  # a node that is gone or stalled will time out
+            self._router.send_multipart([routing_id, data], zmq.DONTWAIT)
             self.control_bytes += len(data)
 
     def receive(self, wait_s: float) -> Iterator[tuple[bytes, Message, int]]:
-        """Each message with its line and, for a Hello, the revision that the node speaks."""
+        """Each message with its routing id and, for a Hello, the node's revision."""
         if self._zap in dict(self._poller.poll(int(wait_s * 1000))):
             self._authenticate()
         for _ in range(MAX_BURST):
             try:
-                line, data, *more = self._router.recv_multipart(zmq.DONTWAIT)
+                routing_id, data, *more = self._router.recv_multipart(zmq.DONTWAIT)
             except zmq.Again:
                 return
             self.control_bytes += len(data) + sum(map(len, more))
             try:
                 message = control.decode(data)
-                yield line, message, _revision(more if isinstance(message, Hello) else [])
+                revision = _revision(more) if isinstance(message, Hello) else FIRST_REVISION
             except PeerError as error:
-                self.rejected[f"control {error.reason}"] += 1
-                self.send(line, Refuse(str(error)))
+                self.count_rejected(error.reason)
+                self.send(routing_id, Refuse(str(error)))
+            else:
+                yield routing_id, message, revision
+
+    def count_rejected(self, reason: str) -> None:
+        self.rejected[f"control {reason}"] += 1
 
     def close(self) -> None:
         self._zap.close(0)
@@ -76,10 +83,11 @@ class ControlSocket:
         self._context.term()
 
     def _authenticate(self) -> None:
+        """Answer one request of ZAP, the ZeroMQ authentication protocol."""
         version, request, *_, offered = self._zap.recv_multipart()
         known = self._keys and hmac.compare_digest(offered, z85.decode(self._keys.peer_public))
         if not known:
-            self.rejected["control stranger"] += 1
+            self.count_rejected("stranger")
         self._zap.send_multipart([version, request, b"200" if known else b"400", b"", b"", b""])
 
 

@@ -1,4 +1,4 @@
-"""The traffic of node processes, which survives their restarts and the coordinator's."""
+"""Traffic counters of node processes. They are summed over restarts, and stored in checkpoints."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -28,6 +28,9 @@ class Counters:
         }
         return cls(air_bytes, int(data["air_packets"]), sockets, rejected, radio_use)
 
+    def to_json(self) -> dict[str, Any]:
+        return vars(self + Counters())  # the sum is a copy, without the counts that are 0
+
     def __add__(self, other: "Counters") -> "Counters":
         radio_use = self.radio_use | other.radio_use
         for number in self.radio_use.keys() & other.radio_use.keys():
@@ -41,7 +44,10 @@ class Counters:
             radio_use,
         )
 
-    def note(self, tally: Tally) -> None:
-        sockets = vars(tally).copy()
-        self.rejected = Counter(sockets.pop("rejected"))
-        self.sockets = Counter(sockets)
+    def set_tally(self, tally: Tally) -> None:
+        self.rejected = Counter(tally.rejected)
+        self.sockets = Counter(
+            socket_bytes=tally.socket_bytes,
+            socket_datagrams=tally.socket_datagrams,
+            emulation_bytes=tally.emulation_bytes,
+        )

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -18,20 +19,22 @@ class Member:
     """A restarted node is a new member with the same number."""
 
     number: int
-    line: bytes
+    routing_id: bytes  # of its ZMQ connection
     hello: Hello
     revision: int
-    heard_s: float  # on the controller's listening clock
+    heard_s: float  # on the server's listening clock, as are the other times here
     rejoined: bool = False  # an earlier coordinator admitted it
     ready: bool = False
-    counters: Counters = field(default_factory=Counters)  # those of the air as of `received`
+    counters: Counters = field(default_factory=Counters)  # the air counters are as of `received`
     received: int = 0  # every report that it still has up to this sequence has come
     newest: int = 0  # the latest report that it has made
     finished: bool = False
     measurements: bytes | None = None  # these come last
-    asked_s: float | None = None  # when it was sent a Resend that is still unanswered
-    changes: int | None = 0  # to the world, that it has confirmed; None if that is not known
-    told: tuple[int, float] | None = None  # how many it was last sent, and when to repeat that
+    resend_due_s: float = 0.0  # a Resend that is still unanswered is repeated then
+    # How many changes to the emulated world it has confirmed, and was last sent.
+    changes_confirmed: int | None = 0  # None: not known
+    changes_sent: int | None = None
+    changes_due_s: float = 0.0  # unless it confirms them, they are sent again then
 
     @property
     def keeps_backlog(self) -> bool:
@@ -42,12 +45,12 @@ class Member:
         return self.measurements is not None and self.received >= self.newest
 
     @property
-    def owes(self) -> bool:
-        """Whether something that it has sent, or could send, has not come."""
+    def has_outstanding(self) -> bool:
+        """Whether it has reports or measurements that have not arrived."""
         return self.received < self.newest or (self.finished and self.measurements is None)
 
     def take(self, reports: Reports, estimate_bytes: int) -> list[Report]:
-        """Those that continue what came before, with the counters of each round or period."""
+        """The new reports. After a gap there are none, until a Resend has filled it."""
         kinds = reports.kinds
         if len(kinds) > MAX_KINDS:
             raise PeerError("malformed", "reports")
@@ -60,22 +63,31 @@ class Member:
             self.measurements = reports.measurements
         if reports.after > self.received:
             return []
-        taken, counters = [], self.counters
-        for row in np.frombuffer(reports.rows, dtype).tolist():
-            sequence, estimate, active, totals, packets, radio_totals = row
-            if sequence > self.received:
-                air_bytes = Counter(dict(zip(kinds, totals.tolist(), strict=True)))
-                added = {kind: air_bytes[kind] - counters.air_bytes[kind] for kind in kinds}
-                added = {kind: count for kind, count in added.items() if count}
-                since = added, packets - counters.air_packets, self._note_radio(radio_totals)
-                taken.append(Report(sequence, estimate, active, *since))
-                counters.air_bytes, counters.air_packets = air_bytes, packets
-                self.received, self.asked_s = sequence, None
-        return taken
+        rows = np.frombuffer(reports.rows, dtype).tolist()
+        return [self._take_row(kinds, row) for row in rows if row[0] > self.received]
 
-    def _note_radio(self, totals: Ints) -> tuple[int, ...]:
-        """Returns what the radio has counted since the last report."""
-        if not len(totals):
+    def _take_row(self, kinds: tuple[str, ...], row: tuple[Any, ...]) -> Report:
+        """A row holds the process's totals, and its report holds what they grew by."""
+        sequence, estimate, active, byte_totals, packet_total, radio_totals = row
+        counters = self.counters
+        totals = Counter(dict(zip(kinds, byte_totals.tolist(), strict=True)))
+        added = {kind: totals[kind] - counters.air_bytes[kind] for kind in kinds}
+        report = Report(
+            sequence=sequence,
+            estimate=estimate,
+            active=active,
+            air_bytes={kind: count for kind, count in added.items() if count},
+            air_packets=packet_total - counters.air_packets,
+            radio_use=self._take_radio_use(radio_totals),
+        )
+        counters.air_bytes = totals
+        counters.air_packets = packet_total
+        self.received = sequence
+        self.resend_due_s = 0.0
+        return report
+
+    def _take_radio_use(self, totals: Ints) -> tuple[int, ...]:
+        if not len(totals):  # the radio has no profile
             return ()
         before = self.counters.radio_use.get(str(self.number), 0)
         self.counters.radio_use[str(self.number)] = totals.tolist()

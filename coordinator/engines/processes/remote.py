@@ -7,7 +7,7 @@ from pathlib import Path
 from coordinator.engines.outcome import Follower, Outcome, Watcher
 from coordinator.engines.processes.children import allow_open_files
 from coordinator.engines.processes.control_socket import ControlSocket
-from coordinator.engines.processes.runs import coordinate
+from coordinator.engines.processes.controller import coordinate
 from coordinator.network import ContinuousNetwork, Network
 from protocol.addresses import DEFAULT_PORT, bind_address, check_exposure
 from protocol.keys import read_keys
@@ -30,6 +30,8 @@ def run_remotely(
     check_exposure(address, keys is not None, insecure)
     allow_open_files(len(network.ids), f"{len(network.ids):,} nodes", "run fewer")
     with contextlib.closing(ControlSocket(address, keys)) as control_socket:
-        ids = " ".join(network.ids[:LISTED_IDS]) + " …" * (len(network.ids) > LISTED_IDS)
+        ids = " ".join(network.ids[:LISTED_IDS])
+        if len(network.ids) > LISTED_IDS:
+            ids += " …"
         announce(f"waiting at {control_socket.address} for {len(network.ids)} nodes: {ids}")
         return coordinate(network, watch, control_socket, wait_s, announce=announce)

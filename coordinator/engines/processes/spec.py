@@ -20,7 +20,7 @@ from protocol.frames import MAX_PERIODS
 from protocol.instants import PS_PER_S
 from protocol.records import RANGE
 
-SILENT_BEATS = 3  # missed heartbeats, beyond two deadlines, before a node counts as lost
+MISSED_HEARTBEATS = 3  # beyond two deadlines, before a node counts as lost
 CONTINUOUS_SILENCE_S = 5.0
 
 
@@ -30,13 +30,17 @@ class RunSpec(ABC):
     blank: Records  # (N,) the estimates before any report
     last_sequence: int
     silence_s: float  # after which a node counts as lost
-    measurement: np.dtype[np.void]
+    measurement: np.dtype[np.void]  # of the records that a node sends when it has finished
     least_revision: int
-    needs_upgrade: str  # why a node of an earlier revision is refused
+    refusal: str  # why a node of an earlier revision is refused
     period_s: float | None = None  # of a continuous run
     endless = False
     wall = False
     profiled = False  # its radios have a profile
+
+    @property
+    def continuous(self) -> bool:
+        return self.terms.continuous
 
     @abstractmethod
     def orders(self, number: int) -> bytes: ...
@@ -49,8 +53,9 @@ class RunSpec(ABC):
     def is_last(self, snapshot: Snapshot) -> bool: ...
 
     def _require_profile(self) -> None:
-        self.profiled, self.least_revision = True, PROFILE_REVISION
-        self.needs_upgrade = (
+        self.profiled = True
+        self.least_revision = PROFILE_REVISION
+        self.refusal = (
             "this run sets radio.profile, which this node's release does not know; upgrade it"
         )
 
@@ -60,22 +65,23 @@ class FiniteSpec(RunSpec):
         plan = network.plan
         self._network = network
         self._pace = Pace(
-            network.deadline_s or default_deadline_s(len(network.ids)),
-            network.round_s,
-            plan.schedule.step_ps / PS_PER_S * network.wall,
+            deadline_s=network.deadline_s or default_deadline_s(len(network.ids)),
+            round_s=network.round_s,
+            step_s=plan.schedule.step_ps / PS_PER_S if network.wall else 0.0,
         )
-        self.ids, self.wall = network.ids, network.wall
+        self.ids = network.ids
+        self.wall = network.wall
         world = network.ids, plan, network.medium, network.origin_m, network.wall
+        origin_m = tuple(network.origin_m.tolist())
         origin_s = 0 if network.wall else network.origins_ps[0] // PS_PER_S
-        origins = tuple(network.origin_m.tolist()), origin_s
-        self.terms = Terms(fingerprint(*world), *origins, continuous=False)
+        self.terms = Terms(fingerprint(*world), origin_m, origin_s, continuous=False)
         self.blank = blank_estimates(plan.nodes)
         self.last_sequence = plan.schedule.last_sequence
-        self.silence_s = 2 * self._pace.deadline_s + SILENT_BEATS * HEARTBEAT_S
+        self.silence_s = 2 * self._pace.deadline_s + MISSED_HEARTBEATS * HEARTBEAT_S
         self.measurement = plan.recorded.dtype
         later = ", ".join(later_fields(plan))
-        self.least_revision = FIRST_REVISION + bool(later)
-        self.needs_upgrade = (
+        self.least_revision = FIRST_REVISION + 1 if later else FIRST_REVISION
+        self.refusal = (
             f"this run sets {later}, which the first release of syncloc does not know; "
             "upgrade the node"
         )
@@ -100,16 +106,20 @@ class ContinuousSpec(RunSpec):
     silence_s = CONTINUOUS_SILENCE_S
     measurement = RANGE  # there are none
     least_revision = BACKLOG_REVISION
-    needs_upgrade = "this run is continuous, which this node's release does not know; upgrade it"
+    refusal = "this run is continuous, which this node's release does not know; upgrade it"
 
     def __init__(self, network: ContinuousNetwork) -> None:
         self._network = network
-        self.ids, self.period_s = network.ids, network.medium.period_s
+        self.ids = network.ids
+        self.period_s = network.medium.period_s
         world = network.ids, network.nodes, network.settings, network.medium, network.periods
-        origins = tuple(network.origin_m.tolist()), network.origin_ps // PS_PER_S
-        self.terms = Terms(fingerprint(*world, *origins), *origins, continuous=True)
+        origin_m = tuple(network.origin_m.tolist())
+        origin_s = network.origin_ps // PS_PER_S
+        digest = fingerprint(*world, origin_m, origin_s)
+        self.terms = Terms(digest, origin_m, origin_s, continuous=True)
         self.blank = np.zeros(len(network.ids), track_dtype(network.settings.dimensions))
-        self.last_sequence, self.endless = network.periods or MAX_PERIODS, not network.periods
+        self.last_sequence = network.periods or MAX_PERIODS
+        self.endless = not network.periods
         if network.medium.profile:
             self._require_profile()
 

@@ -1,7 +1,6 @@
 import socket
 import subprocess
 import sys
-from functools import partial
 
 import pytest
 
@@ -71,11 +70,14 @@ class Rig:
             probe.bind(("127.0.0.1", 0))
             return probe.getsockname()[1]
 
-    def start(self, *arguments):
-        command = [sys.executable, "-m", "syncloc", *map(str, arguments)]
-        pipe = subprocess.PIPE
-        self.processes.append(subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True))
+    def python(self, *arguments, environment=None):
+        command = [sys.executable, *map(str, arguments)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        self.processes.append(subprocess.Popen(command, env=environment, **pipes))
         return self.processes[-1]
+
+    def start(self, *arguments):
+        return self.python("-m", "syncloc", *arguments)
 
     def node(self, id_, *more):
         return self.start(
@@ -89,11 +91,16 @@ class Rig:
 
     def coordinate(self, overrides=None, on_progress=None):
         scenario = load_scenario(self.scenario, overrides)
-        how = {"bind": self.address, "key_path": self.keys, "insecure": False, "wait_s": 60}
-        runner = partial(run_remotely, **how, announce=print)
         if scenario.continuous:
-            return run_continuous(scenario, None, runner, "processes", on_progress)
-        return play(build_network(scenario), runner, "processes", on_progress)
+            return run_continuous(scenario, None, self._run, "processes", on_progress)
+        return self.play(build_network(scenario), on_progress)
+
+    def play(self, network, on_progress=None):
+        return play(network, self._run, "processes", on_progress)
+
+    def _run(self, network, watch):
+        how = {"bind": self.address, "key_path": self.keys, "insecure": False, "wait_s": 60}
+        return run_remotely(network, watch, **how, announce=print)
 
 
 @pytest.fixture

@@ -169,7 +169,7 @@ def test_a_coordinator_that_is_stopped_while_behind_says_so(moving):
     assert behind or result["duration_s"] > 5
 
 
-class Line:
+class TcpProxy:
     """Carries one node's connection to the coordinator, and drops it during an outage."""
 
     def __init__(self, coordinator):
@@ -204,8 +204,8 @@ class Line:
 @pytest.mark.slow
 def test_no_period_is_missing_when_connections_break_and_return_one_by_one(moving):
     with (
-        contextlib.closing(Line(moving.address)) as one,
-        contextlib.closing(Line(moving.address)) as two,
+        contextlib.closing(TcpProxy(moving.address)) as one,
+        contextlib.closing(TcpProxy(moving.address)) as two,
     ):
         nodes = [moving.node("A1", one.option), moving.node("a1", two.option)]
 

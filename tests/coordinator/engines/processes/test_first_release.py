@@ -9,13 +9,10 @@ import sys
 import tarfile
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import pytest
 
-from coordinator.engines.processes.remote import run_remotely
-from coordinator.execute import play
 from tests.helpers import by_id, network_of
 
 COMMIT = "57d027a"
@@ -78,22 +75,11 @@ def grown(tmp_path):
     return str(tmp_path / "grown.py")
 
 
-def start(rig, environment, *arguments):
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    command = [sys.executable, "-P", "-m", *map(str, arguments)]
-    rig.processes.append(subprocess.Popen(command, env=environment, **pipes))
-    return rig.processes[-1]
-
-
 def node(rig, id_, environment=None, trusted=()):
     """`syncloc node`, less the time that its command line takes to load."""
     options = [id_, rig.address, str(rig.keys), None, None, False, 60, list(trusted)]
-    return start(rig, environment, "node.process.standalone", json.dumps(options))
-
-
-def coordinate(rig, network, on_progress=None):
-    how = {"bind": rig.address, "key_path": rig.keys, "insecure": False, "wait_s": 60}
-    return play(network, partial(run_remotely, **how, announce=print), "processes", on_progress)
+    module = "node.process.standalone"
+    return rig.python("-P", "-m", module, json.dumps(options), environment=environment)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +93,7 @@ def coordinate(rig, network, on_progress=None):
 def test_an_old_node_joins_and_is_located(rig, first_release, keys):
     network = network_of("small", run__deadline_s=20, **keys)
     nodes = [node(rig, id_, first_release if id_ == "a1" else None) for id_ in network.ids]
-    result = coordinate(rig, network)
+    result = rig.play(network)
     assert [process.wait(60) for process in nodes] == [0] * len(nodes)
     old = by_id(result)["a1"]
     assert old.status == "located" and math.dist(old.position, old.true_position) < 0.3
@@ -120,7 +106,7 @@ def test_an_old_node_joins_and_is_located(rig, first_release, keys):
 def test_newer_parts_are_sent_only_where_all_know_them(rig, first_release, grown, old):
     network = network_of("small", run__algorithm=grown, run__rounds=3, **PAIR)
     node(rig, "A1", None, [grown]), node(rig, "a1", first_release if old else None, [grown])
-    result = coordinate(rig, network)
+    result = rig.play(network)
     assert ("extra" in result.traffic.air_bytes_by_kind) == (not old)
     assert [it.position[0] for it in result.nodes] == [2 - old] * 2
     assert not result.traffic.rejected
@@ -138,7 +124,7 @@ def test_an_old_node_that_comes_in_mid_run_ends_the_newer_parts(rig, first_relea
             nodes[1].kill()
             node(rig, "a1", first_release, [grown])
 
-    result = coordinate(rig, network, swap)
+    result = rig.play(network, swap)
     assert result.traffic.air_bytes_by_kind["extra"] > 0
     assert [it.position[0] for it in result.nodes] == [1, 1]
 
@@ -148,7 +134,7 @@ def refuses_old_node(rig, first_release, network, reason):
     old = node(rig, "a1", first_release)
     node(rig, "A1")
     with ThreadPoolExecutor(1) as pool:
-        run = pool.submit(coordinate, rig, network)
+        run = pool.submit(rig.play, network)
         assert reason in old.communicate(timeout=60)[1]
         node(rig, "a1")
     assert old.returncode == 1
@@ -185,7 +171,8 @@ def test_an_old_node_is_refused_from_a_continuous_run(moving, first_release):
 @pytest.mark.slow
 def test_new_nodes_work_under_an_old_coordinator(rig, first_release):
     flags = f"--bind={rig.address}", f"--keys={rig.keys}", "--algorithm=multimode", "--json"
-    coordinator = start(rig, first_release, "syncloc", "coordinator", rig.scenario, *flags)
+    command = "-P", "-m", "syncloc", "coordinator", rig.scenario, *flags
+    coordinator = rig.python(*command, environment=first_release)
     for id_ in ("A1", "A2", "A3", "A4", "a1", "a2"):
         node(rig, id_, first_release if id_ == "a2" else None)
     result = json.loads(coordinator.communicate(timeout=120)[0])
@@ -199,7 +186,7 @@ def test_wall_timing_beside_an_old_node_tells_no_departures(rig, first_release):
     keys = {"exchange__count": 30, "exchange__spacing_s": 0.02, "run__algorithm": "bp-sync"}
     network = network_of("small", timing="wall", **keys, **PAIR)
     node(rig, "A1"), node(rig, "a1", first_release)
-    result = coordinate(rig, network)
+    result = rig.play(network)
     old = by_id(result)["a1"]
     assert old.clock and abs(old.clock_error_s) < 1e-3
     assert not result.traffic.rejected
