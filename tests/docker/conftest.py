@@ -103,13 +103,17 @@ class Testbed:
             subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
         )
         self._compose = ["docker", "compose"] if has_v2 else ["docker-compose"]
-        self.squatters = []
+        self.address_holders = []
         self._label = f"com.docker.compose.project={self.name}"
 
     call = staticmethod(call)
 
     def compose(self, *arguments):
         return call(*self._compose, *arguments, cwd=self.folder, env=self._environment)
+
+    def ensure_image(self):
+        if not call("docker", "images", "--quiet", self.image):
+            self.compose("build")
 
     def generate(self, *arguments):
         text = call(sys.executable, "-m", "syncloc", "compose", *arguments, cwd=self.folder)
@@ -135,25 +139,25 @@ class Testbed:
             assert running and time.monotonic() < give_up_s, log
             time.sleep(0.1)
 
+    @staticmethod
+    def address_of(container):
+        template = "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}"
+        return call("docker", "inspect", f"--format={template}", container)
+
     def take_free_address(self):
         """The lowest, which is the one that a container has just given up."""
         options = ["--detach", f"--network={self.name}_default", "--entrypoint=sleep"]
-        self.squatters.append(call("docker", "run", *options, self.image, TIMEOUT_S))
+        self.address_holders.append(call("docker", "run", *options, self.image, TIMEOUT_S))
 
     def move(self, container, away=lambda: None):
         """Cut a container off, and let it return to find its address taken."""
         network = f"{self.name}_default"
-        query = [
-            "docker",
-            "inspect",
-            "--format={{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}",
-        ]
-        before = call(*query, container)
+        before = self.address_of(container)
         call("docker", "network", "disconnect", network, container)
         self.take_free_address()
         away()
         call("docker", "network", "connect", network, container)
-        assert call(*query, container) != before
+        assert self.address_of(container) != before
 
     def runs(self):
         return sorted(path for path in (self.folder / "runs").iterdir() if path.is_dir())
@@ -169,6 +173,6 @@ def testbed(tmp_path, source, wheels, base, image):
     testbed = Testbed(folder, base, image)
     yield testbed
     print(testbed.compose("logs", "--tail=20"))
-    for container in testbed.squatters:
+    for container in testbed.address_holders:
         call("docker", "rm", "--force", container)
     testbed.compose("down", "--volumes", "--timeout=1")

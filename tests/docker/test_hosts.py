@@ -19,8 +19,7 @@ class Hosts:
         self._call(sys.executable, "-m", "syncloc", "keygen", self._keys)
         for path in self._keys.iterdir():
             os.chown(path, 10001, 10001)
-        if not self._call("docker", "images", "--quiet", testbed.image):
-            testbed.compose("build")
+        testbed.ensure_image()
 
     def network(self, *options):
         name = f"{self._testbed.name}-{len(self._networks)}"

@@ -19,8 +19,7 @@ def vehicles(testbed):
     call, keys, network = testbed.call, testbed.folder / "keys", f"{testbed.name}-air"
     call(sys.executable, "-m", "syncloc", "keygen", keys)
     os.chown(keys / "node.key", 10001, 10001)
-    if not call("docker", "images", "--quiet", testbed.image):
-        testbed.compose("build")
+    testbed.ensure_image()
     # An internal network's firewall drops multicast. This one has no masquerading instead.
     closed = "--opt=com.docker.network.bridge.enable_ip_masquerade=false"
     call("docker", "network", "create", closed, network)
@@ -63,16 +62,11 @@ def test_a_node_with_one_anchor_is_located_and_follows_a_peer_to_its_new_address
     robot = vehicles("robot", 3600, "--bind=0.0.0.0")
     forklift = vehicles("forklift", 86_400, "--group=239.255.74.48")
     before_m = rmse_m()
-    query = [
-        "docker",
-        "inspect",
-        "--format={{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}",
-    ]
-    address = testbed.call(*query, robot)
+    address = testbed.address_of(robot)
     testbed.call("docker", "pause", robot)  # so that its address is not free
     moved = vehicles("robot", 7, "--bind=0.0.0.0")
     testbed.call("docker", "rm", "--force", robot)
-    assert testbed.call(*query, moved) != address
+    assert testbed.address_of(moved) != address
     until(lambda: rows(moved), every_s=0.5)
     # Without the forklift, the cart stays located only if it hears the new robot.
     testbed.call("docker", "kill", forklift)
