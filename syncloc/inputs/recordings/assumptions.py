@@ -144,10 +144,8 @@ class UnitChecks:
         difference_m, half_s = second_differences(MOTION_LAG)
         if len(difference_m) < FIRST_CHECK_ROWS:
             return
-        motion_m, noise_m = (
-            np.quantile(difference_m, 0.75),
-            np.quantile(second_differences(1)[0], 0.75),
-        )
+        motion_m = np.quantile(difference_m, 0.75)
+        noise_m = np.quantile(second_differences(1)[0], 0.75)
         acceleration = motion_m / max(float(np.median(half_s)), interval_s) ** 2
         if motion_m > 2 * noise_m and acceleration > MAX_ACCELERATION_M_PER_S2:
             self.default_interval_s = None

@@ -97,10 +97,8 @@ class FailedRangings:
         far_position_m = self._position_of(far)
         for third, near_m in islice(reversed(self._latest_m[near].items()), MAX_TRIANGLES):
             far_m = self._latest_m[far].get(third)
-            if (
-                far_position_m is not None
-                and (third_position_m := self._position_of(third)) is not None
-            ):
+            third_position_m = None if far_position_m is None else self._position_of(third)
+            if far_position_m is not None and third_position_m is not None:
                 far_m = math.dist(far_position_m, third_position_m)
             if third != far and far_m is not None:
                 slack_m = SLACK_M + SLACK_SHARE * max(near_m, far_m)

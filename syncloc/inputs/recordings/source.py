@@ -66,9 +66,9 @@ class MeasurementSource:
         return from_memory(source, "measurements", self.schema)
 
     def _open_text(self, name: str, batches: Batches) -> Table:
-        return _TableOrLogFinder(name, self).open(
-            self.arrivals.watch(batches) if self.arrivals else batches
-        )
+        if self.arrivals:
+            batches = self.arrivals.watch(batches)
+        return _TableOrLogFinder(name, self).open(batches)
 
     def _sender(self) -> str:
         return self.stream.latest.tag if self.stream else DEFAULT_TAG
@@ -105,9 +105,8 @@ class _TableOrLogFinder(TableFinder):
                 if table := super().table_in(lines[:at], chain([lines[at:]], later)):
                     return table  # which has a column of raw lines
                 source.device = device
-                return source.log.table(
-                    self.name, chain([lines], later), self.lines_skipped, device
-                )
+                batches = chain([lines], later)
+                return source.log.table(self.name, batches, self.lines_skipped, device)
             if not self._hint and (hint := dwm1001.hint(text)):
                 self._hint = f"line {self.lines_skipped + at + 1}: {hint}"
                 if source.stream and hint == dwm1001.POSITIONS_ONLY:

@@ -14,6 +14,7 @@ from protocol.errors import InputError
 from syncloc.inputs.streams.stream import DEFAULT_TAG, Stream
 from syncloc.inputs.tables.files.lines import MAX_LINE_CHARACTERS, LineSplitter, decoder_of
 from syncloc.inputs.tables.header import Column
+from syncloc.inputs.tables.layouts.delimited import split_line
 from syncloc.inputs.tables.layouts.finder import header_in
 from syncloc.inputs.tables.measurements import COLUMN_SETS, MeasurementSchema
 from syncloc.inputs.tables.notes import UNREADABLE
@@ -118,7 +119,7 @@ class Senders:
         if not _covers(own, first):
             self._stream.notes.count(OTHER_HEADER)
             return []
-        if len(cells := _cells(line, own.delimiter)) != own.width:
+        if len(cells := split_line(line.strip(" "), own.delimiter)) != own.width:
             self._stream.notes.count(UNREADABLE)
             return []
         aligned, text = [""] * first.width, io.StringIO()
@@ -152,10 +153,6 @@ class Senders:
 def _decoder_for(start: bytes) -> codecs.IncrementalDecoder:
     is_utf_16 = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as PowerShell writes
     return decoder_of("utf-16" if is_utf_16 else "utf-8-sig")
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    return next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True), [])
 
 
 def _covers(header: _Layout, first: _Layout) -> bool:

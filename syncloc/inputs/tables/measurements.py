@@ -15,15 +15,13 @@ from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.table import ColumnSet, Header, Rows, Schema, Table, is_number
 from syncloc.inputs.tables.text_column import TextColumn
 
-_ROLE_ALIASES = ("tag", "tagid", "anchor", "anchorid", "id")  # do not tell who sent a packet
+_ROLES = ("tag", "tagid", "anchor", "anchorid", "id")  # do not tell who sent a packet
 COLUMN_SETS = (
-    ColumnSet(
-        "exchanges", ("from", "to", "t1", "t2", "t3", "t4"), ("t5", "t6", "time"), _ROLE_ALIASES
-    ),
-    ColumnSet("packets", ("from", "to", "tx", "rx"), ("time", "seq"), _ROLE_ALIASES),
+    ColumnSet("exchanges", ("from", "to", "t1", "t2", "t3", "t4"), ("t5", "t6", "time"), _ROLES),
+    ColumnSet("packets", ("from", "to", "tx", "rx"), ("time", "seq"), _ROLES),
     ColumnSet("ranges", ("from", "to", "range"), ("time", "sigma")),
     ColumnSet("differences", ("id", "a", "b", "difference"), ("time", "sigma")),
-    ColumnSet("packets", ("from", "to", "rx", "seq"), ("tx", "time"), _ROLE_ALIASES, usual=False),
+    ColumnSet("packets", ("from", "to", "rx", "seq"), ("tx", "time"), _ROLES, usual=False),
     ColumnSet("ranges", ("to", "range"), ("time", "sigma"), usual=False),
 )
 _HEADERS_BY_WIDTH = {
@@ -54,9 +52,8 @@ class MeasurementSchema(Schema):
         }
         if len(cells) < 3 or found.keys() & {"range", "tx", "rx", "difference"}:
             return None
-        columns = unique_columns(
-            {name: found[name] for name in ("time", "from") if name in found}, where
-        )
+        shared = {name: found[name] for name in ("time", "from") if name in found}
+        columns = unique_columns(shared, where)
         corner = bool(_CORNERS.fullmatch(tidy(cells[0])))
         if corner and ("time" not in columns or tidy(cells[0])):
             columns.setdefault("from", Column(0, ""))
@@ -104,34 +101,45 @@ def as_ranges(table: Table, listed: Collection[str], notes: Notes) -> Table:
 
 def _long_rows(table: Table, listed: set[str], notes: Notes) -> Iterator[Rows]:
     titles: dict[str, str] = {}  # of each node's column
-    above: dict[tuple[str, str], str] = {}  # a matrix's cells whose mirror image is still to come
+    unmirrored: dict[tuple[str, str], str] = {}  # a matrix's cells that may come again
     for rows in table.blocks:
         labels = list(map(tidy, rows.cells["from"].strings)) if "from" in rows.cells else []
         titles = titles or _node_columns(table, labels, listed, notes)
-        columns = [rows.cells[_NODE_PREFIX + title].strings for title in titles.values()]
-        indices, peers, cells = [], [], []
-        for at, row in enumerate(zip(*columns, strict=True)):
-            label = labels[at] if labels else ""
-            in_matrix = label in titles and "time" not in rows.cells
-            if _SUMMARIES.fullmatch(label) and not (in_matrix or normalised_id(label) in listed):
-                notes.count("of a spreadsheet's totals")
-                continue
-            for id_, cell in zip(titles, row, strict=True):
-                if at not in rows.broken and (id_ == label or not cell.strip()):
-                    continue
-                if in_matrix and above.pop((id_, label), None) == cell:
-                    continue  # one measurement, written twice
-                if in_matrix:
-                    above[label, id_] = cell
-                indices.append(at)
-                peers.append(id_)
-                cells.append(cell)
+        filled = list(_filled_cells(rows, labels, titles, listed, unmirrored, notes))
+        if not filled:
+            continue
+        indices, peers, ranges = zip(*filled, strict=True)
         index = np.array(indices, np.int64)
-        shared = {name: rows.cells[name][index] for name in ("time", "from") if name in rows.cells}
+        cells = {name: rows.cells[name][index] for name in ("time", "from") if name in rows.cells}
+        cells |= {"to": TextColumn.of(peers), "range": TextColumn.of(ranges)}
         broken = {at: rows.broken[row] for at, row in enumerate(indices) if row in rows.broken}
-        long_cells = shared | {"to": TextColumn.of(peers), "range": TextColumn.of(cells)}
-        if indices:
-            yield Rows(rows.line[index], long_cells, broken, rows.unended)
+        yield Rows(rows.line[index], cells, broken, rows.unended)
+
+
+def _filled_cells(
+    rows: Rows,
+    labels: list[str],
+    titles: dict[str, str],
+    listed: set[str],
+    unmirrored: dict[tuple[str, str], str],
+    notes: Notes,
+) -> Iterator[tuple[int, str, str]]:
+    """Each one's row, its column's node and its text. All cells of a broken row count."""
+    columns = [rows.cells[_NODE_PREFIX + title].strings for title in titles.values()]
+    for at, row in enumerate(zip(*columns, strict=True)):
+        label = labels[at] if labels else ""
+        in_matrix = label in titles and "time" not in rows.cells
+        if _SUMMARIES.fullmatch(label) and not (in_matrix or normalised_id(label) in listed):
+            notes.count("of a spreadsheet's totals")
+            continue
+        for id_, cell in zip(titles, row, strict=True):
+            if at not in rows.broken and (id_ == label or not cell.strip()):
+                continue
+            if in_matrix:
+                if unmirrored.pop((id_, label), None) == cell:
+                    continue  # one measurement, written twice
+                unmirrored[label, id_] = cell
+            yield at, id_, cell
 
 
 def _node_columns(

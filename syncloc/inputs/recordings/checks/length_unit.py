@@ -1,4 +1,4 @@
-"""Whether the measured lengths and the anchors' places would agree only in other units."""
+"""Whether the measured lengths and the anchors' positions would agree only in other units."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -24,6 +24,8 @@ MAX_HOPS = 10
 LINK_ROWS = 5
 MAX_ITERATIONS = 25
 DETOUR = 3.0  # a path of links between two anchors is at most so much longer than the straight line
+USUAL_DETOUR = 1.2
+USUAL_DIFFERENCE_SHARE = 0.6  # the 80th percentile of a difference over its anchors' distance
 
 Positions = Sequence[Floats | None]  # by node; None for an agent
 
@@ -75,7 +77,7 @@ def of_ranges(rows: Block, positions_m: Positions, calibrate: bool) -> UnitMisma
     span_m = np.median([np.linalg.norm(np.ptp(it, axis=0)) for it, _ in agents])
     if in_metres <= FIT_SHARE or in_metres * span_m < NOISE_M:
         return None
-    tried = [(misfit(it.factor), it) for it in _UNITS]
+    tried = [(misfit(it.factor), it) for it in _CANDIDATES]
     tried += [(misfit(scale), it) for scale, it in _as_degrees(agents[0][0])]
     best, mismatch = min(tried)
     if best > min(FIT_SHARE, in_metres / IMPROVEMENT):
@@ -99,7 +101,8 @@ def of_differences(rows: Block, positions_m: Positions) -> UnitMismatch | None:
         return None
     # A tag at the middle of its anchors has small differences in any unit.
     if largest > 2 * DETOUR or largest < 1e-3:
-        return _nearest(largest / 0.6)._replace(certain=largest > CERTAIN_FACTOR)
+        mismatch = _nearest_metric_unit(largest / USUAL_DIFFERENCE_SHARE)
+        return mismatch._replace(certain=largest > CERTAIN_FACTOR)
     return None
 
 
@@ -138,18 +141,16 @@ def _trilateration_misfit(anchors_m: Floats, range_m: Floats, max_delay_m: float
     ring = np.array([[0, 0, 0], [1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]]) * ranges.mean()
     position, best = ring + np.array([0.01, 0.02, 0.1]), np.inf
     for _ in range(MAX_ITERATIONS):
-        position[:, 2] = position[:, 2].clip(
-            -1, 1
-        )  # else height would explain any long, equal ranges
+        # Without a limit, height would explain any long, equal ranges.
+        position[:, 2] = position[:, 2].clip(-1, 1)
         apart = position[:, None] - anchors
         distance = np.linalg.norm(apart, axis=2).clip(1e-9)
         residual, jacobian = ranges - distance, apart / distance[..., None]
         if max_delay:
             residual -= residual.mean(axis=1, keepdims=True).clip(-BLOCKED_M / span_m, max_delay)
             jacobian -= jacobian.mean(axis=1, keepdims=True)
-        cost = (
-            np.mean(residual**2, axis=1) + (FIT_SHARE / 2 * position[:, 2]) ** 2
-        )  # low is likelier
+        height_prior = (FIT_SHARE / 2 * position[:, 2]) ** 2
+        cost = np.mean(residual**2, axis=1) + height_prior
         best = min(best, float(np.sqrt(cost.min())))
         if best < FIT_SHARE / IMPROVEMENT:
             break
@@ -182,7 +183,7 @@ def _of_paths(
     # An antenna delay makes paths long too, but leaves the ranges alike.
     varied = np.ptp(lengths_m) > 10 * straight_m.max() and np.ptp(lengths_m) > lengths_m.min() / 2
     if (factor > CERTAIN_FACTOR * DETOUR / 2 and varied) or 1e-6 < factor < 1 / CERTAIN_FACTOR:
-        return _nearest(factor / 1.2)._replace(certain=False)
+        return _nearest_metric_unit(factor / USUAL_DETOUR)._replace(certain=False)
     return None
 
 
@@ -198,12 +199,12 @@ def _as_degrees(anchors: Floats) -> list[tuple[Floats, UnitMismatch]]:
     return found
 
 
-def _nearest(factor: float) -> UnitMismatch:
-    metric = [it for it in _UNITS if {it.measured_in, it.surveyed_in} & {"mm", "cm"}]
+def _nearest_metric_unit(factor: float) -> UnitMismatch:
+    metric = [it for it in _CANDIDATES if {it.measured_in, it.surveyed_in} & {"mm", "cm"}]
     return min(metric, key=lambda it: abs(np.log(it.factor / factor)))
 
 
-def _units() -> list[UnitMismatch]:
+def _candidates() -> list[UnitMismatch]:
     factors = {round(it**sign, 9) for it in METRES.values() for sign in (1, -1)} - {1.0}
     unit_of = {round(size_m, 9): unit for unit, size_m in METRES.items()}
     return [
@@ -217,4 +218,4 @@ def _units() -> list[UnitMismatch]:
     ]
 
 
-_UNITS = _units()
+_CANDIDATES = _candidates()

@@ -64,9 +64,8 @@ class StampColumns:
         needed = missing[:, 1:] if self._per_row == 2 else missing[:, :4]  # a blink has no tx
         row_filter.drop(MISSING, _any_in_row(needed))
         # Seconds are often counted from the first packet, whereas a counter is hardly ever at 0.
-        row_filter.drop(
-            "with a stamp of 0", _any_in_row(zero if self.counter.tick_ps else zero[:, 1:])
-        )
+        suspect = zero if self.counter.tick_ps else zero[:, 1:]
+        row_filter.drop("with a stamp of 0", _any_in_row(suspect))
         double_sided = ~_any_in_row(missing[:, 4:])
         period = self._counter_width.period(link[row_filter.kept], stamps[row_filter.kept])
         self.counter = replace(self.counter, period=period)

@@ -5,7 +5,6 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -22,12 +21,16 @@ UNCLOSED = "a quote is never closed"
 _SPECIAL_FIRST_BYTES = np.isin(np.arange(256), list(b"\0 \t#`"))
 
 
+def split_line(line: str, delimiter: str) -> list[str]:
+    return next(_reader([line], delimiter), [])
+
+
 def possible_splits(line: str) -> list[tuple[str, list[str]]]:
     """The line's cells by each delimiter that it may have."""
     if not line.strip():
         return []
     present = [it for it in DELIMITERS if it in line.strip()] or [","]
-    return [(it, next(_reader([line], it))) for it in present]
+    return [(it, split_line(line, it)) for it in present]
 
 
 class DelimitedRows:
@@ -51,7 +54,10 @@ class DelimitedRows:
         for lines in filter(None, batches):
             unended = isinstance(lines, Unended)
             times, lines = self._split_prefixes(lines)
-            rows = self._regular(lines) or self._irregular(lines, batches, unended or bool(times))
+            rows = self._split_at_once(lines)
+            if rows is None:
+                one_line_each = self._live or unended or bool(times)
+                rows = self._split_each(lines, batches, one_line_each)
             if times and "time" not in rows.cells:
                 rows.cells["time"] = TextColumn.of(times)[rows.line]
             if unended and len(rows.line) and self._is_cut(lines[0]):
@@ -76,7 +82,7 @@ class DelimitedRows:
         bracketed = prefix.split_prefix(line, prefix.BRACKETED)[1] != line
         return bracketed or (rest != line and self._shape(rest)[0] >= self._width)
 
-    def _regular(self, lines: list[str]) -> Rows | None:
+    def _split_at_once(self, lines: list[str]) -> Rows | None:
         """The quick way, for lines without quotes, comments, gaps or a repeated header."""
         text = "\n".join(lines) + "\n"
         if self._delimiter == " " or '"' in text or max(self._titles, key=len) in text:
@@ -87,10 +93,10 @@ class DelimitedRows:
         cells = {name: columns[it.position] for name, it in self._header.columns.items()}
         return Rows(np.arange(len(lines)), cells)
 
-    def _irregular(self, lines: list[str], batches: Batches, one_line_each: bool) -> Rows:
+    def _split_each(self, lines: list[str], batches: Batches, one_line_each: bool) -> Rows:
         width, indices, broken = self._width, [], {}
         rows: list[list[str]] = []
-        for at, row in self._records(lines, batches, one_line_each or self._live):
+        for at, row in self._records(lines, batches, one_line_each):
             if row is None:
                 broken[len(rows)], row = UNCLOSED, []
             elif self._is_skipped(row):
@@ -154,12 +160,12 @@ class DelimitedRows:
 
     def _shape(self, line: str) -> tuple[int, int]:
         """How many cells the line has, and how many decimals its last one."""
-        cells = next(_reader([line], self._delimiter), None) or [""]
+        cells = split_line(line, self._delimiter) or [""]
         decimals = re.fullmatch(r"-?\d+[.,](\d+)", cells[-1].strip())
         return len(cells), len(decimals[1]) if decimals else 0
 
 
-def _reader(lines: Iterable[str], delimiter: str) -> Any:
+def _reader(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     if delimiter == " ":
         lines = map(str.strip, lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

@@ -51,12 +51,10 @@ def json_blocks(batches: Batches, header: Header, before: int) -> Iterator[Rows]
         if not (found := list(records.take(lines))):
             continue
         numbers, times, objects = zip(*found, strict=True)
-        cells = {
-            name: TextColumn.of(
-                [_cell((it or {}).get(header.cells[column.position])) for it in objects]
-            )
-            for name, column in header.columns.items()
-        }
+        cells = {}
+        for name, column in header.columns.items():
+            key = header.cells[column.position]
+            cells[name] = TextColumn.of([_cell((it or {}).get(key)) for it in objects])
         if any(times):
             cells.setdefault("time", TextColumn.of(times))
         broken = {at: "not a JSON object" for at, it in enumerate(objects) if it is None}

@@ -55,6 +55,7 @@ class Cells:
         self.unreadable: Bools = np.zeros(0, bool)
 
     def __iter__(self) -> Iterator["Cells"]:
+        """Moves on to each block in turn, and yields itself."""
         for rows in self.table.blocks:
             self.rows, self.unreadable = rows, np.zeros(len(rows.line), bool)
             for at, cause in rows.broken.items():

@@ -144,6 +144,13 @@ def test_listed_ids_may_differ_in_case_and_a_silent_anchor_is_no_reference():
     assert len(result.warnings) == 2
 
 
+def test_a_master_that_is_seconds_off_is_named():
+    warnings = solve(
+        exchanges(), [node | {"master": node["id"] in "ad"} for node in NODES]
+    ).warnings
+    assert "marked as master, but far from the clock of a: d" in warnings
+
+
 def test_a_device_log_brings_its_own_anchors(tmp_path):
     report = [
         f"000{k}[{n['x']:.2f},{n['y']:.2f},2.00]={distance_m(n['id'], 'q'):.2f}"
