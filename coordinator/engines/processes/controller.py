@@ -118,7 +118,7 @@ class RunController:
             if self._awaited():
                 awaited_s = self._server.listened_s
             timed_out = self._server.listened_s > awaited_s + timeout_s
-            if timed_out or self._everyone in (gone, self._exited()):
+            if timed_out or gone == self._everyone or self._exited() == self._everyone:
                 return False
         return True
 

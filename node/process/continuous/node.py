@@ -1,7 +1,5 @@
 """One running node, without I/O: datagrams go in; a broadcast and an estimate come out."""
 
-from collections import Counter
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +8,12 @@ from node.continuous.batch import ContinuousBatch, track_dtype
 from node.continuous.beacons import BeaconFormat, Receptions
 from node.estimates import Status
 from node.process.continuous.radio import EmulatedRadio, Reception
+from node.process.continuous.receiver import BeaconReceiver
 from node.rounds.framing import HEADERS
 from node.settings import Nodes, Settings, transmitting
 from protocol.arrays import Records
-from protocol.datagrams import WINDOW_ROUNDS, Assembler, Sealer
-from protocol.errors import PeerError
-from protocol.frames import EVERYONE, Frame, decode_fragment
+from protocol.datagrams import Sealer
+from protocol.frames import EVERYONE, Frame
 
 AIR_KINDS = (*BeaconFormat.part_names, HEADERS)
 
@@ -24,38 +22,6 @@ class Step(NamedTuple):
     datagrams: list[bytes]  # the broadcast; none from a node that is down, or only listens
     estimate: Records  # one record of `track_dtype`
     air_bytes: dict[str, int]  # by kind
-
-
-class BeaconReader:
-    """Checks and joins datagrams. Only numbers below `senders` may send, which bounds memory."""
-
-    def __init__(
-        self, sealer: Sealer, number: int, senders: int, check: Callable[[dict[int, bytes]], None]
-    ) -> None:
-        self.rejected: Counter[str] = Counter()
-        self._sealer = sealer
-        self._assembler = Assembler()
-        self._check_parts = check
-        self._number = number
-        self._senders = senders
-
-    def read(self, datagram: bytes, period: int) -> Frame | None:
-        """The frame, once it is whole, if it is authentic, valid and new. `period` is now."""
-        try:
-            return self._decode(datagram, period)
-        except PeerError as error:
-            self.rejected[error.reason] += 1
-            return None
-
-    def _decode(self, datagram: bytes, period: int) -> Frame | None:
-        fragment = decode_fragment(self._sealer.open(datagram))
-        sender, to, sequence = fragment[:3]
-        if to != EVERYONE or sender >= self._senders or sender == self._number:
-            raise PeerError("misaddressed")
-        # Sequences tell the time, so this holds for a node that has just been restarted too.
-        if sequence <= period - WINDOW_ROUNDS:
-            raise PeerError("stale")
-        return self._assembler.add(fragment, lambda frame: self._check_parts(frame.parts))
 
 
 class RunningNode:
@@ -76,8 +42,8 @@ class RunningNode:
         self._radio = radio
         self._sealer = sealer
         self._format = BeaconFormat(settings, radio.ranging, radio.max_frame_bytes)
-        self._reader = BeaconReader(sealer, self._number, senders, self._format.check)
-        self.rejected = self._reader.rejected
+        self._receiver = BeaconReceiver(sealer, self._number, senders, self._format.check)
+        self.rejected = self._receiver.rejected
         self._batch = ContinuousBatch(
             node, settings, period_s, radio.ranging, radio.max_frame_bytes
         )
@@ -86,7 +52,7 @@ class RunningNode:
         self._lost = lost_estimate(settings)
 
     def receive(self, datagram: bytes, period: int) -> Frame | None:
-        if frame := self._reader.read(datagram, period):
+        if frame := self._receiver.take(datagram, period):
             self._radio.offer(frame)
         return frame
 

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from node.continuous.wall_clock import WallClock, check_parts
-from node.process.continuous.node import BeaconReader, Step, air_bytes_of, lost_estimate
+from node.process.continuous.node import Step, air_bytes_of, lost_estimate
 from node.process.continuous.radio import EmulatedRadio
+from node.process.continuous.receiver import BeaconReceiver
 from node.process.udp import Udp, send_primed, sending_order
 from node.settings import Nodes, Settings
 from protocol.addresses import Address
@@ -30,15 +31,17 @@ class WallNode:
         self._radio = radio
         self._sealer = sealer
         self._udp = udp
-        self._reader = BeaconReader(sealer, self._number, len(radio.medium.numbers), check_parts)
-        self.rejected = self._reader.rejected
+        self._receiver = BeaconReceiver(
+            sealer, self._number, len(radio.medium.numbers), check_parts
+        )
+        self.rejected = self._receiver.rejected
         self._clock: WallClock | None = None  # None while the node is down
         udp.use_kernel_stamps()
 
     def receive(self, datagram: bytes, period: int, arrival_ns: int) -> Frame | None:
         if not datagram:  # a primer
             return None
-        frame = self._reader.read(datagram, period)
+        frame = self._receiver.take(datagram, period)
         if frame is None:
             return None
         arrival = self._radio.station.arrival(frame.sender, frame.sequence)
