@@ -41,9 +41,8 @@ def find_origins(
     own_ps = np.array([origin_ps.get(k, origin_ps[reference]) for k in range(len(roster.ids))])
     far: Bools = np.abs(own_ps - own_ps[reference]) > near_ps
     if apart := [roster.ids[k] for k in np.flatnonzero(far & roster.master)]:
-        notes.warn(
-            f"marked as master, but far from the clock of {roster.ids[reference]}: {named(apart)}"
-        )
+        reference_id = roster.ids[reference]
+        notes.warn(f"marked as master, but far from the clock of {reference_id}: {named(apart)}")
     own_ps[~far | roster.master] = own_ps[reference]
     return tuple(round(it / 1e6) * 10**6 for it in own_ps.tolist())
 

@@ -31,6 +31,7 @@ _HEADERS_BY_WIDTH = {
     8: "from,to,t1,t2,t3,t4,t5,t6",
 }
 WIDE = "wide"
+_PER_ROW: tuple[str, ...] = ("time", "from")  # the columns of a wide table that are not nodes
 _NODE_PREFIX = "node "  # before an id, as the name of its column
 # The top left cell of a matrix
 _CORNERS = re.compile(r"|id|node|name|from|tag|from ?[/\\] ?to|unnamed: 0", re.IGNORECASE)
@@ -52,7 +53,7 @@ class MeasurementSchema(Schema):
         }
         if len(cells) < 3 or found.keys() & {"range", "tx", "rx", "difference"}:
             return None
-        shared = {name: found[name] for name in ("time", "from") if name in found}
+        shared = {name: found[name] for name in _PER_ROW if name in found}
         columns = unique_columns(shared, where)
         corner = bool(_CORNERS.fullmatch(tidy(cells[0])))
         if corner and ("time" not in columns or tidy(cells[0])):
@@ -110,7 +111,7 @@ def _long_rows(table: Table, listed: set[str], notes: Notes) -> Iterator[Rows]:
             continue
         indices, peers, ranges = zip(*filled, strict=True)
         index = np.array(indices, np.int64)
-        cells = {name: rows.cells[name][index] for name in ("time", "from") if name in rows.cells}
+        cells = {name: rows.cells[name][index] for name in _PER_ROW if name in rows.cells}
         cells |= {"to": TextColumn.of(peers), "range": TextColumn.of(ranges)}
         broken = {at: rows.broken[row] for at, row in enumerate(indices) if row in rows.broken}
         yield Rows(rows.line[index], cells, broken, rows.unended)
