@@ -1,4 +1,4 @@
-"""A batch's orders: who it is, who its neighbours are, and what happens in which round."""
+"""A batch's plan for a finite run: its nodes, their links, and what happens in which round."""
 
 from dataclasses import dataclass, replace
 
@@ -68,7 +68,7 @@ class Plan:
         return np.searchsorted(keys, link_key(number, peer))
 
     def select(self, rows: Ints) -> "Plan":
-        """The orders of some nodes, which tell nothing of the others. `rows` is sorted."""
+        """The plan of some nodes, which tells nothing of the others. `rows` is sorted."""
         links, nodes = self.links_of(rows), self.nodes.select(rows)
         return replace(
             self,

@@ -1,4 +1,4 @@
-"""Where packets wait in queues, delay has a floor and one long tail: trust the least delayed."""
+"""Minimum-delay filtering: where packets wait in queues, delay has a floor and one long tail."""
 
 import numpy as np
 
@@ -61,17 +61,17 @@ class Floors:
 
     def quickest(self) -> Packets:
         """The least delayed share of each direction, without any that waited far longer."""
-        ways, way = 2 * self._packets.links, self._packets.way
-        kept = self._rank() < self._packets.per_packet(
-            np.maximum(KEPT_SHARE * self.count, LEAST_KEPT)
-        )
-        usual_s = median(ways, way[kept], self.wait_s[kept])
-        return self._packets[kept & (self.wait_s <= MAX_WAIT_RATIO * usual_s[way] + 1e-9)]
+        packets, way = self._packets, self._packets.way
+        kept_count = np.maximum(KEPT_SHARE * self.count, LEAST_KEPT)
+        kept = self._rank() < packets.per_packet(kept_count)
+        usual_s = median(2 * packets.links, way[kept], self.wait_s[kept])
+        return packets[kept & (self.wait_s <= MAX_WAIT_RATIO * usual_s[way] + 1e-9)]
 
     def asymmetric(self) -> Bools:
         """The links whose mean delays would differ by direction, or be ruled by a few packets."""
         mean_s = self._packets.mean_by_way(self.wait_s)
-        scatter_s = np.sqrt(np.maximum(self._packets.mean_by_way(self.wait_s**2) - mean_s**2, 0))
+        variance_s2 = self._packets.mean_by_way(self.wait_s**2) - mean_s**2
+        scatter_s = np.sqrt(np.maximum(variance_s2, 0))
         long_tail = (mean_s < LONG_TAIL_SIGMAS * scatter_s).any(axis=0)
         unequal = scatter_s.max(axis=0) > MAX_SCATTER_RATIO * scatter_s.min(axis=0)
         asymmetric: Bools = (long_tail | unequal) & (mean_s.max(axis=0) > LEAST_STEP_S)

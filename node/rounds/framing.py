@@ -58,30 +58,21 @@ def to_frames(batch: Batch, outgoing: Outgoing, sequence: int) -> list[Frame]:
     Every neighbour learns when the round's last frame has come, so some frames may be empty.
     """
     number, peers = int(batch.plan.nodes.number[0]), batch.plan.peer
-    parts = {
-        STAMP: bytes(STAMP_BYTES * int(outgoing.stamped[0])),
-        ASK: peers[outgoing.asks].astype(PEER).tobytes(),
-    }
-    if len(outgoing.echoes):
-        rows = _echoed(batch, outgoing)
-        if batch.compact:
-            parts[COMPACT_ECHO] = pack_echoes(rows)
-        else:
-            parts[ECHO] = rows.tobytes()
+    broadcast = _timing_parts(batch, outgoing)
     addressed: list[dict[int, bytes]] = [{} for _ in peers]
     for code, (name, mail) in enumerate(outgoing.mail.items(), FIRST_MESSAGE):
         data, size = mail.records.tobytes(), mail.records.itemsize
         stride = size * mail.records.shape[1]
         for row, count in enumerate(mail.count.tolist()):
             if count:
-                target = addressed[row] if batch.layouts[name].per_neighbour else parts
-                target[code] = data[row * stride : row * stride + count * size]
-    parts = {code: data for code, data in parts.items() if data}
+                parts = addressed[row] if batch.layouts[name].per_neighbour else broadcast
+                parts[code] = data[row * stride : row * stride + count * size]
     if not any(addressed):
-        return [Frame(number, EVERYONE, sequence, parts)]
-    frames = [Frame(number, EVERYONE_THEN_EACH, sequence, parts)] if parts else []
-    pairs = zip(peers.tolist(), addressed, strict=True)
-    return frames + [Frame(number, peer, sequence, own) for peer, own in pairs]
+        return [Frame(number, EVERYONE, sequence, broadcast)]
+    frames = [Frame(number, EVERYONE_THEN_EACH, sequence, broadcast)] if broadcast else []
+    for peer, parts in zip(peers.tolist(), addressed, strict=True):
+        frames.append(Frame(number, peer, sequence, parts))
+    return frames
 
 
 def to_incoming(batch: Batch, sequence: int, arrivals: list[Arrival]) -> Incoming:
@@ -91,12 +82,12 @@ def to_incoming(batch: Batch, sequence: int, arrivals: list[Arrival]) -> Incomin
     for link, frame, _, _ in arrivals:
         for code, data in frame.parts.items():
             by_code.setdefault(code, {})[link] = data
-    asks = by_code.get(ASK, {}).items()
-    asked = [link for link, data in asks if number in np.frombuffer(data, PEER)]
+    asks = by_code.get(ASK, {})
+    asked = [link for link, data in asks.items() if number in np.frombuffer(data, PEER)]
     fields, echoes = measurement_fields(nothing), []
-    for code, read in ((ECHO, _plain_echoes), (COMPACT_ECHO, unpack_echoes)):
+    for code, unpack in ((ECHO, _unpack_plain_echoes), (COMPACT_ECHO, unpack_echoes)):
         for link, data in by_code.get(code, {}).items():
-            rows = read(data, fields)
+            rows = unpack(data, fields)
             echoes.append(by_link(rows[rows["peer"] == number], link))
     mail = {
         name: _unpack_mail(by_code[code], layout)
@@ -106,10 +97,10 @@ def to_incoming(batch: Batch, sequence: int, arrivals: list[Arrival]) -> Incomin
     measured = [arrival.measured for arrival in arrivals if arrival.measured is not None]
     return Incoming(
         sequence,
-        np.concatenate(measured) if measured else nothing,
-        np.array(asked, np.int64),
-        np.concatenate(echoes) if echoes else nothing,
-        mail,
+        measured=np.concatenate(measured) if measured else nothing,
+        asked=np.array(asked, np.int64),
+        echoes=np.concatenate(echoes) if echoes else nothing,
+        mail=mail,
     )
 
 
@@ -142,7 +133,22 @@ def air_cost(batch: Batch, outgoing: Outgoing, sequence: int, max_bytes: int | N
     by_kind = Counter({name: int(size.sum()) for name, size in part_bytes.items()})
     total_bytes = int(broadcasts.size_bytes.sum() + addressed.size_bytes.sum())
     by_kind[HEADERS] = total_bytes - by_kind.total()
-    return AirCost(+by_kind, broadcasts, addressed)
+    return AirCost(+by_kind, broadcasts, addressed)  # the plus drops kinds without bytes
+
+
+def _timing_parts(batch: Batch, outgoing: Outgoing) -> dict[int, bytes]:
+    parts = {}
+    if outgoing.stamped[0]:
+        parts[STAMP] = bytes(STAMP_BYTES)
+    if len(outgoing.asks):
+        parts[ASK] = batch.plan.peer[outgoing.asks].astype(PEER).tobytes()
+    if len(outgoing.echoes):
+        rows = _echoed(batch, outgoing)
+        if batch.compact:
+            parts[COMPACT_ECHO] = pack_echoes(rows)
+        else:
+            parts[ECHO] = rows.tobytes()
+    return parts
 
 
 def _unpack_mail(parts: dict[int, bytes], layout: Layout) -> IncomingMail:
@@ -158,5 +164,5 @@ def _echoed(batch: Batch, outgoing: Outgoing) -> Records:
     return with_key(outgoing.echoes, *PEER_FIELD, batch.plan.peer[outgoing.echoes["link"]])
 
 
-def _plain_echoes(data: bytes, fields: Fields) -> Records:
+def _unpack_plain_echoes(data: bytes, fields: Fields) -> Records:
     return np.frombuffer(data, [PEER_FIELD, *fields])

@@ -67,7 +67,7 @@ class Machine:
     @property
     def deadline_s(self) -> float:
         """When `poll` next has something to do, even if no frame comes."""
-        if self._furthest > self._sequence + 1:
+        if self._furthest > self._sequence + 1:  # a node that is behind waits for nothing
             return self._opened_s
         if not self._round_open:
             return self._epoch_s + self._scheduled_s(self._sequence)
