@@ -26,9 +26,10 @@ class NodeIndex:
         if (found := number[ends]).min(initial=0) >= 0:
             return np.asarray(found)
         in_order = ends.T.ravel()
-        unknown = np.flatnonzero(found.T.ravel() < 0)
-        first_uses = unknown[np.unique(in_order[unknown], return_index=True)[1]]
-        for at in np.sort(first_uses).tolist():
+        first_use = np.full(len(names), len(in_order))
+        np.minimum.at(first_use, in_order, np.arange(len(in_order)))
+        is_new = (number < 0) & (first_use < len(in_order))
+        for at in np.sort(first_use[is_new]).tolist():
             if len(self.ids) == MAX_NODES:
                 where = self._table.where(line[at // len(ends)])
                 raise InputError(f"{where}: more nodes than the limit of {MAX_NODES:,}")
