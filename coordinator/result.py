@@ -175,7 +175,7 @@ class Result(_Record):
         return self.model_dump_json()
 
     def lacking(self, outputs: Iterable[str], warning: str) -> Self:
-        """This result, telling which outputs could not be written."""
+        """A copy of this result that says which outputs could not be written."""
         update = {"unwritten": [*self.unwritten, *outputs], "warnings": [warning, *self.warnings]}
         return self.model_copy(update=update)
 
@@ -214,14 +214,17 @@ class Change(_Record):
     probability: float | None = None
 
     def __str__(self) -> str:
-        return {
-            "off": f"{self.node} switched off",
-            "on": f"{self.node} switched on",
-            "move": f"{self.node} moved to {point(self.to_m)}",
-            "return": f"{self.node} put back",
-            "clock-step": f"{self.node}'s clock stepped by {seconds(self.step_s)}",
-            "loss": f"loss set to {100 * (self.probability or 0):.3g}%",
-        }[self.kind]
+        match self.kind:
+            case "off" | "on":
+                return f"{self.node} switched {self.kind}"
+            case "move":
+                return f"{self.node} moved to {point(self.to_m)}"
+            case "return":
+                return f"{self.node} put back"
+            case "clock-step":
+                return f"{self.node}'s clock stepped by {seconds(self.step_s)}"
+            case "loss":
+                return f"loss set to {100 * (self.probability or 0):.3g}%"
 
 
 class ContinuousResult(Result):

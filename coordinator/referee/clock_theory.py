@@ -34,19 +34,16 @@ def bayesian_bound(network: Network, rows: Records) -> ClockBound:
     _check(network, rows)
     if settings.sigma_m is None or truth is None or truth.offset_s is None or truth.skew is None:
         raise InputError("the Bayesian bound needs the true clocks and the level of the noise")
-    sigma_s, offset_s, rate = (
-        settings.sigma_m / LIGHT_M_PER_S,
-        truth.offset_s[-1],
-        1 + truth.skew[-1],
-    )
+    sigma_s = settings.sigma_m / LIGHT_M_PER_S
+    offset_s, rate = truth.offset_s[-1], 1 + truth.skew[-1]
     sender, receiver = rows["sender"].astype(np.int64), rows["receiver"].astype(np.int64)
     # Sync (3): rx = (tx − β_i) α_j / α_i + β_j + Δ α_j, with a sigma of α_j σ. Its derivatives by
     # (β, α), over that sigma, are ±(1, t) / (α σ) at each end's own true instant t.
-    slopes = []
+    jacobians = []
     for node, stamp, sign in ((receiver, "rx_ps", 1), (sender, "tx_ps", -1)):
         time_s = (rows[stamp] / PS_PER_S - offset_s[node]) / rate[node]
-        slopes.append(sign * np.c_[np.ones(len(rows)), time_s] / (rate[node, None] * sigma_s))
-    information = _information(network, receiver, sender, *slopes)
+        jacobians.append(sign * np.c_[np.ones(len(rows)), time_s] / (rate[node, None] * sigma_s))
+    information = _information(network, receiver, sender, *jacobians)
     unknowns = _unknowns(network)
     # Sync (13): the prior, and the trace term of (14), since the sigma depends on α_j
     diagonal = np.zeros((len(rate), 2)) + _prior(network)
@@ -66,23 +63,26 @@ def spectral_radius(network: Network, rows: Records) -> float:
     _check(network, rows)
     plan = network.plan
     links = links_from(plan, rows)
-    link, node, peer = relations(links.fit), plan.node, plan.peer
+    link = relations(links.fit)
+    node, peer = plan.node, plan.peer
     # ρ is the same for any choice of each node's two unknowns. Take its offset in the middle of
     # its packets, and its slope: the paper's θ' would leave the blocks all but singular.
-    weight, one = link.has_offset.astype(float), np.ones(len(node))
+    weight = link.has_offset.astype(float)
     middle_s = links.total(weight * link.at_s) / np.maximum(links.total(weight), 1)
     sigma = np.sqrt(np.r_[link.offset_variance_s2, link.slope_variance])[:, None]
-    own = np.r_[np.c_[one, link.at_s - middle_s[node]], np.c_[0 * one, one]]
-    far_s = link.at_s - link.offset_s - middle_s[peer]
-    far = np.r_[np.c_[one, far_s], np.c_[0 * one, 1 - link.slope]]
+    # The Jacobian at each end has a row for every link's offset, then one for every link's slope.
+    zero, one = np.zeros(len(node)), np.ones(len(node))
+    own = np.r_[np.c_[one, link.at_s - middle_s[node]], np.c_[zero, one]]
+    peer_at_s = link.at_s - link.offset_s - middle_s[peer]
+    peers = np.r_[np.c_[one, peer_at_s], np.c_[zero, 1 - link.slope]]
     # Sync (6), with each link seen from both of its ends
     ends = np.tile(node, 2), np.tile(peer, 2)
-    information = _information(network, *ends, own / sigma, -far / sigma) / 2
+    information = _information(network, *ends, own / sigma, -peers / sigma) / 2
     size = 2 if plan.settings.skew_sigma else 1
     offset_precision, slope_precision = _prior(network)
     whitening = np.zeros_like(information)
-    for place, at_s in enumerate(middle_s[~plan.nodes.master]):
-        block = np.s_[place * size : (place + 1) * size]
+    for index, at_s in enumerate(middle_s[~plan.nodes.master]):
+        block = np.s_[index * size : (index + 1) * size]
         # Sync (9)
         prior = offset_precision * np.outer([1, -at_s], [1, -at_s]) + np.diag([0, slope_precision])
         information[block, block] += prior[:size, :size]
@@ -111,10 +111,10 @@ def _unknowns(network: Network) -> Ints:
     return np.flatnonzero(np.c_[free, free & (network.plan.settings.skew_sigma > 0)])
 
 
-def _information(network: Network, node: Ints, peer: Ints, own: Floats, far: Floats) -> Floats:
+def _information(network: Network, node: Ints, peer: Ints, own: Floats, peers: Floats) -> Floats:
     """JᵀJ over the unknowns, where each row of J has two entries at each of two nodes."""
     columns = np.c_[2 * node, 2 * node + 1, 2 * peer, 2 * peer + 1]
-    entries = np.c_[own, far].ravel(), (np.repeat(np.arange(len(node)), 4), columns.ravel())
+    entries = np.c_[own, peers].ravel(), (np.repeat(np.arange(len(node)), 4), columns.ravel())
     shape = len(node), 2 * len(network.plan.nodes)
     jacobian = sparse.csc_array(entries, shape)[:, _unknowns(network)]
     information: Floats = (jacobian.T @ jacobian).toarray()

@@ -17,10 +17,11 @@ class Span:
     row: PeriodProgress
     periods: int = 1
 
-    def then(self, later: "Span") -> "Span":
+    def merged(self, later: "Span") -> "Span":
         """Errors by their root mean square, shares by their mean, and the rest as at the end."""
-        periods, figures = self.periods + later.periods, {}
+        periods = self.periods + later.periods
         weight = self.periods / periods
+        figures = {}
         for name in (*_ERRORS, *_SHARES):
             first, second = getattr(self.row, name), getattr(later.row, name)
             if first is None or second is None:
@@ -33,11 +34,11 @@ class Span:
 
 
 class History:
-    """A row for each period at first; then, whenever they are too many, for twice as long."""
+    """A row for each period at first. Whenever the rows are too many, pairs of them are merged."""
 
     def __init__(self) -> None:
         self._spans: dict[int, Span] = {}
-        self._width = 1  # periods
+        self._width = 1  # periods in a row
 
     @property
     def rows(self) -> list[PeriodProgress]:
@@ -46,10 +47,12 @@ class History:
     def add(self, progress: PeriodProgress) -> None:
         self._add(Span(progress))
         while len(self._spans) > MAX_ROWS:
-            spans, self._spans, self._width = self._spans.values(), {}, 2 * self._width
+            spans = self._spans.values()
+            self._spans = {}
+            self._width *= 2
             for span in spans:
                 self._add(span)
 
     def _add(self, span: Span) -> None:
-        place = (span.row.round - 1) // self._width
-        self._spans[place] = self._spans[place].then(span) if place in self._spans else span
+        index = (span.row.round - 1) // self._width
+        self._spans[index] = self._spans[index].merged(span) if index in self._spans else span

@@ -1,4 +1,4 @@
-"""A yardstick for tests and studies. It is shown the truth, so it is no estimator."""
+"""The best that an estimator could do, for tests and studies. It is shown the truth."""
 
 import numpy as np
 
@@ -29,9 +29,11 @@ def oracle(network: Network, measurements: Records) -> Records:
     equations += model.priors()
     true_m = network.truth.position_m[-1]
     state = model.state_at(np.where(np.isnan(true_m), plan.settings.prior_mean_m, true_m))
-    state = descend(equations, fit_clocks(equations, state, model.free), model.free, squares, 1e-7)
+    state = fit_clocks(equations, state, model.free)
+    state = descend(equations, state, model.free, squares, 1e-7)
     estimates = blank_estimates(plan.nodes)
-    estimates["status"], estimates["position_m"] = Status.LOCATED, state[:-1, :LEAD]
+    estimates["status"] = Status.LOCATED
+    estimates["position_m"] = state[:-1, :LEAD]
     if model.stamped:
         estimates["offset_s"], estimates["skew"] = model.offset_and_skew(state)
     return estimates

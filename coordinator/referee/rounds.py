@@ -1,4 +1,4 @@
-"""Follow a run round by round, and turn what the engine collected into a result."""
+"""Follow a finite run round by round, and turn what the engine collected into a result."""
 
 from collections import Counter
 from typing import Any
@@ -9,9 +9,10 @@ from coordinator.engines.outcome import Outcome, Snapshot
 from coordinator.network import Network
 from coordinator.referee.alignment import by_gauge
 from coordinator.referee.bounds import bounds
-from coordinator.referee.diagnosis import diagnose
-from coordinator.referee.nodes import frame_of, node_results, track_points
+from coordinator.referee.diagnosis.diagnose import diagnose
+from coordinator.referee.nodes import frame_of, node_results
 from coordinator.referee.scoring import Errors, coverage_95, errors_of, rms
+from coordinator.referee.tracks import track_points
 from coordinator.referee.traffic import TrafficMeter, load_warnings
 from coordinator.result import Engine, Progress, ProgressHook, Result, Score
 from node.estimates import Status, blank_estimates
@@ -25,7 +26,8 @@ class Referee:
         self._meter = TrafficMeter(network)
         self._history: list[Progress] = []
         self._by_step = {0: blank_estimates(network.plan.nodes)}
-        self._step = self._rounds = 0
+        self._step = 0
+        self._rounds = 0  # of messages in this step, up to the last in which a node was active
 
     @property
     def estimates(self) -> Records:
@@ -36,6 +38,7 @@ class Referee:
         self._meter.add(snapshot)
         step, round_ = schedule.locate(snapshot.sequence)
         round_ -= schedule.timing_rounds
+        # Of the timing rounds, only the last of the first step is recorded, as round 0.
         if round_ > 0 or (round_, step) == (0, 0):
             self._rounds = round_ if snapshot.active else min(self._rounds, round_)
             self._record(step, round_, snapshot.estimates)
@@ -45,7 +48,8 @@ class Referee:
         self._record(self._step, self._history[-1].round if self._history else 0, estimates)
 
     def _record(self, step: int, round_: int, estimates: Records) -> None:
-        self._step, self._by_step[step] = step, estimates
+        self._step = step
+        self._by_step[step] = estimates
         located = (estimates["status"] == Status.LOCATED) & self._network.agent
         figures: dict[str, Any] = errors_of(self._network, estimates, step).summary()
         progress = Progress(
@@ -112,11 +116,9 @@ class Referee:
         return Score(**figures)
 
     def _coverage(self, errors: Errors) -> float | None:
-        network, error_m, position_m = (
-            self._network,
-            errors.position_m,
-            self.estimates["position_m"],
-        )
+        network, position_m = self._network, self.estimates["position_m"]
+        error_m = errors.position_m
+        # A relative map's covariances refer to the gauge's frame, and not to the best alignment.
         true_m = by_gauge(network.gauge, errors.true_m, position_m) if network.gauge else None
         if true_m is not None:
             error_m = np.where(np.isnan(error_m), np.nan, position_m - true_m)

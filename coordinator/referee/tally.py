@@ -1,5 +1,7 @@
 """The running sums of a continuous run: all that its score and its warnings need."""
 
+from collections.abc import Iterator
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -7,14 +9,14 @@ from pydantic import BaseModel, ConfigDict
 
 from coordinator.network import ContinuousNetwork
 from coordinator.phrases import WALL_WARNING, named, seconds
-from coordinator.referee.scoring import OUTAGE_M, Errors
-from coordinator.result import SETTLING_S, PeriodProgress, Score
+from coordinator.referee.scoring import ScoredPeriod
+from coordinator.result import SETTLING_S, Score
 from node.estimates import Status
-from protocol.arrays import Bools, Floats, Records
 from protocol.instants import PPM
 
 MAX_GAPS = 1000  # listed; later ones are only counted
-LEAST_JUDGED, LEAST_COVERAGE = 200, 0.6  # estimates, and the share of them inside their ellipses
+# Of at least this many estimates, this share must be inside their 95% ellipses.
+LEAST_JUDGED, LEAST_COVERAGE = 200, 0.6
 
 
 class Tally(BaseModel):
@@ -35,33 +37,31 @@ class Tally(BaseModel):
     def empty(cls, nodes: int) -> Self:
         return cls(ever_located=[False] * nodes, down=[0] * nodes, silent=[0] * nodes)
 
-    def add(
-        self,
-        network: ContinuousNetwork,
-        progress: PeriodProgress,
-        estimates: Records,
-        errors: Errors,
-        inside: Floats,
-    ) -> None:
-        period, status = progress.round, estimates["status"]
+    def add(self, network: ContinuousNetwork, scored: ScoredPeriod) -> None:
+        period, status = scored.progress.round, scored.estimates["status"]
         if period > self.period + 1:
             self.missing += period - self.period - 1
             self.gaps = [*self.gaps, (self.period + 1, period - 1)][:MAX_GAPS]
         self.period = period
         self.ever_located = ((status == Status.LOCATED) | self.ever_located).tolist()
-        if progress.time_s < SETTLING_S:
+        if scored.progress.time_s < SETTLING_S:
             return
-        if (lost := status == Status.LOST).any():
+        lost = status == Status.LOST
+        if lost.any():
             down = network.medium.down(network.nodes.number, period)
             self.down = ((lost & down) + np.array(self.down)).tolist()
             self.silent = ((lost & ~down) + np.array(self.silent)).tolist()
-        self.holdover += not estimates["neighbours"][network.nodes.master].any()
-        distance_m = errors.distance_m
+        if not scored.estimates["neighbours"][network.nodes.master].any():
+            self.holdover += 1
+        self._add_to_sums(scored)
+
+    def _add_to_sums(self, scored: ScoredPeriod) -> None:
+        errors = scored.errors
         terms = {
-            "position_rmse_m": distance_m**2,
+            "position_rmse_m": errors.distance_m**2,
             "horizontal_rmse_m": (errors.position_m[:, :2] ** 2).sum(axis=1),
-            "outage_1m": np.where(np.isnan(distance_m), np.nan, distance_m > OUTAGE_M),
-            "coverage_95": inside,
+            "outage_1m": errors.outage,
+            "coverage_95": scored.inside,
             "clock_rmse_s": errors.offset_s**2,
             "skew_rmse_ppm": (errors.skew / PPM) ** 2,
         }
@@ -74,48 +74,47 @@ class Tally(BaseModel):
         means = {name: total / count for name, (total, count) in self.sums.items() if count}
         return Score(**{name: it**0.5 if "rmse" in name else it for name, it in means.items()})
 
-    def warnings(
-        self, network: ContinuousNetwork, progress: PeriodProgress, estimates: Records
-    ) -> list[str]:
-        """`progress` and `estimates` are the latest."""
+    def warnings(self, network: ContinuousNetwork, latest: ScoredPeriod) -> list[str]:
+        warnings = [*self._unscored_warnings(network), *self._position_warnings(network)]
+        if not network.medium.ranging:
+            warnings += self._clock_warnings(network, latest)
+        return warnings
 
-        def ids(chosen: Bools) -> str:
-            return named(network.ids[number] for number in np.flatnonzero(chosen))
-
-        def counted(periods: list[int]) -> str:
-            return named(
-                f"{id_} ({it:,})" for id_, it in zip(network.ids, periods, strict=True) if it
-            )
-
-        found = []
+    def _unscored_warnings(self, network: ContinuousNetwork) -> Iterator[str]:
         if not self.sums:
-            found.append(f"no score: it counts from {SETTLING_S:g} s in, and the run ended before")
+            yield f"no score: it counts from {SETTLING_S:g} s in, and the run ended before"
         if self.missing:
             spans = named(f"{first:,} to {last:,}" for first, last in self.gaps)
-            found.append(f"{self.missing:,} periods are missing, and are not scored: {spans}")
-        if any(self.down):
-            found.append(f"periods switched off by a fault are not scored: {counted(self.down)}")
-        if any(self.silent):
-            found.append(f"periods without a report are not scored: {counted(self.silent)}")
+            yield f"{self.missing:,} periods are missing, and are not scored: {spans}"
+        causes = {"switched off by a fault": self.down, "without a report": self.silent}
+        for cause, periods in causes.items():
+            if any(periods):
+                counts = zip(network.ids, periods, strict=True)
+                listed = named(f"{id_} ({count:,})" for id_, count in counts if count)
+                yield f"periods {cause} are not scored: {listed}"
+
+    def _position_warnings(self, network: ContinuousNetwork) -> Iterator[str]:
+        never_located = ~np.array(self.ever_located) & ~network.nodes.anchor
         if network.settings.queued:
-            found.append(WALL_WARNING)
-        elif self.period and (never := ids(~np.array(self.ever_located) & ~network.nodes.anchor)):
-            found.append(f"never located: {never}")
+            yield WALL_WARNING
+        elif self.period and never_located.any():
+            yield f"never located: {named(compress(network.ids, never_located))}"
         inside, located = self.sums.get("coverage_95", (0.0, 0))
         if located >= LEAST_JUDGED and inside < LEAST_COVERAGE * located:
-            found.append(
+            yield (
                 f"the 95% ellipses held only {inside / located:.0%} of located agents, so links "
                 "have errors that the nodes do not allow for; for a delay, set prior.calibrate"
             )
-        if network.medium.ranging:
-            return found
-        if untimed := ids(np.isnan(estimates["offset_s"]) & (estimates["status"] != Status.LOST)):
-            found.append(f"without reference time at the end: {untimed}")
+
+    def _clock_warnings(self, network: ContinuousNetwork, latest: ScoredPeriod) -> Iterator[str]:
+        estimates = latest.estimates
+        untimed = np.isnan(estimates["offset_s"]) & (estimates["status"] != Status.LOST)
+        if untimed.any():
+            yield f"without reference time at the end: {named(compress(network.ids, untimed))}"
         if self.holdover and not network.nodes.master.all():
-            spread = "" if untimed else seconds(progress.clock_spread_s)
+            spread = "" if untimed.any() else seconds(latest.progress.clock_spread_s)
             agreement = f"; at the end they agree with each other to {spread}" if spread else ""
-            found.append(
+            yield (
                 f"no master was heard for {self.holdover * network.medium.period_s:,.1f} s, "
                 f"so clocks were in holdover{agreement}"
             )
-        return found

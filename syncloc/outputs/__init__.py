@@ -1,1 +1,1 @@
-"""What users take away: run folders and reports."""
+"""What users take away: run folders, reports, the live map and MQTT messages."""

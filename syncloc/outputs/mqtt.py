@@ -33,31 +33,36 @@ class Publisher:
         self._prefix = url.topic.rstrip("/")
         if re.search("[+#]", self._prefix):
             raise InputError(f"{url}: rows cannot be published to a topic with + or #")
-        self._status_topic = f"{self._prefix}/status/{_level(name)}"
+        self._status_topic = f"{self._prefix}/status/{_topic_level(name)}"
         self._rows: deque[TrackRow] = deque(maxlen=MAX_WAITING_ROWS)
         self._changed = threading.Condition()
-        self._given = self._dropped = self._confirmed = self._unconfirmed = 0
-        self._patient = self._closed = self._lost = False
-        self._broker = Broker(url, self._connected, self._lose)
+        self._given = self._dropped = 0  # rows
+        self._confirmed = self._unconfirmed = 0  # messages, of rows and of the status
+        self._blocking = False  # `publish` waits for room, and drops no row
+        self._was_disconnected = False
+        self._closed = False
+        self._broker = Broker(url, self._on_connect, self._on_disconnect)
         client = self._broker.client
         client.will_set(self._status_topic, _status("offline"), qos=1, retain=True)
         client.max_inflight_messages_set(2 * MAX_UNCONFIRMED)
-        client.on_publish = lambda *_: self._confirm()
+        client.on_publish = lambda *_: self._on_confirmation()
         self._broker.connect()
 
     def start(self, live: bool) -> None:
         """A saved file is read only as fast as the broker takes it, and needs it from the start."""
         if not live and self._broker.trouble:
             raise RunError(f"{self._url}: {self._broker.trouble}")
-        self._patient = not live
+        self._blocking = not live
         self._broker.report()
         threading.Thread(target=self._send_rows, name="publisher", daemon=True).start()
 
     def publish(self, row: TrackRow) -> None:
         with self._changed:
-            self._patient = self._patient and self._wait_until_fewer(MAX_WAITING_ROWS)
+            if self._blocking and not self._wait_until_fewer(MAX_WAITING_ROWS):
+                self._blocking = False
             self._given += 1
-            self._dropped += len(self._rows) == MAX_WAITING_ROWS
+            if len(self._rows) == MAX_WAITING_ROWS:
+                self._dropped += 1
             self._rows.append(row)
             self._changed.notify_all()
 
@@ -66,14 +71,15 @@ class Publisher:
         with self._changed:
             if self._closed:
                 return None
-            flushed, self._closed = self._wait_until_fewer(1), True
+            flushed = self._wait_until_fewer(1)
+            self._closed = True
             lost = min(self._dropped + len(self._rows) + self._unconfirmed, self._given)
             self._changed.notify_all()
         if not self._broker.trouble:
-            # A broker drops the will of a client that says goodbye.
-            self._tell("offline")
+            # A broker discards the last will of a client that disconnects cleanly.
+            self._publish_status("offline")
             with self._changed:
-                self._changed.wait_for(lambda: not self._unconfirmed, STALL_S * flushed)
+                self._changed.wait_for(lambda: not self._unconfirmed, STALL_S if flushed else 0)
         self._broker.close()
         return f"{lost:,} of {self._given:,} rows did not reach {self._url}" if lost else None
 
@@ -95,31 +101,33 @@ class Publisher:
                     return
                 row = self._rows.popleft()
                 self._unconfirmed += 1
-            self._broker.client.publish(f"{self._prefix}/{_level(row.id)}", _message(row), qos=1)
+            self._broker.client.publish(
+                f"{self._prefix}/{_topic_level(row.id)}", _message(row), qos=1
+            )
 
     def _may_send(self) -> bool:
         return bool(self._rows) and self._unconfirmed < MAX_UNCONFIRMED and not self._broker.trouble
 
-    def _confirm(self) -> None:
+    def _on_confirmation(self) -> None:
         with self._changed:
             self._confirmed += 1
             self._unconfirmed -= 1
             self._changed.notify_all()
 
-    def _tell(self, status: str) -> None:
+    def _publish_status(self, status: str) -> None:
         with self._changed:
             self._unconfirmed += 1
         self._broker.client.publish(self._status_topic, _status(status), qos=1, retain=True)
 
-    def _connected(self) -> None:
-        self._tell("online")
-        if self._lost:
+    def _on_connect(self) -> None:
+        self._publish_status("online")
+        if self._was_disconnected:
             log.warning("%s: connected to the broker", self._url)
         with self._changed:
             self._changed.notify_all()
 
-    def _lose(self, trouble: str) -> None:
-        self._lost = True
+    def _on_disconnect(self, trouble: str) -> None:
+        self._was_disconnected = True
         log.warning("%s: %s", self._url, trouble)
 
 
@@ -132,7 +140,8 @@ def publishing(address: str | None, name: str) -> Iterator[Publisher | None]:
             yield publisher
 
 
-def _level(id_: str) -> str:
+def _topic_level(id_: str) -> str:
+    """Percent-encoded where MQTT would read a separator or a wildcard."""
     return "".join(
         quote(it, safe="") if _NOT_IN_A_LEVEL.match(it) or not it.isprintable() else it
         for it in id_

@@ -37,9 +37,8 @@ class Access:
         hosts = request.headers.getlist("host")
         if len(hosts) != 1 or not self._is_ours(hosts[0], request):
             raise Refusal(403, "foreign Host; use the address that syncloc printed")
-        if any(
-            it.lower() != f"http://{hosts[0].lower()}" for it in request.headers.getlist("origin")
-        ):
+        own_origin = f"http://{hosts[0].lower()}"
+        if any(origin.lower() != own_origin for origin in request.headers.getlist("origin")):
             raise Refusal(403, "foreign Origin")
         # Images and scripts are fetched without an Origin. Only a link to the page is followed.
         foreign = request.headers.get("sec-fetch-site") in ("cross-site", "same-site")
@@ -71,12 +70,12 @@ class RateLimit:
 
     def __init__(self, per_s: float, what: str) -> None:
         self._per_s, self._what = per_s, what
-        self._left, self._at_s = 2 * per_s, time.monotonic()
+        self._tokens, self._at_s = 2 * per_s, time.monotonic()
 
     def take(self) -> None:
         now_s = time.monotonic()
-        self._left = min(self._left + (now_s - self._at_s) * self._per_s, 2 * self._per_s)
+        self._tokens = min(self._tokens + (now_s - self._at_s) * self._per_s, 2 * self._per_s)
         self._at_s = now_s
-        if self._left < 1:
+        if self._tokens < 1:
             raise Refusal(429, f"over the limit of {self._per_s:g} {self._what} a second")
-        self._left -= 1
+        self._tokens -= 1

@@ -1,5 +1,6 @@
 """Runs of a scenario as sources of the live map: a continuous one, and a finite one."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -9,9 +10,9 @@ from scipy.spatial import KDTree
 from coordinator.engines.outcome import Outcome, Snapshot
 from coordinator.network import ContinuousNetwork, Network
 from coordinator.phrases import WALL_WARNING
-from coordinator.referee.nodes import node_results
-from coordinator.referee.periods import PeriodReferee, ScoredPeriod, period_nodes
-from coordinator.referee.scoring import Errors, errors_of
+from coordinator.referee.nodes import node_results, period_nodes
+from coordinator.referee.periods import PeriodReferee
+from coordinator.referee.scoring import Errors, ScoredPeriod, errors_of
 from coordinator.referee.traffic import TrafficMeter, period_traffic
 from coordinator.result import Change, Engine, Result, Score
 from coordinator.scenarios.keys import Scenario
@@ -28,32 +29,39 @@ RECENT_CHANGES = 20
 
 
 class _Source:
+    """What the two kinds of run share. A view is made only if somebody looks at it."""
+
     def __init__(self, live: LiveMap, scenario: Scenario, count: int, engine: Engine) -> None:
         if count > MAX_NODES:
             raise InputError(f"live: {count:,} nodes are over the map's limit of {MAX_NODES:,}")
         self._live, self._scenario = live, scenario
         self._pace = Pace() if engine == "simulation" else None
-        self._view = partial(View)
+        self._view: Callable[[], View] = View
         how = "node processes" if engine == "processes" else "simulated nodes"
         area_m = (0.0, 0.0, *scenario.network.size_m[:2])
         self._scene = Scene(scenario.name, f"{count:,} {how}", area_m, scenario.channel.walls_m)
 
-    def _show(self, view: partial[View], sample: Sample, paced_s: float) -> None:
+    def _show(self, view: Callable[[], View], sample: Sample, paced_s: float) -> None:
         if self._pace:
             self._pace.wait(paced_s)
         self._view = view
         self._live.feed.show(view, sample)
 
     def end(self, result: Result) -> None:
-        """Ctrl-C is the only end of an endless run, and then the map need not stay."""
-        view = self._view
+        latest = self._view
 
-        def last() -> View:
-            final = {name: getattr(result, name) for name in ("traffic", "score", "warnings")}
-            shown = view()
-            return replace(shown, nodes=result.nodes if shown.nodes else (), **final)
+        def final() -> View:
+            shown = latest()
+            return replace(
+                shown,
+                nodes=result.nodes if shown.nodes else (),
+                traffic=result.traffic,
+                score=result.score,
+                warnings=result.warnings,
+            )
 
-        self._live.feed.end(last)
+        self._live.feed.end(final)
+        # Ctrl-C is the only end of an endless run, and then the map need not stay.
         self._live.stays = not result.partial and self._scenario.run.duration_s != np.inf
 
 
@@ -116,9 +124,8 @@ def _pairs_in_range(network: ContinuousNetwork, scored: ScoredPeriod) -> Ints:
     """(E, 2): the running nodes between which frames can pass, in one direction at least."""
     medium, period, true_m = network.medium, scored.snapshot.period, scored.errors.true_m
     running = np.flatnonzero(scored.snapshot.reported)
-    pairs: Ints = running[
-        KDTree(true_m[running]).query_pairs(medium.range_m, output_type="ndarray")
-    ]
+    near = KDTree(true_m[running]).query_pairs(medium.range_m, output_type="ndarray")
+    pairs: Ints = running[near]
     first, second = pairs.T
     linked = medium.in_range(true_m[first], true_m[second]) & medium.hub[pairs].any(axis=1)
     for fault in medium.faults:
@@ -131,7 +138,9 @@ class FiniteSource(_Source):
     def __init__(self, live: LiveMap, scenario: Scenario, network: Network, engine: Engine) -> None:
         super().__init__(live, scenario, len(network.ids), engine)
         self._network = network
-        self._meter, self._rounds, self._time_s = TrafficMeter(network), 0, 0.0
+        self._meter = TrafficMeter(network)
+        self._rounds = 0
+        self._time_s = 0.0
         self._node_air_bytes = np.zeros(len(network.ids), np.int64)
         live.feed.begin(
             replace(self._scene, source=f"{self._scene.source}, {scenario.run.algorithm}")
@@ -150,19 +159,21 @@ class FiniteSource(_Source):
         traffic = self._meter.traffic(Outcome())
         so_far = View(time_s, traffic=traffic, score=score)
         view = partial(self._view_of, so_far, snapshot, errors, self._node_air_bytes)
-        figures = score.position_rmse_m, score.clock_rmse_s
-        load = self._meter.progress().get("channel_load")
         sample = Sample(
-            time_s, self._rounds, *figures, air_bytes=traffic.air_bytes, channel_load=load
+            time_s,
+            self._rounds,
+            position_rmse_m=score.position_rmse_m,
+            clock_rmse_s=score.clock_rmse_s,
+            air_bytes=traffic.air_bytes,
+            channel_load=self._meter.progress().get("channel_load"),
         )
         self._show(view, sample, max(time_s, self._rounds * self._network.round_s))
 
     def _view_of(self, so_far: View, snapshot: Snapshot, errors: Errors, sent: Ints) -> View:
         network, plan = self._network, self._network.plan
         step, _ = plan.schedule.locate(snapshot.sequence)
-        off = down(
-            network.medium.faults if network.medium else (), plan.nodes.number, snapshot.sequence
-        )
+        faults = network.medium.faults if network.medium else ()
+        off = down(faults, plan.nodes.number, snapshot.sequence)
         linked: Bools = (plan.to_hear[step] + plan.to_be_told[step] > 0) & (plan.node < plan.peer)
         linked &= ~off[plan.node] & ~off[plan.peer]
         columns = plan.nodes.master.tolist(), off.tolist(), sent.tolist()

@@ -14,7 +14,7 @@ from syncloc.outputs.live.state import MAX_LINKS, Phase, Sample, Scene, View
 
 FORMAT = 1
 HISTORY_SAMPLES, RECENT_SAMPLES = 1200, 20
-SAMPLE_S = 0.075  # the least time between two, so that none is passed over at 10 Hz
+SAMPLE_S = 0.075  # the least time between two samples, so that none is passed over at 10 Hz
 # A new state is encoded only as often as all three of these allow.
 STATES_PER_S, BYTES_PER_S, CPU_SHARE = 10, 3e6, 0.15
 
@@ -32,8 +32,10 @@ class Feed:
         self._phase: Phase = "starting"
         self._view: Callable[[], View] = View
         self._samples: deque[Sample] = deque(maxlen=HISTORY_SAMPLES)
-        self._version, self._encoded_version = 1, 0
-        self._encoded, self._due_s = b"", 0.0
+        self._version = 1  # rises with all news
+        self._encoded_version = 0
+        self._encoded = b""
+        self._due_s = 0.0  # no new state is encoded before this
 
     def begin(self, scene: Scene, sink: ChangeSink | None = None) -> None:
         with self._lock:

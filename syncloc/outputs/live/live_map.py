@@ -37,9 +37,11 @@ class LiveMap:
 
         given = live_address(where)
         bound = bind_address(str(given), DEFAULT_PORT)
-        self.feed, access = Feed(), Access(bound, given.host)
+        access = Access(bound, given.host)
+        self.feed = Feed()
         self.stays = False  # on show once the work is over. A source sets it at its natural end
-        routes, listener = Routes(self.feed, access), listen(bound)
+        routes = Routes(self.feed, access)
+        listener = listen(bound)
         self._server = Server(listener, routes)
         host = given.host
         if ipaddress.ip_address(bound.host).is_unspecified:

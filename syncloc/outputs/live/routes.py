@@ -3,7 +3,7 @@
 import asyncio
 import json
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from importlib import resources
 from pathlib import PurePath
 
@@ -98,12 +98,12 @@ class Routes:
         """A reader that is slow holds up only this loop, which then goes on with the newest."""
         sent, sent_s = b"", 0.0
         while not await request.is_disconnected():
-            last, state = self.closing, self._feed.state()
+            last = self.closing  # read first, so that the final state is not missed
+            state = self._feed.state()
             if state is not sent:
                 sent, sent_s = state, time.monotonic()
-                for at in range(0, len(state), CHUNK_BYTES):
-                    ending = b"\n\n" * (at + CHUNK_BYTES >= len(state))
-                    yield b"data: " * (at == 0) + state[at : at + CHUNK_BYTES] + ending
+                for chunk in _event_chunks(state):
+                    yield chunk
             elif time.monotonic() > sent_s + KEEP_ALIVE_S:
                 sent_s = time.monotonic()
                 yield b":\n\n"
@@ -133,6 +133,14 @@ class _EventStream(StreamingResponse):
             await self.stream_response(send)
         finally:
             self._on_end()
+
+
+def _event_chunks(state: bytes) -> Iterator[bytes]:
+    """One server-sent event, without a copy of the whole state for each reader."""
+    for at in range(0, len(state), CHUNK_BYTES):
+        start = b"data: " if at == 0 else b""
+        end = b"\n\n" if at + CHUNK_BYTES >= len(state) else b""
+        yield start + state[at : at + CHUNK_BYTES] + end
 
 
 def _check_size(scope: Scope) -> None:

@@ -16,7 +16,7 @@ from syncloc.outputs.live.routes import MAX_HEADER_BYTES, Routes
 MAX_CONNECTIONS = 96
 STALL_S = 10.0  # to send a request, or to make room for more of the answer
 SEND_BUFFER_BYTES = 2**16  # the kernel's own choice, of megabytes, would keep a slow reader behind
-FAREWELL_S = 0.3
+CLOSING_S = 0.3  # for a stream to send the last state, once the server is closing
 _POLICY = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 _HEADERS = [
     ("content-security-policy", _POLICY),
@@ -56,7 +56,8 @@ class Server:
             log_config=None,
             log_level="error",
         )
-        self._listener, self._routes, self._server = listener, routes, uvicorn.Server(config)
+        self._listener, self._routes = listener, routes
+        self._server = uvicorn.Server(config)
         self._thread = threading.Thread(target=self._server.run, args=([listener],), daemon=True)
         self._thread.start()
 
@@ -69,36 +70,36 @@ class Server:
 class _Connection(H11Protocol):
     """Closing a connection would wait for its buffer to drain, so a stalled one is aborted."""
 
-    _stall: asyncio.TimerHandle | None = None
+    _stall_timer: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        self._request = self.loop.call_later(STALL_S, self._abort_unless_answered)
+        self._request_timer = self.loop.call_later(STALL_S, self._abort_unless_answered)
         transport.set_write_buffer_limits(0)  # any byte that waits counts towards a stall
         if len(self.connections) > MAX_CONNECTIONS:
             transport.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._request.cancel()
-        self._forget_stall()
+        self._request_timer.cancel()
+        self._cancel_stall_timer()
         super().connection_lost(exc)
 
     def pause_writing(self) -> None:
         super().pause_writing()
-        self._stall = self.loop.call_later(STALL_S, self.transport.abort)
+        self._stall_timer = self.loop.call_later(STALL_S, self.transport.abort)
 
     def resume_writing(self) -> None:
         super().resume_writing()
-        self._forget_stall()
+        self._cancel_stall_timer()
 
     def shutdown(self) -> None:
         super().shutdown()
-        self.loop.call_later(FAREWELL_S, self.transport.abort)
+        self.loop.call_later(CLOSING_S, self.transport.abort)
 
     def _abort_unless_answered(self) -> None:
         if not (self.cycle and self.cycle.response_started):
             self.transport.abort()
 
-    def _forget_stall(self) -> None:
-        if self._stall:
-            self._stall.cancel()
+    def _cancel_stall_timer(self) -> None:
+        if self._stall_timer:
+            self._stall_timer.cancel()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Literal
 
 from coordinator.result import Change, NodeResult, Score, Traffic
@@ -72,5 +73,4 @@ class Sample:
 
 def links_of(ids: Sequence[str], pairs: Iterable[Sequence[int]]) -> list[Link]:
     """The first `MAX_LINKS` of these pairs of node numbers."""
-    limited = zip(pairs, range(MAX_LINKS), strict=False)
-    return [Link(ids[first], ids[second]) for (first, second), _ in limited]
+    return [Link(ids[first], ids[second]) for first, second in islice(pairs, MAX_LINKS)]

@@ -1,91 +1,35 @@
 """Store a continuous run as it goes, and go on with one whose coordinator was killed."""
 
-import base64
 import os
 import sys
 import time
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, Self, TextIO
+from typing import Any, TextIO
 
-import numpy as np
-from pydantic import BaseModel
-
-from coordinator.engines.outcome import Outcome, PeriodSnapshot
+from coordinator.engines.outcome import Outcome
 from coordinator.engines.stopping import stop_requests
 from coordinator.network import ContinuousNetwork
 from coordinator.referee.history import Span
-from coordinator.referee.periods import PeriodReferee, ScoredPeriod, point_fields, point_rows
-from coordinator.referee.tally import Tally
-from coordinator.result import Change, ContinuousResult, Engine, PeriodProgress, ProgressHook
-from node.continuous.batch import track_dtype
-from protocol.control import RADIO_COUNTERS
+from coordinator.referee.periods import PeriodReferee
+from coordinator.referee.scoring import ScoredPeriod
+from coordinator.referee.tracks import point_fields, point_rows
+from coordinator.result import ContinuousResult, Engine, PeriodProgress, ProgressHook
 from protocol.errors import InputError
 from protocol.release import VERSION
 from syncloc.inputs.tables.csv_text import write_rows
-from syncloc.outputs.storage.period_tables import (
-    HISTORY_FILE,
-    TRACKS_FILE,
-    history_columns,
-    read_history,
-)
+from syncloc.outputs.storage.checkpoint import CHECKPOINT_FILE, Checkpoint, StoredSnapshot
+from syncloc.outputs.storage.period_tables import HISTORY_FILE, TRACKS_FILE, read_history
 from syncloc.outputs.storage.run_folder import RESULT_FILE, SCENARIO_FILE, fill
+from syncloc.outputs.storage.tables import history_columns
 from syncloc.outputs.storage.writing import check_target, write_files
 
-CHECKPOINT_FILE = "checkpoint.json"
 CHECKPOINT_S = 1.0  # of real time
 CHECKPOINT_SHARE = 0.1  # of the time, at most: a checkpoint of thousands of nodes is slow
 # Each time that a table has grown by this much, it goes on at half the rate.
 HALVING_BYTES = {HISTORY_FILE: 8 * 2**20, TRACKS_FILE: 64 * 2**20}
 UNFINISHED = "this run has not ended: it is still going, or its coordinator was killed"
-
-
-class _Latest(BaseModel):
-    """A `PeriodSnapshot`."""
-
-    estimates: str  # in base64
-    at_ps: list[int]
-    reported: list[bool]
-    air_bytes: dict[str, int]
-    air_packets: int
-    radio_use: list[list[int]] | None = None
-
-    @classmethod
-    def of(cls, snapshot: PeriodSnapshot) -> Self:
-        return cls(
-            estimates=base64.b64encode(snapshot.estimates.tobytes()).decode(),
-            at_ps=snapshot.at_ps.tolist(),
-            reported=snapshot.reported.tolist(),
-            air_bytes=snapshot.air_bytes,
-            air_packets=snapshot.air_packets,
-            radio_use=None if snapshot.radio_use is None else snapshot.radio_use.tolist(),
-        )
-
-    def snapshot(self, network: ContinuousNetwork, period: int) -> PeriodSnapshot:
-        dtype, count = track_dtype(network.settings.dimensions), len(network.ids)
-        radio_use = None
-        if network.medium.profile:
-            radio_use = np.array(self.radio_use or [], np.int64).reshape(count, RADIO_COUNTERS)
-        return PeriodSnapshot(
-            period,
-            np.frombuffer(base64.b64decode(self.estimates), dtype).reshape(count),
-            np.array(self.at_ps, np.int64).reshape(count),
-            np.array(self.reported).reshape(count),
-            Counter(self.air_bytes),
-            self.air_packets,
-            radio_use=radio_use,
-        )
-
-
-class _Checkpoint(BaseModel):
-    version: str = VERSION
-    tally: Tally
-    latest: _Latest | None
-    table_bytes: dict[str, int]
-    engine_state: dict[str, Any]
-    changes: list[Change] = []
 
 
 def is_unfinished(folder: Path) -> bool:
@@ -131,7 +75,7 @@ class Journal(PeriodReferee):
                 raise InputError(f"{self._folder}: holds an unfinished run of another scenario")
             self._open_tables()
             stored = (self._folder / CHECKPOINT_FILE).read_bytes()
-            self._restore(_Checkpoint.model_validate_json(stored))
+            self._restore(Checkpoint.model_validate_json(stored))
         except OSError as error:
             raise InputError(f"{error.filename}: {error.strerror}") from None
         except InputError:
@@ -174,20 +118,21 @@ class Journal(PeriodReferee):
 
     def _record(self, scored: ScoredPeriod) -> None:
         super()._record(scored)
-        self._span = self._span.then(Span(scored.progress)) if self._span else Span(scored.progress)
+        span = Span(scored.progress)
+        self._span = self._span.merged(span) if self._span else span
         with self._writing():
             self._begin()
-            if self._in_turn(HISTORY_FILE):
+            if self._takes_period(HISTORY_FILE):
                 self._write_history()
-            if self._in_turn(TRACKS_FILE):
+            if self._takes_period(TRACKS_FILE):
                 write_rows(self._tables[TRACKS_FILE], point_rows(self.network, scored))
             if time.monotonic() >= self._due_s:
                 self._checkpoint()
 
-    def _in_turn(self, name: str) -> bool:
+    def _takes_period(self, name: str) -> bool:
         """Whether this period is one that the table takes."""
-        steps = self._table_bytes[name] // HALVING_BYTES[name]
-        return not self._failure and self.period % (1 << steps) == 0
+        halvings = self._table_bytes[name] // HALVING_BYTES[name]
+        return not self._failure and self.period % 2**halvings == 0
 
     def _write_history(self) -> None:
         if self._span:
@@ -197,14 +142,12 @@ class Journal(PeriodReferee):
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """The first failure is noted, and ends the storing but not the run."""
         try:
             yield
         except OSError as error:
-            self._fail(error)
-
-    def _fail(self, error: OSError) -> None:
-        cause = f"{self._folder}: {error.strerror}"
-        self._failure = self._failure or f"{cause}; storing stopped by period {self.period:,}"
+            cause = f"{self._folder}: {error.strerror}"
+            self._failure = self._failure or f"{cause}; storing stopped by period {self.period:,}"
 
     def _begin(self) -> None:
         """Make the folder; or, of a resumed run, drop the rows that came after its checkpoint."""
@@ -247,9 +190,9 @@ class Journal(PeriodReferee):
             return
         began_s = time.thread_time()
         self._flush()
-        checkpoint = _Checkpoint(
+        checkpoint = Checkpoint(
             tally=self.tally,
-            latest=_Latest.of(self.latest) if self.latest else None,
+            latest=StoredSnapshot.of(self.latest) if self.latest else None,
             table_bytes=self._table_bytes,
             engine_state=self.kept,
             changes=list(self.changes.made),
@@ -260,7 +203,7 @@ class Journal(PeriodReferee):
         cost_s = time.thread_time() - began_s
         self._due_s = time.monotonic() + max(CHECKPOINT_S, cost_s / CHECKPOINT_SHARE)
 
-    def _restore(self, checkpoint: _Checkpoint) -> None:
+    def _restore(self, checkpoint: Checkpoint) -> None:
         if checkpoint.version != VERSION:
             raise InputError(f"{self._folder}: only syncloc {checkpoint.version} can go on with it")
         for name in self._tables:
@@ -272,9 +215,8 @@ class Journal(PeriodReferee):
             raise ValueError("another number of nodes")
         history = read_history(self._folder, tally.period)
         self.changes.restore(checkpoint.changes)
-        self.restore(
-            tally, history, latest.snapshot(self.network, tally.period) if latest else None
-        )
+        snapshot = latest.snapshot(self.network, tally.period) if latest else None
+        self.restore(tally, history, snapshot)
         self.kept = checkpoint.engine_state
 
     def _replace(self, name: str, text: str) -> None:

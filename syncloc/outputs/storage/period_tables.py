@@ -10,24 +10,16 @@ from pydantic import BaseModel, ValidationError
 
 from coordinator.referee.history import History
 from coordinator.referee.periods import MAX_TRACK_POINTS
-from coordinator.result import RADIO_FIGURES, PeriodPoint, PeriodProgress, Progress
+from coordinator.result import PeriodPoint, PeriodProgress
 from protocol.errors import InputError
 from syncloc.inputs.tables.csv_text import unprotect
+from syncloc.outputs.storage.tables import FOREIGN_HEADER
 
 HISTORY_FILE, TRACKS_FILE = "history.csv", "tracks.csv"
-FOREIGN_HEADER = (
-    "line 1: not the header that syncloc wrote; a spreadsheet must save it with commas and in UTF-8"
-)
 MAX_LINE_BYTES = 2**12
-TAIL_BYTES = 400 * MAX_TRACK_POINTS
+TAIL_BYTES = 400 * MAX_TRACK_POINTS  # enough for the points that are kept
 
 Row = TypeVar("Row", bound=BaseModel)
-
-
-def history_columns(kind: type[Progress], profiled: bool) -> list[str]:
-    """Those of a radio profile come last, and only in a run that has one."""
-    columns = [name for name in kind.model_fields if name not in RADIO_FIGURES]
-    return [*columns, *RADIO_FIGURES] if profiled else columns
 
 
 def read_history(folder: Path, last_period: int) -> History:
@@ -51,10 +43,11 @@ def _rows(path: Path, kind: type[Row], tail_bytes: int | None = None) -> Iterato
     with path.open("rb") as file:
         header, size = file.readline(MAX_LINE_BYTES), path.stat().st_size
         lines = enumerate(iter(lambda: file.readline(MAX_LINE_BYTES), b""), 2)
-        skips = tail_bytes is not None and size - tail_bytes > len(header)
-        if tail_bytes and skips:
-            file.seek(size - tail_bytes)
-            next(lines, None)
+        start = 0 if tail_bytes is None else size - tail_bytes
+        skips = start > len(header)
+        if skips:
+            file.seek(start)
+            next(lines, None)  # the rest of a line
         where = "line 1"
         try:
             names = _cells(header)

@@ -10,7 +10,7 @@ from syncloc.outputs.report.picture import render_picture
 from syncloc.outputs.storage.run_folder import REPORT_FILE, RESULT_FILE, open_run
 
 COMPARISON_FILE = "comparison.html"
-SIGNED_BYTES = 300
+SIGNED_BYTES = 300  # a report has its signature within so many
 
 
 def write_reports(folders: Sequence[Path], out: Path | None, picture: Path | None) -> list[Path]:
@@ -27,7 +27,7 @@ def write_reports(folders: Sequence[Path], out: Path | None, picture: Path | Non
         raise InputError(f"{out}: --out and --picture name the same file")
     paths = [path for path in (out, picture) if path]
     for path in paths:
-        _check(path, own)
+        _check_replaceable(path, own)
     if out:
         _write(out, render_report(results).encode())
     if picture:
@@ -35,19 +35,19 @@ def write_reports(folders: Sequence[Path], out: Path | None, picture: Path | Non
     return paths
 
 
-def _check(path: Path, own: Path | None) -> None:
+def _check_replaceable(path: Path, own: Path | None) -> None:
     try:
         real = path.resolve()
         in_run = real.name.lower() == REPORT_FILE and (real.parent / RESULT_FILE).exists()
         if in_run and not (own and own.resolve() == real):
             raise InputError(f"{path}: that is the place of another report, the run's own")
-        if path.exists() and not (path.is_file() and _signed(path)):
+        if path.exists() and not (path.is_file() and _is_report(path)):
             raise InputError(f"{path}: already exists and is not a syncloc report")
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
 
 
-def _signed(path: Path) -> bool:
+def _is_report(path: Path) -> bool:
     with path.open("rb") as file:
         start = file.read(SIGNED_BYTES)
     marks = (f'"generator" content="{SIGNATURE}"', f"Software\0{SIGNATURE}")

@@ -1,6 +1,6 @@
 """Write a run's files so that a failure costs only what does not fit."""
 
-import itertools
+import errno
 import os
 from collections.abc import Mapping
 from contextlib import suppress
@@ -8,6 +8,7 @@ from pathlib import Path
 
 from protocol.errors import InputError
 
+MAX_FOLDERS = 10_000  # numbered names that a run tries, if its own has been taken
 _MADE_BY_SYSTEMS = ("lost+found", ".DS_Store", ".fseventsd", "System Volume Information")
 
 
@@ -25,21 +26,22 @@ def check_target(folder: Path) -> None:
 
 
 def entries_of(folder: Path) -> list[str]:
-    """Without those that even a new disk has."""
+    """The names in a folder, without those that even a new disk has."""
     return [path.name for path in folder.iterdir() if path.name not in _MADE_BY_SYSTEMS]
 
 
 def claim(folder: Path, name: str) -> Path:
     """Make `folder` with an empty file `name`. If it has been taken: `folder`-2, -3, and so on."""
-    candidate, real, numbers = folder, folder.resolve(), itertools.count(2)
-    while True:
+    real = folder.resolve()
+    for number in range(1, MAX_FOLDERS + 1):
+        candidate = folder if number == 1 else real.with_name(f"{real.name}-{number}")
         with suppress(FileExistsError):
             candidate.resolve().mkdir(parents=True, exist_ok=True)
             (candidate / name).touch(exist_ok=False)
             if entries_of(candidate) == [name]:
                 return candidate
             (candidate / name).unlink()
-        candidate = real.with_name(f"{real.name}-{next(numbers)}")
+    raise FileExistsError(errno.EEXIST, f"it is taken, as are those up to {candidate}", str(folder))
 
 
 def draft_name(name: str) -> str:
@@ -49,8 +51,8 @@ def draft_name(name: str) -> str:
 def write_files(folder: Path, texts: Mapping[str, str]) -> dict[str, str]:
     """Each file whole or not at all. Returns why some were not written.
 
-    The first has the first call on the disk's room, and gets its name last. So if it is there
-    after a kill, the others are too.
+    The first file is written first, while there is most room, and is renamed last. So if it is
+    there after a kill, the others are too.
     """
     failures = {}
     for name, text in texts.items():
@@ -79,7 +81,8 @@ class GrowingFile:
     def __init__(self, path: Path) -> None:
         self.failure: OSError | None = None
         self.lines = 0
-        self._file, self._size = path.open("wb", buffering=0), 0
+        self._file = path.open("wb", buffering=0)
+        self._size = 0
 
     def write(self, text: str) -> None:
         if self.failure:
@@ -89,7 +92,8 @@ class GrowingFile:
             while written < len(data):
                 written += self._file.write(data[written:])
         except OSError as error:
-            self.failure, data = error, data[: data.rfind(b"\n", 0, written) + 1]
+            self.failure = error
+            data = data[: data.rfind(b"\n", 0, written) + 1]
             with suppress(OSError):
                 self._file.truncate(self._size + len(data))
         self._size += len(data)

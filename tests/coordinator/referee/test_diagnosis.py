@@ -11,8 +11,8 @@ import syncloc
 from benchmarks import layouts
 from coordinator.central import solver
 from coordinator.engines.simulation import simulate
-from coordinator.referee import refits
-from coordinator.referee.diagnosis import diagnose
+from coordinator.referee.diagnosis import refits
+from coordinator.referee.diagnosis.diagnose import diagnose
 from coordinator.referee.oracle import oracle
 from node.estimates import blank_estimates
 from tests.helpers import network_of
@@ -20,7 +20,7 @@ from tests.helpers import network_of
 ANCHORS_M = np.array([(0, 0), (30, 2), (27, 24), (-2, 19), (14, 11)], float)
 
 
-def network(seed, agents=8, repeats=1):
+def recording(seed, agents=8, repeats=1):
     """Nodes n0 to n4 are anchors, and everyone hears everyone."""
     rng = np.random.default_rng(seed)
     position_m = np.r_[ANCHORS_M, rng.uniform(0, 25, (agents, 2))]
@@ -49,13 +49,13 @@ def lengthen(rows, by_m, *ids):
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("id_", ["n1", "n7"])
 def test_a_node_that_reads_long_is_named(seed, id_):
-    rows, nodes = network(seed)
+    rows, nodes = recording(seed)
     lengthen(rows, 0.7, id_)
     assert f"all their links: {id_} (+0." in solve(rows, nodes).warnings[0]
 
 
 def test_a_common_delay_is_named_and_calibration_clears_it():
-    rows, nodes = network(1, repeats=8)
+    rows, nodes = recording(1, repeats=8)
     lengthen(rows, 0.7)
     assert "--calibrate" in solve(rows, nodes).warnings[0]
     result = solve(rows, nodes, calibrate=True)
@@ -64,7 +64,7 @@ def test_a_common_delay_is_named_and_calibration_clears_it():
 
 
 def test_a_blocked_link_is_the_only_poor_one():
-    rows, nodes = network(2)
+    rows, nodes = recording(2)
     lengthen(rows, 4, "n6", "n9")
     result = solve(rows, nodes)
     (poor,) = [link for link in result.links if link.poor]
@@ -76,7 +76,7 @@ def test_a_blocked_link_is_the_only_poor_one():
 
 @pytest.mark.parametrize(("one", "other"), [(0, 1), (0, 2), (1, 3), (3, 4)])
 def test_swapped_anchors_are_named(one, other):
-    rows, nodes = network(one + other)
+    rows, nodes = recording(one + other)
     nodes[one]["id"], nodes[other]["id"] = nodes[other]["id"], nodes[one]["id"]
     assert solve(rows, nodes).warnings == [
         f"the surveyed positions of anchors n{other} and n{one} seem to be swapped"
@@ -98,7 +98,7 @@ def test_swapped_anchors_are_named_in_a_large_network():
 
 
 def test_one_misplaced_anchor_is_no_swap():
-    rows, nodes = network(3)
+    rows, nodes = recording(3)
     nodes[2]["x"] += 9
     (warning,) = solve(rows, nodes).warnings
     assert warning.startswith("anchor n2 seems to be 9.0 m from its surveyed position")
@@ -122,7 +122,7 @@ def test_a_misplaced_anchor_is_named_whatever_the_estimator_made_of_it(estimator
 
 
 def test_a_misplaced_anchor_with_two_links_is_named_without_a_place():
-    rows, nodes = network(3)
+    rows, nodes = recording(3)
     rows = [row for row in rows if row["from"] != "n0" or row["to"] in ("n5", "n6")]
     nodes[0] |= {"x": 2, "y": 2}
     (warning,) = solve(rows, nodes).warnings
@@ -151,14 +151,14 @@ def test_ranges_that_no_place_fits_are_named_whatever_the_status(monkeypatch):
 
 
 def test_rows_that_the_fit_left_out_are_counted():
-    rows, nodes = network(4, repeats=30)
+    rows, nodes = recording(4, repeats=30)
     for row in rows[:700:100]:
         row["range"] += 25
     assert 7 <= solve(rows, nodes, sigma=0.05).set_aside["outlying ranges"] <= 8
 
 
 def test_each_unlocated_node_has_its_reason():
-    rows, nodes = network(5)
+    rows, nodes = recording(5)
     rows += [{"from": a, "to": b, "range": 3} for a, b in [("leaf", "n5"), "xy", "yz", "zx"]]
     result = solve(rows, [*nodes, {"id": "mute"}])
     reasons = {node.id: node.reason for node in result.nodes if node.reason}

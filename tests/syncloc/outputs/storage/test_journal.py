@@ -16,7 +16,6 @@ from coordinator.scenarios.continuous import build_continuous
 from coordinator.scenarios.files import load_scenario
 from protocol.errors import InputError
 from syncloc._run import run_continuous
-from syncloc.outputs.report import page
 from syncloc.outputs.storage import journal, period_tables
 
 SCENARIO = load_scenario(
@@ -28,11 +27,6 @@ SCENARIO = load_scenario(
 @pytest.fixture(scope="module")
 def snapshots():
     return [period.snapshot for period in play_periods(build_continuous(SCENARIO))]
-
-
-@pytest.fixture
-def undrawn(monkeypatch):
-    monkeypatch.setattr(page, "render_report", lambda results: "")
 
 
 def play(folder, snapshots, resume=False, then=lambda follower: None, scenario=SCENARIO):

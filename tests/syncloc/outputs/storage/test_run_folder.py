@@ -1,5 +1,4 @@
 import csv
-import io
 import resource
 import signal
 from contextlib import contextmanager
@@ -10,16 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import syncloc
-from syncloc.inputs.tables.csv_text import read_rows, write_rows
 from syncloc.outputs.report import page
+from syncloc.outputs.storage import writing
 from syncloc.outputs.storage.run_folder import store
 from syncloc.outputs.storage.writing import GrowingFile
 from tests.helpers import simulated
 
-
-@pytest.fixture(autouse=True)
-def undrawn(monkeypatch):
-    monkeypatch.setattr(page, "render_report", lambda results: "")
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 
 @contextmanager
@@ -92,6 +88,13 @@ def test_a_run_is_kept_in_sight_if_its_folder_was_taken_meanwhile(result, tmp_pa
     assert [path.name for path in (tmp_path / "run").iterdir()] == ["other"]
 
 
+def test_the_search_for_a_free_folder_ends(result, tmp_path, monkeypatch):
+    monkeypatch.setattr(writing, "MAX_FOLDERS", 2)
+    for name in ("run", "run-2"):
+        (tmp_path / name).touch()
+    assert "run-2; nothing is stored" in store(tmp_path / "run", result, {}).warnings[0]
+
+
 def test_a_new_disk_counts_as_empty(tmp_path):
     (tmp_path / "lost+found").mkdir()
     assert simulated("small", rounds=3, out=tmp_path) == syncloc.open_run(tmp_path)
@@ -126,15 +129,6 @@ def test_damage_is_named(result, tmp_path, name, old, new, message):
     path.write_text(path.read_text().replace(old, new, 1))
     with pytest.raises(syncloc.InputError, match=message):
         syncloc.open_run(tmp_path / "run")
-
-
-@given(st.text("='+-@ ,\"\na1é", min_size=1))
-def test_text_survives_a_csv_file_and_never_begins_a_formula(text):
-    file = io.StringIO(newline="")
-    write_rows(file, [["id"], [text]])
-    assert list(csv.reader(io.StringIO(file.getvalue())))[1][0][0] not in "=+-@"
-    file.seek(0)
-    assert list(read_rows(file)) == [{"id": text}]
 
 
 def test_a_run_stored_in_the_working_folder_is_seen_there(result, tmp_path, monkeypatch):

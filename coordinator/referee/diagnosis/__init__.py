@@ -1,0 +1,1 @@
+"""What a result says about its own quality, without the truth. Start at `diagnose.py`."""
