@@ -3,11 +3,12 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -43,6 +44,8 @@ _STYLE: dict[Any, Any] = {
     "svg.hashsalt": "syncloc",  # the same run gives the same bytes
 }
 
+LegendEntry = tuple[Artist, str]
+
 
 @contextmanager
 def styled() -> Iterator[None]:
@@ -77,3 +80,11 @@ def plain_log_ticks(axis: Axis, ratio: float) -> None:
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if ratio < 300 else (1,), numticks=9))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
+
+
+def add_legend(axes: Axes, entries: Sequence[LegendEntry]) -> None:
+    if entries:
+        handles = [artist for artist, _ in entries]
+        # A leading space keeps a label that starts with "_" from being taken for a hidden one.
+        labels = [f" {text}" for _, text in entries]
+        axes.legend(handles, labels, loc="best", handlelength=1.4, handletextpad=0.3)

@@ -4,11 +4,13 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from coordinator.phrases import metres, percent, point, ppm, seconds
 from coordinator.result import ContinuousResult, Score
+from protocol.instants import PS_PER_S
 from syncloc.outputs.report.view import View
 
 LISTED_NODES = 200
@@ -20,50 +22,88 @@ _WORST_FIRST = ("lost", "unlocated", "ambiguous", "located")
 class Table:
     title: str
     note: str
-    columns: dict[str, list[str]]  # by heading; one with nothing in it is left out
-    words: tuple[str, ...] = ()  # the headings of columns that do not hold numbers
+    columns: dict[str, list[str]]  # by heading
+    words: tuple[str, ...]  # the headings of columns that do not hold numbers
+
+    @property
+    def filled(self) -> dict[str, list[str]]:
+        """The columns that have anything in them. The others are left out."""
+        return {heading: cells for heading, cells in self.columns.items() if any(cells)}
+
+    @property
+    def rows(self) -> list[dict[str, str]]:
+        filled = self.filled
+        return [dict(zip(filled, row, strict=True)) for row in zip(*filled.values(), strict=True)]
 
 
-def headlines(view: View) -> list[tuple[str, str, str]]:
-    """Name, value and remark."""
-    result, score = view.result, view.result.score or Score()
-    states = Counter(view.status[view.agent].tolist())
-    rest = ", ".join(f"{states[name]:,} {name}" for name in _WORST_FIRST[:-1] if states[name])
-    tiles = [("Agents located", _located(view), rest or "at the end" * view.continuous)]
+class Headline(NamedTuple):
+    name: str
+    value: str
+    remark: str
+
+
+def headlines(view: View) -> list[Headline]:
+    """Those that have a value."""
+    found = [_count_headline(view), *_accuracy_headlines(view)]
+    if view.result.traffic.air_bytes:
+        found += [*_byte_headlines(view), *_radio_headlines(view)]
+    return [headline for headline in found if headline.value]
+
+
+def _count_headline(view: View) -> Headline:
+    nodes, states = view.result.nodes, Counter(view.status[view.agent].tolist())
     if view.clocks_only:
-        timed = f"{sum(node.clock is not None for node in result.nodes):,} of {len(result.nodes):,}"
-        tiles = [("Clocks known", timed, f"{states['lost']:,} lost" if states["lost"] else "")]
-    for name, error, bound in (
-        ("Position RMSE", metres(score.position_rmse_m), metres(score.position_bound_m)),
-        ("Clock RMSE", seconds(score.clock_rmse_s), seconds(score.clock_bound_s)),
-        ("Skew RMSE", ppm(score.skew_rmse_ppm), ppm(score.skew_bound_ppm)),
-    ):
-        aligned = "after the best rigid alignment" * bool(result.frame)
-        tiles.append((name, error, f"bound {bound}" if bound else aligned))
-    if score.coverage_95 is not None:
-        tiles.insert(2, ("In their 95% ellipse", percent(score.coverage_95), "of located agents"))
-    if score.position_rmse_m is None and (view.sigma_m > 0).any():
-        tiles.append(("Claimed σ", metres(np.nanmedian(view.sigma_m)), "median of the agents"))
-    steps = f"in the last of {result.steps:,} steps" if result.steps > 1 else ""
-    traffic = result.traffic
-    cost = [
-        ("Rounds", f"{result.rounds:,}", steps or f"after {result.timing_rounds:,} of timing"),
-        ("Air bytes per node", _per_node(view), f"{traffic.air_packets:,} packets in all"),
+        timed = sum(node.clock is not None for node in nodes)
+        lost = f"{states['lost']:,} lost" if states["lost"] else ""
+        return Headline("Clocks known", f"{timed:,} of {len(nodes):,}", lost)
+    remark = ", ".join(f"{states[name]:,} {name}" for name in _WORST_FIRST[:-1] if states[name])
+    if view.continuous and not remark:
+        remark = "at the end"
+    return Headline("Agents located", _located(view), remark)
+
+
+def _accuracy_headlines(view: View) -> list[Headline]:
+    score = view.result.score or Score()
+    aligned = "after the best rigid alignment" if view.result.frame else ""
+
+    def rmse(name: str, error: str, bound: str) -> Headline:
+        return Headline(f"{name} RMSE", error, f"bound {bound}" if bound else aligned)
+
+    found = [
+        rmse("Position", metres(score.position_rmse_m), metres(score.position_bound_m)),
+        Headline("In their 95% ellipse", percent(score.coverage_95), "of located agents"),
+        rmse("Clock", seconds(score.clock_rmse_s), seconds(score.clock_bound_s)),
+        rmse("Skew", ppm(score.skew_rmse_ppm), ppm(score.skew_bound_ppm)),
     ]
+    if score.position_rmse_m is None and (view.sigma_m > 0).any():
+        median_m = np.nanmedian(view.sigma_m)
+        found.append(Headline("Claimed σ", metres(median_m), "median of the agents"))
+    return found
+
+
+def _byte_headlines(view: View) -> list[Headline]:
+    result, traffic = view.result, view.result.traffic
     if isinstance(result, ContinuousResult) and result.duration_s:
         rate = view.per_node(traffic.air_bytes) / result.duration_s
-        cost = [("Air bytes a second", f"{rate:,.0f}", "for each node")]
-    cost += _radio_headlines(view)
-    return [tile for tile in tiles + cost * bool(traffic.air_bytes) if tile[1]]
+        return [Headline("Air bytes a second", f"{rate:,.0f}", "for each node")]
+    when = f"after {result.timing_rounds:,} of timing"
+    if result.steps > 1:
+        when = f"in the last of {result.steps:,} steps"
+    packets = f"{traffic.air_packets:,} packets in all"
+    return [
+        Headline("Rounds", f"{result.rounds:,}", when),
+        Headline("Air bytes per node", _bytes_per_node(view), packets),
+    ]
 
 
-def _radio_headlines(view: View) -> list[tuple[str, str, str]]:
+def _radio_headlines(view: View) -> list[Headline]:
     traffic = view.result.traffic
     lost = f"{traffic.collisions:,}" if traffic.collisions else ""
+    airtime = f"{seconds(traffic.airtime_s)} in all"
     return [
-        ("Airtime per node", _airtime_per_node(view), f"{seconds(traffic.airtime_s)} in all"),
-        ("Channel load", percent(traffic.channel_load), "at the busiest receiver"),
-        ("Collisions", lost, "receptions lost"),
+        Headline("Airtime per node", _airtime_per_node(view), airtime),
+        Headline("Channel load", percent(traffic.channel_load), "at the busiest receiver"),
+        Headline("Collisions", lost, "receptions lost"),
     ]
 
 
@@ -79,7 +119,7 @@ def comparison(views: Sequence[View]) -> Table:
         "in 95% ellipse": [percent(score.coverage_95) for score in scores],
         "clock RMSE": [seconds(score.clock_rmse_s) for score in scores],
         "rounds": [f"{view.result.rounds:,}" for view in views],
-        "air bytes per node": [_per_node(view) for view in views],
+        "air bytes per node": [_bytes_per_node(view) for view in views],
     }
     return Table("Runs", "", columns, ("run", "network"))
 
@@ -98,8 +138,9 @@ def radios(views: Sequence[View]) -> Table:
 
 def nodes(view: View) -> Table:
     rank = np.array([_WORST_FIRST.index(status) for status in view.status], int)
-    doubts = (view.clock_sigma_s, np.abs(view.clock_error_s), view.sigma_m, view.error_m)
-    order = np.lexsort([*(-np.nan_to_num(doubt, nan=-1) for doubt in doubts), rank])[:LISTED_NODES]
+    # By status first, then by falling error, sigma, clock error and clock sigma.
+    sizes = (view.clock_sigma_s, np.abs(view.clock_error_s), view.sigma_m, view.error_m)
+    order = np.lexsort([*(-np.nan_to_num(size, nan=-1) for size in sizes), rank])[:LISTED_NODES]
     listed = [view.result.nodes[k] for k in order]
     columns = {
         "id": [node.id for node in listed],
@@ -109,7 +150,7 @@ def nodes(view: View) -> Table:
         "claimed σ": [metres(value) for value in view.sigma_m[order]],
         "error": [metres(value) for value in view.error_m[order]],
         "speed": [f"{math.hypot(*n.velocity):.2f} m/s" if n.velocity else "" for n in listed],
-        "clock offset": [seconds(n.clock.offset_ps / 1e12) if n.clock else "" for n in listed],
+        "clock offset": [seconds(n.clock.offset_ps / PS_PER_S) if n.clock else "" for n in listed],
         "clock error": [seconds(node.clock_error_s) for node in listed],
         "skew": [ppm(node.clock.skew_ppm or None) if node.clock else "" for node in listed],
         "antenna delay": [metres(node.antenna_delay_m) for node in listed],
@@ -131,7 +172,7 @@ def links(view: View) -> Table:
         "measurements": [f"{link.measurements:,}" for link in listed],
         "range": [metres(link.range_m) for link in listed],
         "residual": [metres(link.residual_m) for link in listed],
-        "fit": ["poor" * link.poor for link in listed],
+        "fit": ["poor" if link.poor else "" for link in listed],
     }
     note = f"{view.poor.sum():,} of {len(view.poor):,} links fit poorly; links.csv has them all."
     return Table("Largest residuals", note, columns, ("from", "to", "fit"))
@@ -169,5 +210,5 @@ def _airtime_per_node(view: View) -> str:
     return "" if airtime_s is None else seconds(view.per_node(airtime_s))
 
 
-def _per_node(view: View) -> str:
+def _bytes_per_node(view: View) -> str:
     return f"{view.per_node(view.result.traffic.air_bytes):,.0f}"
