@@ -257,7 +257,7 @@ def test_it_says_when_the_connection_is_lost_and_comes_back(command, look, yard)
     assert not second.state()["changes"]
 
 
-def test_a_finite_run_stays_on_show_with_its_doubtful_nodes(command, look, tmp_path):
+def test_a_finite_run_stays_on_show_with_its_nodes_in_trouble(command, look, tmp_path):
     (tmp_path / "few.toml").write_text("""
         nodes = [
           { id = "two", position_m = [10, 13] },

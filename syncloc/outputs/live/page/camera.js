@@ -1,5 +1,7 @@
 // Between metres, with y up, and the map's pixels, with y down.
 
+import { clamp } from "./format.js";
+
 const MIN_SCALE = 1e-5; // pixels a metre
 const MAX_SCALE = 1e4;
 const MARGINS = { side: 0.06, top: 72, bottom: 68 }; // clear of the controls on the map
@@ -14,6 +16,7 @@ export class Camera {
 
   toX = (x) => this.width / 2 + (x - this.x) * this.scale;
   toY = (y) => this.height / 2 - (y - this.y) * this.scale;
+  toPixels = (place) => [this.toX(place.x), this.toY(place.y)];
 
   toMetres(left, top) {
     return [
@@ -23,7 +26,7 @@ export class Camera {
   }
 
   sees(place, margin = 0) {
-    const [left, top] = [this.toX(place.x), this.toY(place.y)];
+    const [left, top] = this.toPixels(place);
     return (
       left > -margin && top > -margin && left < this.width + margin && top < this.height + margin
     );
@@ -51,6 +54,6 @@ export class Camera {
   }
 
   #setScale(scale) {
-    this.scale = Math.min(Math.max(scale, MIN_SCALE), MAX_SCALE);
+    this.scale = clamp(scale, MIN_SCALE, MAX_SCALE);
   }
 }

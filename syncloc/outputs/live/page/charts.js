@@ -1,13 +1,13 @@
 // The running charts. Errors span many decades after a fault, so their axes are logarithmic.
 
-import { byId, setText, surface } from "./dom.js";
+import { byId, setText, clearCanvas } from "./dom.js";
 import { bytes, count, elapsed, metres, percent, roundUp, seconds } from "./format.js";
 import { along } from "./network.js";
 import { colours, font } from "./theme.js";
 
 const NAMES = ["position", "clock", "traffic", "load"];
 const WINDOW_S = 60;
-const RATE_S = 1;
+const RATE_S = 1; // a rate is averaged over this long
 const PADDING = { left: 48, top: 7, right: 5, bottom: 17 };
 
 export class Charts {
@@ -20,52 +20,64 @@ export class Charts {
       ? [samples[0].round - 1, end]
       : [Math.max(end - WINDOW_S, 0), Math.max(end, WINDOW_S / 4)];
     const shared = { span, finite, marks: (state?.changes ?? []).map((change) => change.time_s) };
-    const has = (key) => samples.some((sample) => sample[key] != null);
-    const points = (key) => samples.map((sample) => [along(sample), sample[key]]);
-    const error = (name, key, sigmaKey, format, over) => {
-      const claimed = !has(key) && has(sigmaKey);
-      return {
-        title: `${name} ${claimed ? "uncertainty" : "error"}`,
-        note: claimed ? "σ, as the nodes claim it" : `RMS over the ${over}`,
-        points: points(claimed ? sigmaKey : key),
-        format,
-        logarithmic: true,
-      };
-    };
-    const per = finite ? "round" : "s";
-    const traffic = has("measurements")
-      ? {
-          title: "Measurements",
-          note: "a second, on all links",
-          points: rates(points("measurements"), RATE_S),
-          format: count,
-        }
-      : {
-          title: "On the air",
-          note: `all ${count(nodes.length)} nodes together`,
-          points: rates(points("air_bytes"), finite ? 1 : RATE_S),
-          format: bytes,
-          unit: `/${per}`,
-        };
-    const { airtime_s: airtimeS, collisions } = state?.traffic ?? {};
-    const load = {
-      title: "Channel load",
-      note: `${seconds(airtimeS)} on air, ${count(collisions)} collisions`,
-      points: points("channel_load").map(([x, share]) => [x, share == null ? null : 100 * share]),
-      format: (value) => percent(value / 100),
-    };
     const series = [
-      error("Position", "position_rmse_m", "position_sigma_m", metres, "agents"),
-      error("Clock", "clock_rmse_s", "clock_sigma_s", seconds, "clocks"),
-      traffic,
-      load,
+      errorSeries(samples, "Position", "position_rmse_m", "position_sigma_m", metres, "agents"),
+      errorSeries(samples, "Clock", "clock_rmse_s", "clock_sigma_s", seconds, "clocks"),
+      trafficSeries(samples, nodes, finite),
+      loadSeries(samples, state?.traffic ?? {}),
     ];
-    const hidden = series.map(
-      (it) => (it === load || samples.length > 1) && it.points.every(([, value]) => value == null),
-    );
-    this.#charts.forEach((chart, at) => (chart.figure.hidden = hidden[at]));
+    // A chart's width depends on which others are shown, so that is settled before any is drawn.
+    series.forEach(({ points, optional }, at) => {
+      const isEmpty = points.every(([, value]) => value == null);
+      this.#charts[at].figure.hidden = isEmpty && (optional || samples.length > 1);
+    });
     this.#charts.forEach((chart, at) => chart.show({ ...shared, ...series[at] }));
   }
+}
+
+const has = (samples, key) => samples.some((sample) => sample[key] != null);
+const pointsOf = (samples, key) => samples.map((sample) => [along(sample), sample[key]]);
+
+/** Without the truth, the sigma takes the place of the error. */
+function errorSeries(samples, name, key, sigmaKey, format, over) {
+  const claimed = !has(samples, key) && has(samples, sigmaKey);
+  return {
+    title: `${name} ${claimed ? "uncertainty" : "error"}`,
+    note: claimed ? "σ, as the nodes claim it" : `RMS over the ${over}`,
+    points: pointsOf(samples, claimed ? sigmaKey : key),
+    format,
+    logarithmic: true,
+  };
+}
+
+function trafficSeries(samples, nodes, finite) {
+  if (has(samples, "measurements")) {
+    return {
+      title: "Measurements",
+      note: "a second, on all links",
+      points: rates(pointsOf(samples, "measurements"), RATE_S),
+      format: count,
+    };
+  }
+  return {
+    title: "On the air",
+    note: `all ${count(nodes.length)} nodes together`,
+    points: rates(pointsOf(samples, "air_bytes"), finite ? 1 : RATE_S),
+    format: bytes,
+    unit: finite ? "/round" : "/s",
+  };
+}
+
+/** In percent. Only a run with a radio profile has it. */
+function loadSeries(samples, { airtime_s: airtimeS, collisions }) {
+  const shares = pointsOf(samples, "channel_load");
+  return {
+    title: "Channel load",
+    note: `${seconds(airtimeS)} on air, ${count(collisions)} collisions`,
+    points: shares.map(([x, share]) => [x, share == null ? null : 100 * share]),
+    format: (value) => percent(value / 100),
+    optional: true,
+  };
 }
 
 /** The slope of a running total, over the last `window` before each point. */
@@ -113,63 +125,91 @@ class Chart {
   show(series) {
     this.#series = series;
     if (!series || this.figure.hidden) return;
-    const {
-      span: [start, end],
-      format,
-      logarithmic,
-    } = series;
-    const { context, width, height } = surface(this.canvas);
-    const drawable = (value) => value != null && (value > 0 || !logarithmic);
-    const points = series.points.filter(([x]) => x >= start);
-    const known = points.filter(([, value]) => drawable(value));
-    const [right, bottom] = [width - PADDING.right, height - PADDING.bottom];
-    const toX = (x) => PADDING.left + ((x - start) / (end - start)) * (right - PADDING.left);
-    const nearness = ([x]) => Math.abs(toX(x) - this.#pointer);
-    const pointed = this.#pointer !== null && known.length > 0;
-    const read = pointed
-      ? known.reduce((a, b) => (nearness(b) < nearness(a) ? b : a))
-      : points.at(-1);
-    const when = (x) => (series.finite ? `round ${x}` : elapsed(x));
+    const plot = new Plot(this.canvas, series);
+    const pointed = this.#pointer !== null && plot.known.length > 0;
+    const reading = pointed ? plot.nearest(this.#pointer) : plot.points.at(-1);
+    const [x, value] = reading ?? [];
     setText(this.title, series.title);
-    setText(this.note, pointed ? `at ${when(read[0])}` : series.note);
-    setText(this.value, read?.[1] == null ? "–" : format(read[1]) + (series.unit ?? ""));
-    if (!known.length) return;
+    setText(this.note, pointed ? `at ${plot.when(x)}` : series.note);
+    setText(this.value, value == null ? "–" : series.format(value) + (series.unit ?? ""));
+    if (!plot.known.length) return;
+    plot.drawAxes();
+    plot.drawCurve(reading);
+  }
+}
 
-    const { ticks, share } = verticalAxis(
-      known.map(([, value]) => value),
-      logarithmic,
-    );
-    const toY = (value) => bottom - share(value) * (bottom - PADDING.top);
+/** One drawing of a series, on a cleared canvas. */
+class Plot {
+  constructor(canvas, series) {
+    const { context, width, height } = clearCanvas(canvas);
+    const [start, end] = series.span;
+    Object.assign(this, { context, series, height, start, end });
+    this.right = width - PADDING.right;
+    this.bottom = height - PADDING.bottom;
+    this.points = series.points.filter(([x]) => x >= start);
+    this.known = this.points.filter(([, value]) => this.#isDrawable(value));
+    const values = this.known.map(([, value]) => value);
+    this.axis = values.length ? verticalAxis(values, series.logarithmic) : null;
+  }
+
+  when(x) {
+    return this.series.finite ? `round ${x}` : elapsed(x);
+  }
+
+  /** The known point nearest to this many pixels from the left. */
+  nearest(left) {
+    const distance = ([x]) => Math.abs(this.#toX(x) - left);
+    return this.known.reduce((best, point) => (distance(point) < distance(best) ? point : best));
+  }
+
+  /** With a mark at each change to the network. */
+  drawAxes() {
+    const { context, series, right, bottom, height } = this;
     Object.assign(context, { font: font(10), textAlign: "right" });
-    for (const tick of ticks) {
+    for (const tick of this.axis.ticks) {
       context.fillStyle = colours.line;
-      context.fillRect(PADDING.left, Math.round(toY(tick)), right - PADDING.left, 1);
+      context.fillRect(PADDING.left, Math.round(this.#toY(tick)), right - PADDING.left, 1);
       context.fillStyle = colours.muted;
-      context.fillText(tick ? format(tick, true) : "0", PADDING.left - 6, toY(tick) + 4);
+      const label = tick ? series.format(tick, true) : "0";
+      context.fillText(label, PADDING.left - 6, this.#toY(tick) + 4);
     }
-    context.fillText(when(end), right, height - 2);
+    context.fillText(this.when(this.end), right, height - 2);
     context.textAlign = "left";
-    context.fillText(when(start), PADDING.left, height - 2);
+    context.fillText(this.when(this.start), PADDING.left, height - 2);
     Object.assign(context, { fillStyle: colours.ambiguous, globalAlpha: 0.5 });
-    for (const x of series.marks.filter((it) => it >= start)) {
-      context.fillRect(Math.round(toX(x)), PADDING.top, 1, bottom - PADDING.top);
-    }
+    for (const x of series.marks.filter((it) => it >= this.start))
+      context.fillRect(Math.round(this.#toX(x)), PADDING.top, 1, bottom - PADDING.top);
     context.globalAlpha = 1;
+  }
 
+  /** With gaps where values are missing, and a dot on the point that is read out. */
+  drawCurve([dotX, dotValue]) {
+    const { context, points } = this;
     const line = new Path2D();
     points.forEach(([x, value], at) => {
-      if (drawable(value))
-        line[drawable(points[at - 1]?.[1]) ? "lineTo" : "moveTo"](toX(x), toY(value));
+      if (!this.#isDrawable(value)) return;
+      if (this.#isDrawable(points[at - 1]?.[1])) line.lineTo(this.#toX(x), this.#toY(value));
+      else line.moveTo(this.#toX(x), this.#toY(value));
     });
-    Object.assign(context, {
-      strokeStyle: colours.located,
-      fillStyle: colours.located,
-      lineWidth: 1.5,
-    });
+    context.strokeStyle = context.fillStyle = colours.located;
+    context.lineWidth = 1.5;
     context.stroke(line);
-    if (!drawable(read[1])) return;
+    if (!this.#isDrawable(dotValue)) return;
     context.beginPath();
-    context.arc(toX(read[0]), toY(read[1]), 3, 0, 2 * Math.PI);
+    context.arc(this.#toX(dotX), this.#toY(dotValue), 3, 0, 2 * Math.PI);
     context.fill();
+  }
+
+  #isDrawable(value) {
+    return value != null && (value > 0 || !this.series.logarithmic);
+  }
+
+  #toX(x) {
+    const share = (x - this.start) / (this.end - this.start);
+    return PADDING.left + share * (this.right - PADDING.left);
+  }
+
+  #toY(value) {
+    return this.bottom - this.axis.share(value) * (this.bottom - PADDING.top);
   }
 }

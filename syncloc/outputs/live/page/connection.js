@@ -25,8 +25,8 @@ export function sendChange(change) {
   return request("faults", { method: "POST", body: JSON.stringify(change), signal });
 }
 
-/** For ever. A hidden tab lets go, since a browser has only six connections to one server. */
-export async function followStates(onState, onLoss) {
+/** For ever. A hidden tab disconnects, since a browser has only six connections to one server. */
+export async function followStates(onState, onDisconnect) {
   for (let failures = 0; ; ) {
     while (document.hidden) {
       await new Promise((shown) =>
@@ -43,7 +43,7 @@ export async function followStates(onState, onLoss) {
       error = caught;
     }
     if (document.hidden) continue;
-    onLoss(error);
+    onDisconnect(error);
     await new Promise((due) => setTimeout(due, RETRY_MS[failures++] ?? RETRY_MS.at(-1)));
   }
 }

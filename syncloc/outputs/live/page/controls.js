@@ -2,10 +2,11 @@
 
 import { Refusal, hasToken, sendChange } from "./connection.js";
 import { byId, setText } from "./dom.js";
-import { percent } from "./format.js";
+import { clamp, percent } from "./format.js";
 
-const PATIENCE_MS = 8000; // for a change to show in the state
+const CHANGE_TIMEOUT_MS = 8000; // for a change to show in the state
 const KEY_PAUSE_MS = 500; // after which a node that keys have moved is put down
+const SLIDER_PAUSE_MS = 250; // after which the slider's value is sent
 const TOAST_MS = 5000;
 
 export class Controls {
@@ -15,10 +16,9 @@ export class Controls {
 
   constructor(map) {
     Object.assign(this, { map, network: map.network });
-    const onSelected = (action) => () => action.call(this, this.network.byId.get(map.selected));
-    byId("power").addEventListener("click", onSelected(this.togglePower));
-    byId("put-back").addEventListener("click", onSelected(this.putBack));
-    byId("step").addEventListener("click", onSelected(this.stepClock));
+    byId("power").addEventListener("click", () => this.togglePower(map.selectedNode));
+    byId("put-back").addEventListener("click", () => this.putBack(map.selectedNode));
+    byId("step").addEventListener("click", () => this.stepClock(map.selectedNode));
     byId("loss").addEventListener("input", () => this.#slideLoss());
   }
 
@@ -41,22 +41,16 @@ export class Controls {
   }
 
   /** Within the floor, since the nodes may have been told that they are there. */
-  carry(node, x, y) {
-    const [x0, y0, x1, y1] = this.network.state.area_m ?? [
-      -Infinity,
-      -Infinity,
-      Infinity,
-      Infinity,
-    ];
-    const within = (value, least, most) =>
-      Math.round(100 * Math.min(Math.max(value, least), most)) / 100;
+  drag(node, x, y) {
+    const [x0, y0, x1, y1] = this.network.state.area_m ?? [x, y, x, y];
+    const within = (value, least, most) => Math.round(100 * clamp(value, least, most)) / 100;
     this.#awaited.delete("move");
-    this.map.carried = { id: node.id, x: within(x, x0, x1), y: within(y, y0, y1) };
+    this.map.dragged = { id: node.id, x: within(x, x0, x1), y: within(y, y0, y1) };
   }
 
-  cancelCarry() {
+  cancelDrag() {
     clearTimeout(this.#timers.drop);
-    this.map.carried = null;
+    this.map.dragged = null;
     this.map.redraw();
   }
 
@@ -66,8 +60,8 @@ export class Controls {
   }
 
   drop() {
-    if (!this.enabled || !this.map.carried) return this.cancelCarry();
-    const { id, x, y } = this.map.carried;
+    if (!this.enabled || !this.map.dragged) return this.cancelDrag();
+    const { id, x, y } = this.map.dragged;
     const truth = () => this.network.byId.get(id).result.true_position;
     const arrived = () => Math.hypot(truth()[0] - x, truth()[1] - y) < 1e-3;
     this.#send({ kind: "move", node: id, to_m: [x, y, ...truth().slice(2)] }, "move", arrived);
@@ -78,7 +72,7 @@ export class Controls {
       if (arrived() || performance.now() > untilMs) this.#forget(key);
     }
     const { state } = this.network;
-    const node = this.network.byId.get(this.map.selected);
+    const node = this.map.selectedNode;
     byId("channel").hidden = state?.loss == null;
     byId("actions").hidden = !(state?.changeable && hasToken);
     for (const id of ["loss", "power", "put-back", "step", "step-size"])
@@ -94,22 +88,20 @@ export class Controls {
     byId("stepping").hidden = node.detail.master;
   }
 
-  /** A value is sent once the slider has rested on it. */
   #slideLoss() {
     const probability = byId("loss").value / 100;
     const arrived = () => this.network.state.loss === probability;
     setText(byId("loss-value"), percent(probability));
     this.#awaited.set("loss", { arrived: () => false, untilMs: Infinity });
     clearTimeout(this.#timers.loss);
-    this.#timers.loss = setTimeout(
-      () => this.#send({ kind: "loss", probability }, "loss", arrived),
-      250,
-    );
+    const send = () => this.#send({ kind: "loss", probability }, "loss", arrived);
+    this.#timers.loss = setTimeout(send, SLIDER_PAUSE_MS);
   }
 
+  /** With a `key`, the change is awaited until `arrived` finds it in the state. */
   async #send(change, key, arrived) {
     if (!this.enabled) return this.#forget(key);
-    if (key) this.#awaited.set(key, { arrived, untilMs: performance.now() + PATIENCE_MS });
+    if (key) this.#awaited.set(key, { arrived, untilMs: performance.now() + CHANGE_TIMEOUT_MS });
     this.render();
     try {
       await sendChange(change);
@@ -124,7 +116,7 @@ export class Controls {
 
   #forget(key) {
     this.#awaited.delete(key);
-    if (key === "move") this.cancelCarry();
+    if (key === "move") this.cancelDrag();
   }
 
   #toast(text) {

@@ -28,7 +28,7 @@ export function syncChildren(parent, keys, create) {
 }
 
 /** A cleared context in CSS pixels, with as many real pixels as the screen has. */
-export function surface(canvas, width = canvas.clientWidth, height = canvas.clientHeight) {
+export function clearCanvas(canvas, width = canvas.clientWidth, height = canvas.clientHeight) {
   const ratio = window.devicePixelRatio;
   const [wide, high] = [Math.round(width * ratio), Math.round(height * ratio)];
   if (canvas.width !== wide || canvas.height !== high)

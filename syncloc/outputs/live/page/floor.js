@@ -1,12 +1,12 @@
 // What lies under the network: the floor with its grid and walls, and plain lines between places.
 
-import { roundUp } from "./format.js";
+import { clamp, roundUp } from "./format.js";
 import { colours } from "./theme.js";
 
 export const FAR_PX = 1e5; // a canvas is slow over dashes and ellipses that are much larger
 
 /** Each line is a pair of places. */
-export function strokeLines(context, camera, lines, colour, alpha, width = 1, dash = []) {
+export function strokeLines(context, camera, lines, { colour, alpha = 1, width = 1, dash = [] }) {
   const { toX, toY } = camera;
   Object.assign(context, {
     strokeStyle: colour,
@@ -29,21 +29,18 @@ export function strokeLines(context, camera, lines, colour, alpha, width = 1, da
 /** Without an area, the floor has no edge. */
 export function drawFloor(context, camera, area) {
   const { toX, toY, width, height } = camera;
-  const clamp = (value, most) => Math.round(Math.min(Math.max(value, -2), most + 2));
-  const [left, right] = (area ? [toX(area[0]), toX(area[2])] : [-2, Infinity]).map((it) =>
-    clamp(it, width),
-  );
-  const [top, bottom] = (area ? [toY(area[3]), toY(area[1])] : [-2, Infinity]).map((it) =>
-    clamp(it, height),
-  );
+  const [x0, y0, x1, y1] = area ?? [-Infinity, -Infinity, Infinity, Infinity];
+  const onCanvas = (pixels, size) => Math.round(clamp(pixels, -2, size + 2));
+  const [left, right] = [onCanvas(toX(x0), width), onCanvas(toX(x1), width)];
+  const [top, bottom] = [onCanvas(toY(y1), height), onCanvas(toY(y0), height)];
   context.fillStyle = colours.floor;
   context.fillRect(left, top, right - left, bottom - top);
   const stepM = roundUp(24 / camera.scale);
-  const [x0, y0] = camera.toMetres(left, bottom).map((value) => Math.ceil(value / stepM) * stepM);
+  const [firstX, firstY] = camera.toMetres(left, bottom).map((it) => Math.ceil(it / stepM) * stepM);
   context.fillStyle = colours.grid;
-  for (let x = toX(x0); x < right; x += stepM * camera.scale)
+  for (let x = toX(firstX); x < right; x += stepM * camera.scale)
     context.fillRect(Math.round(x), top, 1, bottom - top);
-  for (let y = toY(y0); y > top; y -= stepM * camera.scale)
+  for (let y = toY(firstY); y > top; y -= stepM * camera.scale)
     context.fillRect(left, Math.round(y), right - left, 1);
   Object.assign(context, { strokeStyle: colours.edge, lineWidth: 1 });
   context.strokeRect(left + 0.5, top + 0.5, right - left, bottom - top);
@@ -54,12 +51,6 @@ export function drawWalls(context, camera, wallsM) {
     { x: x0, y: y0 },
     { x: x1, y: y1 },
   ]);
-  strokeLines(
-    context,
-    camera,
-    walls,
-    colours.wall,
-    1,
-    Math.min(Math.max(0.25 * camera.scale, 2), 9),
-  );
+  const width = clamp(0.25 * camera.scale, 2, 9);
+  strokeLines(context, camera, walls, { colour: colours.wall, width });
 }

@@ -1,13 +1,18 @@
-// Figures as people read them.
+// Figures as people read them, and round ones for axes and scales.
 
 const signed = (text) => text.replace("-", "−");
 
 /** Three significant digits, without an exponent. */
 export function digits(value) {
   const size = Math.abs(value);
-  const decimals = size >= 99.95 || size === 0 ? 0 : size >= 9.995 ? 1 : 2;
+  const decimals = decimalsFor(size);
   const options = { minimumFractionDigits: decimals, maximumFractionDigits: decimals };
   return signed(size < 1000 ? value.toFixed(decimals) : value.toLocaleString("en", options));
+}
+
+function decimalsFor(size) {
+  if (size === 0 || size >= 99.95) return 0;
+  return size >= 9.995 ? 1 : 2;
 }
 
 /** `units` are [size, name], the largest first. A `round` value gets no trailing zeros. */
@@ -53,6 +58,8 @@ export function elapsed(timeS) {
   return `${front}:${two(whole)}`;
 }
 
+export const clamp = (value, least, most) => Math.min(Math.max(value, least), most);
+
 /** The least of 1, 2 and 5 times a power of ten that is no smaller than `value`. */
 export function roundUp(value) {
   const power = 10 ** Math.floor(Math.log10(value));
@@ -62,9 +69,8 @@ export function roundUp(value) {
 export function describe(change) {
   switch (change.kind) {
     case "off":
-      return `${change.node} switched off`;
     case "on":
-      return `${change.node} switched on`;
+      return `${change.node} switched ${change.kind}`;
     case "move":
       return `${change.node} moved to ${point(change.to_m)}`;
     case "return":

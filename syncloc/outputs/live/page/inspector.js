@@ -1,8 +1,8 @@
 // One node: its place, clock, neighbours and traffic, and a close-up of its ellipse.
 
-import { byId, element, setText, surface, syncChildren } from "./dom.js";
+import { byId, element, setText, clearCanvas, syncChildren } from "./dom.js";
 import { bytes, count, digits, metres, point, roundUp, seconds } from "./format.js";
-import { paintEllipse, showSymbol, sprite, stamp } from "./symbols.js";
+import { drawEllipse, showSymbol, sprite, drawSprite } from "./symbols.js";
 import { colours, font } from "./theme.js";
 
 const MAX_PEERS = 24;
@@ -16,7 +16,8 @@ export class Inspector {
   }
 
   render(node) {
-    if (node !== this.#shown) [this.#shown, this.#radiusM] = [node, 0];
+    if (node !== this.#shown) this.#radiusM = 0;
+    this.#shown = node;
     const peers = this.network.peersOf(node);
     showSymbol(byId("node-symbol"), node.kind, node.anchor);
     setText(byId("node-id"), node.id);
@@ -26,20 +27,19 @@ export class Inspector {
       clockFacts(node),
       trafficFacts(node, peers, this.network),
     ]);
-    syncChildren(
-      byId("peers"),
-      peers.slice(0, MAX_PEERS).map((peer) => peer.id),
-      (id) => {
-        const button = element("button", id);
-        button.addEventListener("click", () => {
-          this.select(this.network.byId.get(id));
-          byId("node-close").focus({ preventScroll: true });
-        });
-        return button;
-      },
-    );
+    const peerIds = peers.slice(0, MAX_PEERS).map((peer) => peer.id);
+    syncChildren(byId("peers"), peerIds, (id) => this.#peerButton(id));
     byId("close-up").hidden = !node.ellipse;
     if (node.ellipse) this.#drawCloseUp(node);
+  }
+
+  #peerButton(id) {
+    const button = element("button", id);
+    button.addEventListener("click", () => {
+      this.select(this.network.byId.get(id));
+      byId("node-close").focus({ preventScroll: true });
+    });
+    return button;
   }
 
   #renderFacts(groups) {
@@ -50,42 +50,34 @@ export class Inspector {
     );
     const keys = facts.flatMap(({ name }) => [`dt ${name}`, `dd ${name}`]);
     const cells = syncChildren(byId("facts"), keys, (key) => element(key.slice(0, 2)));
-    cells.forEach((cell, at) => {
-      const { name, text, first } = facts[at >> 1];
-      setText(cell, at % 2 ? text : name);
-      cell.classList.toggle("first", first && at > 1);
+    facts.forEach(({ name, text, first }, at) => {
+      const [term, value] = cells.slice(2 * at, 2 * at + 2);
+      setText(term, name);
+      setText(value, text);
+      for (const cell of [term, value]) cell.classList.toggle("first", first && at > 0);
     });
   }
 
   /** About the estimate. The dots are the truth over the last seconds. */
-  #drawCloseUp({ ellipse, misses, kind }) {
-    const { context, width, height } = surface(byId("close-up"));
-    const last = misses.at(-1);
-    const neededM = 1.1 * Math.max(ellipse.major, last ? Math.hypot(last[1], last[2]) : 0);
+  #drawCloseUp({ ellipse, errors, kind }) {
+    const { context, width, height } = clearCanvas(byId("close-up"));
+    const last = errors.at(-1);
+    const neededM = 1.1 * Math.max(ellipse.major, last ? Math.hypot(last.x, last.y) : 0);
     if (neededM > this.#radiusM || neededM < this.#radiusM / 1.8) this.#radiusM = 1.15 * neededM;
     const scale = height / 2 / this.#radiusM;
-    const at = ([, x, y]) => [width / 2 + x * scale, height / 2 - y * scale];
-    context.beginPath();
-    context.ellipse(
-      width / 2,
-      height / 2,
-      ellipse.major * scale,
-      ellipse.minor * scale,
-      -ellipse.angle,
-      0,
-      2 * Math.PI,
-    );
-    paintEllipse(context, colours[kind]);
+    const middle = [width / 2, height / 2];
+    const toPixels = ({ x, y }) => [width / 2 + x * scale, height / 2 - y * scale];
+    drawEllipse(context, middle, ellipse, scale, colours[kind]);
     context.fillStyle = colours.truth;
-    misses.forEach((miss, age) => {
-      context.globalAlpha = (0.6 * (age + 1)) / misses.length;
+    errors.forEach((error, at) => {
+      context.globalAlpha = (0.6 * (at + 1)) / errors.length;
       context.beginPath();
-      context.arc(...at(miss), 1.8, 0, 2 * Math.PI);
+      context.arc(...toPixels(error), 1.8, 0, 2 * Math.PI);
       context.fill();
     });
     context.globalAlpha = 1;
-    stamp(context, sprite(kind), width / 2, height / 2);
-    if (last) stamp(context, sprite("truth"), ...at(last));
+    drawSprite(context, sprite(kind), middle);
+    if (last) drawSprite(context, sprite("truth"), toPixels(last));
     const barM = roundUp(24 / scale);
     Object.assign(context, { font: font(11), fillStyle: colours.muted, textAlign: "left" });
     context.fillText("95% ellipse, to scale", 9, 17);
@@ -104,10 +96,10 @@ function stateOf({ result, detail, kind, anchor }) {
 
 function placeFacts(node) {
   const { position, alternatives, true_position: truth, velocity } = node.result;
+  const agentHeading = node.lost ? "Last seen at" : "Estimate";
   const exact = node.anchor && !(node.errorM > 1e-3);
   return {
-    [node.anchor ? "Surveyed at" : node.lost ? "Last seen at" : "Estimate"]:
-      position && point(position),
+    [node.anchor ? "Surveyed at" : agentHeading]: position && point(position),
     "Or at": alternatives.map(point).join("; "),
     Truth: truth && !exact && point(truth),
     Error: node.errorM !== null && !exact && metres(node.errorM),

@@ -21,7 +21,7 @@ const controls = new Controls(map);
 const overview = new Overview(map, select);
 const inspector = new Inspector(network, select);
 const charts = new Charts();
-let loss = null;
+let disconnection = null; // null while connected
 let stale = false; // the panels are older than the state
 
 function select(node) {
@@ -34,13 +34,13 @@ function select(node) {
 }
 
 function render() {
-  const node = network.byId.get(map.selected);
+  const node = map.selectedNode;
   stale = false;
   byId("overview").hidden = Boolean(node);
   byId("inspector").hidden = !node;
   byId("layers").firstElementChild.hidden = !network.nodes.some((it) => it.truth);
   byId("layers").hidden = byId("scale").hidden = !network.nodes.length;
-  renderStatus(network, loss);
+  renderStatus(network, disconnection);
   controls.render();
   overview.render();
   if (node) inspector.render(node);
@@ -53,12 +53,16 @@ function onState(state) {
   if (lacksSamples) addHistory();
   if (isNew) map.fit();
   map.takeState();
-  [loss, controls.connected, stale] = [null, true, true];
+  disconnection = null;
+  controls.connected = true;
+  stale = true;
 }
 
-function onLoss(error) {
-  [loss, controls.connected, stale] = [{ error }, false, true];
-  controls.cancelCarry();
+function onDisconnect(error) {
+  disconnection = { error };
+  controls.connected = false;
+  stale = true;
+  controls.cancelDrag();
 }
 
 async function addHistory() {
@@ -99,5 +103,5 @@ document.addEventListener("keydown", (event) => {
 });
 followPointers(map, controls, select);
 followKeys(map, controls, select);
-setInterval(() => (stale ? render() : renderStatus(network, loss)), RENDER_MS);
-followStates(onState, onLoss);
+setInterval(() => (stale ? render() : renderStatus(network, disconnection)), RENDER_MS);
+followStates(onState, onDisconnect);

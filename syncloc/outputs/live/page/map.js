@@ -1,12 +1,12 @@
 // Draws the network. In a crowd it leaves out what could not be read anyway.
 
 import { Camera } from "./camera.js";
-import { byId, setText, surface } from "./dom.js";
+import { byId, setText, clearCanvas } from "./dom.js";
 import { FAR_PX, drawFloor, drawWalls, strokeLines } from "./floor.js";
-import { metres, roundUp } from "./format.js";
+import { clamp, metres, roundUp } from "./format.js";
 import { drawLabels } from "./labels.js";
-import { SOUND } from "./network.js";
-import { SIZE, paintEllipse, sprite, stamp } from "./symbols.js";
+import { HEALTHY } from "./network.js";
+import { SIZE, drawEllipse, sprite, drawSprite } from "./symbols.js";
 import { colours } from "./theme.js";
 
 const MAX_LINKS = 1500; // in view; beyond it, only the chosen node has them
@@ -19,7 +19,7 @@ export class MapView {
   layers = { truth: true, ellipses: true, trails: true, links: true };
   selected = null; // ids
   hovered = null;
-  carried = null; // { id, x, y }: where a node is being put, until the network has it there
+  dragged = null; // { id, x, y }: where a node is being put, until the network has it there
   #bounds = null;
   #enlargement = 1; // of the ellipses, which to scale are mostly smaller than a node's symbol
   #enlargedAt = null; // the camera's scale when that was chosen
@@ -33,7 +33,7 @@ export class MapView {
     }).observe(canvas);
   }
 
-  /** At the next frame, and at each one after it while nodes glide. */
+  /** At the next frame, and at each one after it while nodes move. */
   redraw() {
     if (this.#requested) return;
     this.#requested = true;
@@ -42,6 +42,10 @@ export class MapView {
       if (this.network.advance(performance.now())) this.redraw();
       this.draw();
     });
+  }
+
+  get selectedNode() {
+    return this.network.byId.get(this.selected);
   }
 
   fit() {
@@ -53,17 +57,18 @@ export class MapView {
   /** The bounds only grow, so that the view does not swing with the nodes. */
   takeState() {
     const { state, nodes } = this.network;
-    const area = state?.area_m;
-    const places = nodes
-      .map((node) => node.truth ?? (node.kind !== "unlocated" && node.place))
-      .filter(Boolean)
-      .map((place) => [place.toX, place.toY, place.toX, place.toY]);
-    for (const box of area ? [area, ...places] : places) {
-      this.#bounds = box.map((value, at) =>
-        Math[at < 2 ? "min" : "max"](value, this.#bounds?.[at] ?? value),
-      );
+    if (state?.area_m) this.#include(state.area_m);
+    for (const node of nodes) {
+      const place = node.truth ?? (node.kind === "unlocated" ? null : node.place);
+      if (place) this.#include([place.toX, place.toY, place.toX, place.toY]);
     }
     this.redraw();
+  }
+
+  #include(box) {
+    const [x0, y0, x1, y1] = box;
+    const [minX, minY, maxX, maxY] = this.#bounds ?? box;
+    this.#bounds = [Math.min(x0, minX), Math.min(y0, minY), Math.max(x1, maxX), Math.max(y1, maxY)];
   }
 
   /** The nearest node whose symbol or truth is within `reach` pixels. */
@@ -82,15 +87,14 @@ export class MapView {
   draw() {
     const { camera, network, layers } = this;
     if (camera.fitted && this.#bounds) camera.fit(this.#bounds);
-    const { context } = surface(this.canvas, camera.width, camera.height);
+    const { context } = clearCanvas(this.canvas, camera.width, camera.height);
     const seen = (place) => place && camera.sees(place, 30);
     const nodes = network.nodes.filter((node) => seen(node.place) || seen(node.truth));
     const crowded = nodes.length > CROWD;
     const size = crowded ? 0.6 * SIZE : SIZE;
-    const selected = network.byId.get(this.selected);
     this.#chooseEnlargement(nodes, crowded);
     if (this.#bounds) drawFloor(context, camera, network.state.area_m);
-    if (layers.links) this.#drawLinks(context, new Set(nodes), selected);
+    if (layers.links) this.#drawLinks(context, new Set(nodes));
     drawWalls(context, camera, network.state?.walls_m ?? []);
     if (layers.ellipses) this.#drawEllipses(context, nodes, size);
     if (layers.trails) this.#drawTrails(context, nodes, nodes.length > MAX_WIDE_TRAILS);
@@ -116,64 +120,46 @@ export class MapView {
       .filter((node) => node.kind === "located" && node.ellipse)
       .map((node) => node.ellipse.major);
     if (crowded || !majors.length) {
-      [this.#enlargement, this.#enlargedAt] = [1, null];
+      this.#enlargement = 1;
+      this.#enlargedAt = null;
       return;
     }
-    const typicalPx = scale * majors.sort((a, b) => a - b)[majors.length >> 1];
+    const typicalPx = scale * majors.sort((a, b) => a - b)[Math.floor(majors.length / 2)];
     const shownPx = typicalPx * this.#enlargement;
     if (scale === this.#enlargedAt && shownPx > ELLIPSE_PX / 2 && shownPx < 4 * ELLIPSE_PX) return;
-    this.#enlargement = Math.min(Math.max(roundUp((0.7 * ELLIPSE_PX) / typicalPx), 1), 10);
+    this.#enlargement = clamp(roundUp((0.7 * ELLIPSE_PX) / typicalPx), 1, 10);
     this.#enlargedAt = scale;
   }
 
-  #drawLinks(context, seen, selected) {
+  #drawLinks(context, seen) {
+    const selected = this.selectedNode;
     const links = this.network.links.filter(
       ([first, second]) => seen.has(first) || seen.has(second),
     );
     // Between estimates that are off, a link would seem to pass through walls.
     const end = (node) => (this.layers.truth && node.truth) || node.place;
-    const lines = (chosen) => links.filter(chosen).map((link) => link.map(end));
-    const alpha = selected ? 0.14 : 0.3;
+    const stroke = (isChosen, colour, alpha) => {
+      const lines = links.filter(isChosen).map((link) => link.map(end));
+      strokeLines(context, this.camera, lines, { colour, alpha });
+    };
     byId("too-many").hidden = links.length <= MAX_LINKS;
     if (links.length <= MAX_LINKS) {
+      const alpha = selected ? 0.14 : 0.3;
       const surveyed = ([first, second]) => first.anchor && second.anchor;
-      strokeLines(context, this.camera, lines(surveyed), colours.link, alpha / 2.5);
-      strokeLines(
-        context,
-        this.camera,
-        lines((link) => !surveyed(link)),
-        colours.link,
-        alpha,
-      );
+      stroke(surveyed, colours.link, alpha / 2.5);
+      stroke((link) => !surveyed(link), colours.link, alpha);
     }
-    if (selected)
-      strokeLines(
-        context,
-        this.camera,
-        lines((link) => link.includes(selected)),
-        colours.located,
-        0.6,
-      );
+    if (selected) stroke((link) => link.includes(selected), colours.located, 0.6);
   }
 
   #drawEllipses(context, nodes, size) {
-    const { toX, toY } = this.camera;
     const scale = this.camera.scale * this.#enlargement;
     for (const { ellipse, place, kind } of nodes) {
-      const major = ellipse?.major * scale;
       // A node without a fix has an ellipse that would cover the floor.
-      if (!(major > size / 4 && major < FAR_PX) || kind === "unlocated") continue;
-      context.beginPath();
-      context.ellipse(
-        toX(place.x),
-        toY(place.y),
-        major,
-        ellipse.minor * scale,
-        -ellipse.angle,
-        0,
-        2 * Math.PI,
-      );
-      paintEllipse(context, colours[kind]);
+      if (!ellipse || kind === "unlocated") continue;
+      const majorPx = ellipse.major * scale;
+      if (majorPx > size / 4 && majorPx < FAR_PX)
+        drawEllipse(context, this.camera.toPixels(place), ellipse, scale, colours[kind]);
     }
   }
 
@@ -191,12 +177,11 @@ export class MapView {
       context.beginPath();
       for (const { trail, place } of nodes) {
         if (!trail.length) continue;
-        const [first, last] = [band, band + 1].map((it) =>
-          Math.round((it * (trail.length - 1)) / bands),
-        );
-        context.moveTo(toX(trail[first][1]), toY(trail[first][2]));
+        const first = Math.round((band * (trail.length - 1)) / bands);
+        const last = Math.round(((band + 1) * (trail.length - 1)) / bands);
+        context.moveTo(toX(trail[first].x), toY(trail[first].y));
         for (let at = first + stride; at <= last; at += stride)
-          context.lineTo(toX(trail[at][1]), toY(trail[at][2]));
+          context.lineTo(toX(trail[at].x), toY(trail[at].y));
         if (band === bands - 1) context.lineTo(toX(place.x), toY(place.y));
       }
       context.stroke();
@@ -206,76 +191,66 @@ export class MapView {
 
   /** An anchor's only where it is not at its surveyed place. */
   #drawTruth(context, nodes, size) {
-    const { toX, toY, scale } = this.camera;
+    const { toPixels, scale } = this.camera;
     const apartPx = ({ place, truth }) => Math.hypot(place.x - truth.x, place.y - truth.y) * scale;
     const known = nodes.filter((node) => node.truth && node.errorM !== null);
-    const misses = known
+    const errors = known
       .filter((node) => apartPx(node) > size / 2)
       .map((node) => [node.place, node.truth]);
-    strokeLines(
-      context,
-      this.camera,
-      misses,
-      colours.truth,
-      0.9,
-      1,
-      misses.length < CROWD ? [4, 3] : [],
-    );
+    this.#drawDashed(context, errors, colours.truth, [4, 3]);
     const image = sprite("truth", false, size);
     for (const node of known) {
       if ((node.anchor || size < SIZE) && apartPx(node) < 2) continue;
-      stamp(context, image, toX(node.truth.x), toY(node.truth.y), size);
+      drawSprite(context, image, toPixels(node.truth), size);
     }
   }
 
-  /** Nodes in trouble are drawn last, and at full size. */
+  /** Nodes in trouble are drawn last, and at full size unless they are a crowd themselves. */
   #drawNodes(context, nodes, size) {
-    const { toX, toY } = this.camera;
+    const { toPixels } = this.camera;
     const images = {
       anchor: sprite("anchor", true, size),
       located: sprite("located", false, size),
     };
     const troubled = [];
     for (const node of nodes) {
-      if (SOUND.has(node.kind))
-        stamp(context, images[node.kind], toX(node.place.x), toY(node.place.y), size);
+      if (HEALTHY.has(node.kind))
+        drawSprite(context, images[node.kind], toPixels(node.place), size);
       else troubled.push(node);
     }
-    const others = troubled.flatMap(({ place, result }) =>
+    const toAlternatives = troubled.flatMap(({ place, result }) =>
       result.alternatives.map(([x, y]) => [place, { x, y }]),
     );
-    strokeLines(
-      context,
-      this.camera,
-      others,
-      colours.ambiguous,
-      0.9,
-      1,
-      others.length < CROWD ? [2, 4] : [],
-    );
+    this.#drawDashed(context, toAlternatives, colours.ambiguous, [2, 4]);
     if (troubled.length < CROWD) size = SIZE;
-    for (const [, { x, y }] of others)
-      stamp(context, sprite("alternative", false, size), toX(x), toY(y), size);
-    for (const { kind, anchor, place } of troubled) {
-      stamp(context, sprite(kind, anchor, size), toX(place.x), toY(place.y), size);
-    }
+    for (const [, alternative] of toAlternatives)
+      drawSprite(context, sprite("alternative", false, size), toPixels(alternative), size);
+    for (const { kind, anchor, place } of troubled)
+      drawSprite(context, sprite(kind, anchor, size), toPixels(place), size);
+  }
+
+  /** A crowd of lines is drawn solid, which is faster. */
+  #drawDashed(context, lines, colour, dash) {
+    const style = { colour, alpha: 0.9, dash: lines.length < CROWD ? dash : [] };
+    strokeLines(context, this.camera, lines, style);
   }
 
   #drawFocus(context) {
-    const { toX, toY } = this.camera;
+    const { toPixels } = this.camera;
     const frame = (place, alpha) => {
       if (!place) return;
       context.globalAlpha = alpha;
-      stamp(context, sprite("brackets", false, 32), toX(place.x), toY(place.y), 32);
+      drawSprite(context, sprite("brackets", false, 32), toPixels(place), 32);
       context.globalAlpha = 1;
     };
     frame(this.network.byId.get(this.hovered)?.place, 0.35);
-    frame(this.network.byId.get(this.selected)?.place, 1);
-    const from = this.network.byId.get(this.carried?.id)?.truth;
+    frame(this.selectedNode?.place, 1);
+    const from = this.network.byId.get(this.dragged?.id)?.truth;
     if (from) {
-      strokeLines(context, this.camera, [[from, this.carried]], colours.ink, 0.6, 1.5, [5, 5]);
-      stamp(context, sprite("truth"), toX(this.carried.x), toY(this.carried.y));
-      frame(this.carried, 0.6);
+      const style = { colour: colours.ink, alpha: 0.6, width: 1.5, dash: [5, 5] };
+      strokeLines(context, this.camera, [[from, this.dragged]], style);
+      drawSprite(context, sprite("truth"), toPixels(this.dragged));
+      frame(this.dragged, 0.6);
     }
   }
 }

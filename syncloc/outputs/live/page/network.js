@@ -1,24 +1,28 @@
 // The latest state, and what the page remembers of earlier ones: trails, rates and chart samples.
 
+import { clamp } from "./format.js";
+
 const TRAIL_S = 6;
 const TRAIL_STEP_S = 0.2;
 const RATE_S = 2; // a node's traffic is averaged over about this long
+const MAX_ERRORS = 40; // that a node remembers
+const MAX_GAP_MS = 600; // the longest that a point takes to reach its new place
 const MAX_SAMPLES = 1200;
 const CHI2_95 = 5.991465; // with two degrees of freedom
 
 /** The kinds of node that are in no trouble. */
-export const SOUND = new Set(["anchor", "located"]);
+export const HEALTHY = new Set(["anchor", "located"]);
 
-/** A drawn point. It glides to each new place, since states come a few times a second. */
-class Glide {
+/** A drawn point. It is interpolated between states, since they come only a few times a second. */
+class MovingPoint {
   constructor([x, y]) {
     Object.assign(this, { x, y, fromX: x, fromY: y, toX: x, toY: y });
   }
 
-  static towards(glide, place) {
+  static towards(point, place) {
     if (!place) return null;
-    if (!glide) return new Glide(place);
-    return Object.assign(glide, { fromX: glide.x, fromY: glide.y, toX: place[0], toY: place[1] });
+    if (!point) return new MovingPoint(place);
+    return Object.assign(point, { fromX: point.x, fromY: point.y, toX: place[0], toY: place[1] });
   }
 
   advance(share) {
@@ -28,26 +32,24 @@ class Glide {
 }
 
 class Node {
-  trail = []; // [time, x, y]
-  misses = []; // [time, x, y] of the truth against the estimate
+  trail = []; // { timeS, x, y }
+  errors = []; // { timeS, x, y } of the truth minus the estimate
   place = null; // the estimate; without one, the truth, or where it was last seen
   truth = null;
   rate = null; // of its air bytes or measurements, a second
-  #counts = []; // [time, total]
+  #counts = []; // { timeS, total }
 
   update(result, detail, timeS) {
-    const off = detail.off && result.status === "lost";
-    const sound = result.status === "located" && result.role === "anchor";
     Object.assign(this, { id: result.id, result, detail, anchor: result.role === "anchor" });
-    this.kind = off ? "off" : !sound ? result.status : detail.silent ? "silent" : "anchor";
+    this.kind = kindOf(result, detail);
     this.lost = result.status === "lost";
     const place = this.lost ? (result.true_position ?? result.position) : result.position;
     this.#extendTrail(place, timeS);
     const last = this.place && [this.place.toX, this.place.toY];
-    this.place = Glide.towards(this.place, place ?? result.true_position ?? last);
-    this.truth = Glide.towards(this.truth, result.true_position);
+    this.place = MovingPoint.towards(this.place, place ?? result.true_position ?? last);
+    this.truth = MovingPoint.towards(this.truth, result.true_position);
     this.ellipse = !this.lost && result.position ? ellipseOf(result.covariance) : null;
-    this.#noteMiss(timeS);
+    this.#noteError(timeS);
     this.#noteCount(detail.air_bytes ?? detail.measurements, timeS);
   }
 
@@ -63,36 +65,50 @@ class Node {
     return variance > 0 && !this.lost ? Math.sqrt(variance) : null;
   }
 
+  /** A trail ends where the node loses its fix, or jumps farther than its speed explains. */
   #extendTrail(next, timeS) {
     const { trail, place } = this;
-    const sinceS = timeS - (trail.at(-1)?.[0] ?? timeS);
+    if (this.kind !== "located" || !place || !next) {
+      trail.length = 0;
+      return;
+    }
+    const sinceS = timeS - (trail.at(-1)?.timeS ?? timeS);
     const reachM = 2 + 3 * sinceS * Math.hypot(...(this.result.velocity ?? [Infinity]));
-    if (this.kind !== "located" || !place || !next) trail.length = 0;
-    else if (Math.hypot(next[0] - place.x, next[1] - place.y) > reachM) trail.length = 0;
-    else if (!trail.length || sinceS >= 0.99 * TRAIL_STEP_S) trail.push([timeS, place.x, place.y]);
-    while (trail[0]?.[0] < timeS - TRAIL_S) trail.shift();
+    const isDue = !trail.length || sinceS >= 0.99 * TRAIL_STEP_S;
+    if (Math.hypot(next[0] - place.x, next[1] - place.y) > reachM) trail.length = 0;
+    else if (isDue) trail.push({ timeS, x: place.x, y: place.y });
+    while (trail[0]?.timeS < timeS - TRAIL_S) trail.shift();
   }
 
-  #noteMiss(timeS) {
+  #noteError(timeS) {
+    const { errors } = this;
     const { position, true_position: truth } = this.result;
-    if (this.errorM === null) this.misses.length = 0;
-    else this.misses.push([timeS, truth[0] - position[0], truth[1] - position[1]]);
-    while (this.misses.length > 40 || this.misses[0]?.[0] < timeS - TRAIL_S) this.misses.shift();
+    if (this.errorM === null) errors.length = 0;
+    else errors.push({ timeS, x: truth[0] - position[0], y: truth[1] - position[1] });
+    while (errors.length > MAX_ERRORS || errors[0]?.timeS < timeS - TRAIL_S) errors.shift();
   }
 
   #noteCount(total, timeS) {
-    if (total == null || this.#counts.at(-1)?.[0] === timeS) return;
-    this.#counts.push([timeS, total]);
-    while (this.#counts[1]?.[0] <= timeS - RATE_S) this.#counts.shift();
-    const [firstS, first] = this.#counts[0];
-    this.rate = timeS > firstS ? (total - first) / (timeS - firstS) : null;
+    if (total == null || this.#counts.at(-1)?.timeS === timeS) return;
+    this.#counts.push({ timeS, total });
+    while (this.#counts[1]?.timeS <= timeS - RATE_S) this.#counts.shift();
+    const [first] = this.#counts;
+    this.rate = timeS > first.timeS ? (total - first.total) / (timeS - first.timeS) : null;
   }
+}
+
+/** The name of the symbol that stands for a node. */
+function kindOf({ status, role }, { off, silent }) {
+  if (off && status === "lost") return "off";
+  if (status !== "located" || role !== "anchor") return status;
+  return silent ? "silent" : "anchor";
 }
 
 /** The half-axes and the angle of a covariance's 95% ellipse, seen from above. */
 function ellipseOf(covariance) {
   if (!covariance) return null;
   const [[xx, xy], [, yy]] = covariance;
+  // The eigenvalues are mean ± spread.
   const [mean, spread] = [(xx + yy) / 2, Math.hypot((xx - yy) / 2, xy)];
   if (!(mean > 0)) return null;
   return {
@@ -118,7 +134,7 @@ export class Network {
   update(state, nowMs) {
     if (state.run !== this.state?.run) Object.assign(this, { byId: new Map(), samples: [] });
     this.advance(nowMs);
-    this.#gapMs = Math.max(0.95 * this.#gapMs, Math.min(nowMs - this.arrivedMs, 600));
+    this.#gapMs = Math.max(0.95 * this.#gapMs, Math.min(nowMs - this.arrivedMs, MAX_GAP_MS));
     this.arrivedMs = nowMs;
     this.state = state;
     this.nodes = state.nodes.map((result, at) => {
@@ -142,7 +158,7 @@ export class Network {
 
   /** Move every drawn point to where it is at this time. Returns whether they are still moving. */
   advance(nowMs) {
-    const share = Math.min(Math.max(nowMs - this.arrivedMs, 0) / this.#gapMs, 1);
+    const share = clamp((nowMs - this.arrivedMs) / this.#gapMs, 0, 1);
     for (const node of this.nodes) {
       node.place?.advance(share);
       node.truth?.advance(share);

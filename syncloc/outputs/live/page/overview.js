@@ -3,7 +3,7 @@
 import { hasToken } from "./connection.js";
 import { byId, element, setText, syncChildren } from "./dom.js";
 import { count, describe, elapsed, metres } from "./format.js";
-import { SOUND } from "./network.js";
+import { HEALTHY } from "./network.js";
 import { showSymbol } from "./symbols.js";
 
 const KINDS = ["located", "anchor", "ambiguous", "unlocated", "lost", "silent", "off"];
@@ -33,19 +33,16 @@ export class Overview {
       button.append(element("canvas"), element("span"));
       button.addEventListener("click", () => {
         const nodes = of(kind);
-        this.select(
-          nodes[(nodes.findIndex((node) => node.id === this.map.selected) + 1) % nodes.length],
-        );
+        const at = nodes.indexOf(this.map.selectedNode);
+        this.select(nodes[(at + 1) % nodes.length]);
       });
       return button;
     });
     kinds.forEach((kind, at) => {
       const many = of(kind).length;
       showSymbol(buttons[at].firstChild, kind);
-      setText(
-        buttons[at].lastChild,
-        `${count(many)} ${kind}${kind === "anchor" && many > 1 ? "s" : ""}`,
-      );
+      const name = kind === "anchor" && many > 1 ? "anchors" : kind;
+      setText(buttons[at].lastChild, `${count(many)} ${name}`);
     });
   }
 
@@ -55,17 +52,16 @@ export class Overview {
     const found = nodes.filter(
       (node) => node.id.toLowerCase().includes(wanted) || node.kind === wanted,
     );
-    // A short list keeps its order, so that no row jumps away from under the pointer.
-    const troubled = (node) => found.length > MAX_ROWS && !SOUND.has(node.kind);
-    const rank = (node) =>
-      node.id.toLowerCase() === wanted ? 0 : troubled(node) ? 1 : node.anchor ? 3 : 2;
+    const rank = (node) => {
+      if (node.id.toLowerCase() === wanted) return 0;
+      // A short list keeps its order, so that no row jumps away from under the pointer.
+      if (found.length > MAX_ROWS && !HEALTHY.has(node.kind)) return 1;
+      return node.anchor ? 3 : 2;
+    };
     const listed = found.sort((a, b) => rank(a) - rank(b)).slice(0, MAX_ROWS);
     const hasTruth = nodes.some((node) => node.truth);
-    const rows = syncChildren(
-      byId("list"),
-      listed.map((node) => node.id),
-      (id) => this.#row(id),
-    );
+    const ids = listed.map((node) => node.id);
+    const rows = syncChildren(byId("list"), ids, (id) => this.#row(id));
     listed.forEach((node, at) => {
       const [symbol, , kind, measure] = rows[at].children;
       const lengthM = hasTruth ? node.errorM : node.sigmaM;
@@ -76,10 +72,8 @@ export class Overview {
     });
     const rest = found.length - listed.length;
     setText(byId("list-measure"), hasTruth ? "Error" : "σ");
-    setText(
-      byId("list-rest"),
-      rest ? `and ${count(rest)} more` : wanted && !found.length ? "No such node" : "",
-    );
+    if (wanted && !found.length) setText(byId("list-rest"), "No such node");
+    else setText(byId("list-rest"), rest ? `and ${count(rest)} more` : "");
     setText(byId("hint"), hint(state));
   }
 
@@ -99,7 +93,8 @@ export class Overview {
     const newest = changes.toReversed();
     const keys = newest.map((change, at) => `${at} ${change.period} ${describe(change)}`);
     syncChildren(byId("changes"), keys, (key) => {
-      const [item, change] = [element("li"), newest[keys.indexOf(key)]];
+      const change = newest[keys.indexOf(key)];
+      const item = element("li");
       item.append(element("time", elapsed(change.time_s)), element("span", describe(change)));
       return item;
     });

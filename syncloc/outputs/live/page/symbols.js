@@ -1,6 +1,6 @@
 // The symbols of the map and of its legends. Each state has its own shape, and not only a colour.
 
-import { surface } from "./dom.js";
+import { clearCanvas } from "./dom.js";
 import { colours, font } from "./theme.js";
 
 export const SIZE = 20; // of a symbol's square, in CSS pixels
@@ -67,21 +67,16 @@ const DRAWINGS = {
     context.globalAlpha = 0.55;
     paint(context, new Path2D("M-7 4C-3-8 2 9 7-4"), { stroke: colours.located, width: 2 });
   },
-  ellipse(context) {
-    context.beginPath();
-    context.ellipse(0, 0, 8, 5, -0.5, 0, TURN);
-    paintEllipse(context, colours.located);
-  },
+  ellipse: (context) =>
+    drawEllipse(context, [0, 0], { major: 8, minor: 5, angle: 0.5 }, 1, colours.located),
 };
 
-/** Fill and outline the context's current path. */
-export function paintEllipse(context, colour) {
-  Object.assign(context, {
-    fillStyle: colour,
-    strokeStyle: colour,
-    lineWidth: 1,
-    globalAlpha: 0.14,
-  });
+/** Filled and outlined, with `scale` pixels to the unit of its half-axes. */
+export function drawEllipse(context, [left, top], { major, minor, angle }, scale, colour) {
+  context.beginPath();
+  context.ellipse(left, top, major * scale, minor * scale, -angle, 0, TURN);
+  Object.assign(context, { fillStyle: colour, strokeStyle: colour, lineWidth: 1 });
+  context.globalAlpha = 0.14;
   context.fill();
   context.globalAlpha = 0.7;
   context.stroke();
@@ -93,7 +88,7 @@ export function sprite(kind, anchor = false, size = SIZE) {
   const key = `${kind} ${anchor} ${size} ${colours.floor} ${window.devicePixelRatio}`;
   if (!sprites.has(key)) {
     const canvas = document.createElement("canvas");
-    const { context } = surface(canvas, size, size);
+    const { context } = clearCanvas(canvas, size, size);
     context.translate(size / 2, size / 2);
     context.scale(size / SIZE, size / SIZE);
     DRAWINGS[kind](context, anchor);
@@ -102,7 +97,7 @@ export function sprite(kind, anchor = false, size = SIZE) {
   return sprites.get(key);
 }
 
-export function stamp(context, image, left, top, size = SIZE) {
+export function drawSprite(context, image, [left, top], size = SIZE) {
   context.drawImage(image, left - size / 2, top - size / 2, size, size);
 }
 
@@ -112,5 +107,5 @@ export function showSymbol(canvas, kind, anchor = false) {
   if (canvas.shown === image) return;
   canvas.shown = image;
   canvas.dataset.symbol = kind;
-  stamp(surface(canvas, SIZE, SIZE).context, image, SIZE / 2, SIZE / 2);
+  drawSprite(clearCanvas(canvas, SIZE, SIZE).context, image, [SIZE / 2, SIZE / 2]);
 }

@@ -36,21 +36,27 @@ export function followTheme(onChange) {
     colours.family = style.fontFamily;
     onChange();
   };
-  systemDark.addEventListener("change", () => apply(stored() ?? system()));
-  apply(stored() ?? system());
+  systemDark.addEventListener("change", () => apply(storedTheme() ?? system()));
+  apply(storedTheme() ?? system());
   return () => {
     const theme = root.dataset.theme === "dark" ? "light" : "dark";
-    stored(theme === system() ? "" : theme);
+    storeTheme(theme === system() ? "" : theme);
     apply(theme);
   };
 }
 
-/** The user's choice. A browser may forbid storage. */
-function stored(theme) {
+function storedTheme() {
   try {
-    if (theme !== undefined) localStorage.setItem("theme", theme);
     return localStorage.getItem("theme") || null;
   } catch {
-    return null;
+    return null; // a browser may forbid storage
+  }
+}
+
+function storeTheme(theme) {
+  try {
+    localStorage.setItem("theme", theme);
+  } catch {
+    // The choice then lasts only as long as the page.
   }
 }
