@@ -1,17 +1,19 @@
 """A running node's one broadcast, as arrays and as the parts of a frame."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from node.continuous.belief_codec import BeliefCodec
+from node.model.state import Layout
 from node.settings import Settings
-from node.tracking.tuning import TUNING
+from protocol import records as wire
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.errors import PeerError
 from protocol.frames import EVERYONE, MAX_NODES, Frame, Packets, chunk_bytes, packets_of
-from protocol.records import Fields, Layout, RecordCheck
 
 BELIEF, ECHOES = 0, 1  # the codes of the parts, in a continuous run
 MAX_NEIGHBOURS = 64  # that a node uses in one period
@@ -48,33 +50,14 @@ class BeaconFormat:
         self, settings: Settings, ranging: bool, max_frame_bytes: int | None = None
     ) -> None:
         self._max_frame_bytes = max_frame_bytes
-        axes, samples = settings.dimensions, TUNING.samples
-        belief: Fields = [
-            ("modes", "u1"),
-            ("position_m", "<f4", (axes,)),
-            ("velocity_m_per_s", "<f2", (axes,)),  # of an ambiguous node: the way to its image
-            ("spread_m", "<f2", (axes * (axes + 1) // 2,)),  # signed roots of the covariance
-            ("errors_m", "<f2", (samples, axes)),
-        ]
-        if not ranging:
-            belief += [
-                ("tx_ps", "<i8"),
-                ("origin_ps", "<i8"),
-                ("rate_m_per_s", "<f4"),
-                ("hops", "<u2"),
-                ("offset_sigma_m", "<f4"),
-                ("offset_errors_m", "<f4", (samples,)),
-            ]
-        if settings.calibrate:
-            belief += [("delay_m", "<f4"), ("delay_sigma_m", "<f2")]
-            belief += [("delay_errors_m", "<f2", (samples,))]
+        self.codec = BeliefCodec(Layout(settings.dimensions, not ranging, settings.calibrate))
         measured = ("range_m", "<f4") if ranging else ("rx_ps", "<i8")
-        echo: Fields = [("peer", "<u2"), ("sequence", "u1"), measured]
-        self.belief, self.echo = np.dtype(belief), np.dtype(echo)
+        echo: wire.Fields = [("peer", "<u2"), ("sequence", "u1"), measured]
+        self.belief, self.echo = self.codec.dtype, np.dtype(echo)
         self.most_echoes = MAX_ECHO_BYTES // self.echo.itemsize
         if max_frame_bytes:
             self.most_echoes = min(self.most_echoes, self._echoes_that_fit(max_frame_bytes))
-        self._checks = RecordCheck(Layout(belief)), RecordCheck(Layout(echo, self.most_echoes))
+        self._check_echoes = wire.RecordCheck(wire.Layout(echo, self.most_echoes))
 
     def none(self) -> Beacons:
         return self.read([])
@@ -87,10 +70,9 @@ class BeaconFormat:
     def check(self, parts: Mapping[int, bytes]) -> None:
         if BELIEF not in parts or max(parts) > ECHOES:
             raise PeerError("malformed", "not a beacon")
-        for code, data in parts.items():
-            self._checks[code](data)
-        if parts[BELIEF][0] > 2:
-            raise PeerError("malformed", "more than two modes")
+        self.codec.check(parts[BELIEF])
+        if ECHOES in parts:
+            self._check_echoes(parts[ECHOES])
 
     def read(self, frames: Sequence[Frame]) -> Beacons:
         """Frames that have passed `check`."""
@@ -111,13 +93,15 @@ class BeaconFormat:
         sequence = int(beacons.sequence.max(initial=1))
         to = np.full(len(sending), EVERYONE)
         packets = packets_of(beacons.sender, to, sequence, parts, self._max_frame_bytes)
-        by_kind = Counter(dict(zip(self.part_names, (int(it.sum()) for it in parts), strict=True)))
+        by_kind = Counter[str]()
+        for name, size_bytes in zip(self.part_names, parts, strict=True):
+            by_kind[name] = int(size_bytes.sum())
         by_kind["headers"] = int(packets.size_bytes.sum()) - by_kind.total()
-        return +by_kind, packets
+        return +by_kind, packets  # the plus drops kinds without bytes
 
     def _echoes_that_fit(self, max_frame_bytes: int) -> int:
         """In the fewest packets that hold a useful beacon, since each costs a long preamble."""
         fixed = _BODY_BYTES + self.belief.itemsize
         least = fixed + LEAST_ECHOES * self.echo.itemsize
         room = int(chunk_bytes(max_frame_bytes, MAX_NODES, EVERYONE, 2**32 - 1, least))
-        return (-(-least // room) * room - fixed) // self.echo.itemsize
+        return (math.ceil(least / room) * room - fixed) // self.echo.itemsize

@@ -34,7 +34,7 @@ MAX_HOPS = 255
 STEP_SIGMAS = 5.0  # a packet that seems to arrive this long before it left shows a clock's step
 
 
-class Belief(NamedTuple):
+class ClockBelief(NamedTuple):
     """A node's time, as its beacons tell it."""
 
     at_ps: int = 0  # on its own clock
@@ -45,7 +45,7 @@ class Belief(NamedTuple):
     synced: int = 0  # the master's period that this descends from; 0: it has no time
     hops: int = 0
 
-    def at(self, now_ps: int) -> "Belief":
+    def at(self, now_ps: int) -> "ClockBelief":
         elapsed_ps = wrapped(now_ps - self.at_ps)
         elapsed_s = abs(elapsed_ps) / PS_PER_S
         variance_s2 = self.offset_sigma_s**2 + (self.slope_sigma * elapsed_s) ** 2
@@ -60,20 +60,20 @@ class Belief(NamedTuple):
 class Stamps(NamedTuple):
     """What one neighbour's copy of a beacon tells of their link. A sequence of 0 means none."""
 
-    sent: int = 0  # the sequence of the last copy to that neighbour,
-    tx_ps: int = 0  # and when it really left
-    heard: int = 0  # the sequence of that neighbour's last beacon,
-    rx_ps: int = 0  # and when it came
+    sent: int  # the sequence of the last copy to that neighbour
+    tx_ps: int  # when that really left
+    heard: int  # the sequence of that neighbour's last beacon
+    rx_ps: int  # when that came
 
 
-_RECORDS = {BELIEF: struct.Struct("<qqdffQB"), ECHOES: struct.Struct("<QqQq")}
+_BELIEF_RECORD, _STAMPS_RECORD = struct.Struct("<qqdffQB"), struct.Struct("<QqQq")
 
 
 def check_parts(parts: Mapping[int, bytes]) -> None:
     sizes = {code: len(data) for code, data in parts.items()}
-    if sizes != {code: record.size for code, record in _RECORDS.items()}:
+    if sizes != {BELIEF: _BELIEF_RECORD.size, ECHOES: _STAMPS_RECORD.size}:
         raise PeerError("malformed", "not a beacon of wall timing")
-    belief = Belief(*_RECORDS[BELIEF].unpack(parts[BELIEF]))
+    belief = ClockBelief(*_BELIEF_RECORD.unpack(parts[BELIEF]))
     sigmas = belief.offset_sigma_s, belief.slope_sigma
     if not (abs(belief.slope) < MAX_SLOPE and all(0 <= it < MAX_OFFSET_S for it in sigmas)):
         raise PeerError("malformed", "an impossible clock")
@@ -85,7 +85,7 @@ def _window() -> deque[tuple[int, int]]:
 
 @dataclass
 class _Neighbour:
-    belief: Belief = field(default_factory=Belief)
+    belief: ClockBelief = field(default_factory=ClockBelief)
     heard: int = 0  # the sequence of its last beacon
     rx_ps: int = 0
     echoed: int = 0  # the last of our sequences that it has echoed
@@ -96,9 +96,9 @@ class _Neighbour:
 class _Fits(NamedTuple):
     """Each neighbour's clock relation, with both clocks counted from an origin."""
 
-    sequence: int
+    sequence: int  # of the period in which they were fitted
     peers: list[int]
-    packets: int
+    packets: int  # that they rest on
     own_origin_ps: int
     peer_origins_ps: list[int]
     relations: Lines
@@ -128,7 +128,7 @@ class WallClock:
         self._neighbours: dict[int, _Neighbour] = {}
         self._departures: dict[int, deque[tuple[int, int]]] = {}  # by peer: (sequence, tx_ps)
         self._fits: _Fits | None = None
-        self._last_update = self._belief = Belief()
+        self._last_update = self._belief = ClockBelief()
         self._blank = _blank_estimate(node)
 
     def hear(self, sender: int, sequence: int, parts: Mapping[int, bytes], rx_ps: int) -> None:
@@ -138,7 +138,7 @@ class WallClock:
         peer = self._neighbours.setdefault(sender, _Neighbour())
         if sequence <= peer.heard:
             return
-        stamps = Stamps(*_RECORDS[ECHOES].unpack(parts[ECHOES]))
+        stamps = Stamps(*_STAMPS_RECORD.unpack(parts[ECHOES]))
         fits, stepped = self._fits, False
         if stamps.sent and stamps.sent == peer.heard:
             peer.inward.append((stamps.tx_ps, peer.rx_ps))
@@ -152,7 +152,7 @@ class WallClock:
             peer.inward.clear()
             peer.outward.clear()
             self._fits = None
-        peer.belief = Belief(*_RECORDS[BELIEF].unpack(parts[BELIEF]))
+        peer.belief = ClockBelief(*_BELIEF_RECORD.unpack(parts[BELIEF]))
         peer.heard, peer.rx_ps = sequence, rx_ps
 
     def step(self, sequence: int, now_ps: int) -> Records:
@@ -160,7 +160,7 @@ class WallClock:
         oldest = sequence - self._silent_periods
         self._neighbours = {k: it for k, it in self._neighbours.items() if it.heard >= oldest}
         if self._node.master[0]:
-            self._last_update = Belief(now_ps, now_ps, synced=sequence)
+            self._last_update = ClockBelief(now_ps, now_ps, synced=sequence)
         elif best := self._best_offer(sequence, now_ps):
             self._last_update = best
         self._belief = self._last_update.at(now_ps)
@@ -171,14 +171,14 @@ class WallClock:
         sent = departures[-1] if departures else (0, 0)
         heard = (neighbour.heard, neighbour.rx_ps) if neighbour else (0, 0)
         return {
-            BELIEF: _RECORDS[BELIEF].pack(*self._belief),
-            ECHOES: _RECORDS[ECHOES].pack(*Stamps(*sent, *heard)),
+            BELIEF: _BELIEF_RECORD.pack(*self._belief),
+            ECHOES: _STAMPS_RECORD.pack(*sent, *heard),
         }
 
     def note_departure(self, peer: int, sequence: int, tx_ps: int) -> None:
         self._departures.setdefault(peer, deque(maxlen=SILENT_PERIODS)).append((sequence, tx_ps))
 
-    def _best_offer(self, sequence: int, now_ps: int) -> Belief | None:
+    def _best_offer(self, sequence: int, now_ps: int) -> ClockBelief | None:
         fits, own = self._fitted(sequence, now_ps), self._belief
         offers = []
         for link, number in enumerate(fits.peers):
@@ -190,6 +190,7 @@ class WallClock:
         return min(offers, key=lambda it: it.at(now_ps).offset_sigma_s, default=None)
 
     def _fitted(self, sequence: int, now_ps: int) -> _Fits:
+        """The links are fitted anew when the fits are old, or when there is much more to fit."""
         fits, peers = self._fits, list(self._neighbours)
         neighbours = self._neighbours.values()
         packets = sum(len(it.inward) + len(it.outward) for it in neighbours)
@@ -201,9 +202,9 @@ class WallClock:
         ):
             origins_ps = [it.belief.at_ps for it in neighbours]
             own_origins_ps = [now_ps] * len(peers)
-            heard = _rows([it.inward for it in neighbours], origins_ps, own_origins_ps)
-            told = _rows([it.outward for it in neighbours], own_origins_ps, origins_ps)
-            lines = relations(fit_links(len(peers), heard, told, self._settings))
+            inward = _packets([it.inward for it in neighbours], origins_ps, own_origins_ps)
+            outward = _packets([it.outward for it in neighbours], own_origins_ps, origins_ps)
+            lines = relations(fit_links(len(peers), inward, outward, self._settings))
             slope_variance = np.minimum(lines.slope_variance, 2 * self._settings.skew_sigma**2)
             lines = replace(lines, slope_variance=slope_variance)
             fits = self._fits = _Fits(sequence, peers, packets, now_ps, origins_ps, lines)
@@ -230,7 +231,7 @@ def _blank_estimate(node: Nodes) -> Records:
     return estimate
 
 
-def _rows(
+def _packets(
     windows: list[deque[tuple[int, int]]], tx_origins_ps: list[int], rx_origins_ps: list[int]
 ) -> Records:
     """Counted from recent origins, the stamps keep their digits as floats."""
@@ -241,16 +242,21 @@ def _rows(
     return packets
 
 
-def _offer(fits: _Fits, link: int, peer: Belief) -> Belief:
+def _offer(fits: _Fits, link: int, peer: ClockBelief) -> ClockBelief:
     """What a link's relation and the neighbour's time say of ours."""
     # Reference time is counted so that the neighbour's offset is 0 at the instant of its belief.
     peer_at_ps = wrapped(peer.at_ps - fits.peer_origins_ps[link])
     reference_origin_ps = peer.reference_ps - peer_at_ps
-    variances = max(peer.offset_sigma_s**2, EXACT), max(peer.slope_sigma**2, EXACT)
-    values = peer_at_ps / PS_PER_S, 0.0, peer.slope, *variances
-    line = fits.relations[link].plus(Lines(*map(np.asarray, values)))
+    peers_line = Lines(
+        at_s=np.asarray(peer_at_ps / PS_PER_S),
+        offset_s=np.asarray(0.0),
+        slope=np.asarray(peer.slope),
+        offset_variance_s2=np.asarray(max(peer.offset_sigma_s**2, EXACT)),
+        slope_variance=np.asarray(max(peer.slope_sigma**2, EXACT)),
+    )
+    line = fits.relations[link].plus(peers_line)
     at_ps, offset_ps = (round(float(it) * PS_PER_S) for it in (line.at_s, line.offset_s))
-    return Belief(
+    return ClockBelief(
         wrapped(fits.own_origin_ps + at_ps),
         wrapped(reference_origin_ps + at_ps - offset_ps),
         float(line.slope),

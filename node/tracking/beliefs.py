@@ -1,6 +1,6 @@
 """What each node of a batch believes about itself. Neighbours get the same, from its beacon."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -25,35 +25,55 @@ class Beliefs:
     hops: Ints  # (N,) from a master, or NO_CLOCK
 
     @classmethod
-    def blank(cls, layout: Layout, count: int, samples: int = TUNING.samples) -> "Beliefs":
-        size = layout.size
+    def blank(cls, layout: Layout, count: int) -> "Beliefs":
         return cls(
-            np.zeros((count, size)),
-            np.zeros((count, size, size)),
-            np.zeros((count, samples, size)),
-            np.zeros(count, np.int64),
-            np.zeros((count, layout.dimensions)),
-            np.zeros(count, np.int64),
-            np.zeros(count, np.int64),
-            np.full(count, NO_CLOCK),
+            mean=np.zeros((count, layout.size)),
+            covariance=np.zeros((count, layout.size, layout.size)),
+            errors=np.zeros((count, TUNING.samples, layout.size)),
+            modes=np.zeros(count, np.int64),
+            alternative_m=np.zeros((count, layout.dimensions)),
+            at_ps=np.zeros(count, np.int64),
+            origin_ps=np.zeros(count, np.int64),
+            hops=np.full(count, NO_CLOCK),
         )
 
+    def copy_of(self, row: int) -> "Beliefs":
+        return Beliefs(*(getattr(self, it.name)[[row]] for it in fields(self)))
+
     @property
-    def samples(self) -> int:
-        return int(self.errors.shape[1])
+    def placed(self) -> Bools:
+        """The anchors, and the nodes that have a track: they are located or ambiguous."""
+        return self.modes > 0
+
+    @property
+    def located(self) -> Bools:
+        return np.asarray(self.modes == 1)
+
+    @property
+    def ambiguous(self) -> Bools:
+        return self.modes > 1
 
     @property
     def guessing(self) -> Bools:
         """The nodes that have a position, though no track."""
         return np.asarray((self.modes == 0) & (self.covariance[:, 0, 0] > 0))
 
-    def error_covariance(self, rows: Ints | slice = slice(None)) -> Floats:
-        """(N, S, S) of the real error."""
-        errors = self.errors[rows]
-        spread = errors.swapaxes(1, 2) @ errors * (TUNING.allowance / errors.shape[1])
-        return np.asarray(spread + TUNING.own_share * self.covariance[rows])
+    @property
+    def fixed(self) -> Bools:
+        """The nodes whose position is not being estimated, such as anchors."""
+        return np.asarray(self.covariance[:, 0, 0] == 0)
 
-    def forget(self, rows: Ints, states: Ints) -> None:
+    @property
+    def has_clock(self) -> Bools:
+        return self.hops < NO_CLOCK
+
+    def error_covariance(self, rows: Ints | slice = slice(None)) -> Floats:
+        """(N, S, S) of the real error, as the simulated ones show it."""
+        errors = self.errors[rows]
+        simulated = errors.swapaxes(1, 2) @ errors / TUNING.samples
+        return np.asarray(simulated + TUNING.own_share * self.covariance[rows])
+
+    def make_exact(self, rows: Ints, states: Ints) -> None:
         """Make these parts of the state exactly known, and tied to no other."""
         rows = rows[:, None]
         self.covariance[rows, states] = 0
@@ -64,5 +84,5 @@ class Beliefs:
         """Add the covariance `root` × `root`ᵀ, (n, s, s), to these parts of the state."""
         block = np.ix_(rows, states, states)
         self.covariance[block] += root @ root.swapaxes(1, 2)
-        draws = random.standard_normal((len(rows), len(states), self.errors.shape[1]))
+        draws = random.standard_normal((len(rows), len(states), TUNING.samples))
         self.errors[rows[:, None], :, states] += root @ draws

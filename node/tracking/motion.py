@@ -1,137 +1,110 @@
-"""Process noise, learnt as the node goes: how hard it accelerates, and whether it moves at all."""
+"""The motion model: how hard each node accelerates, and whether it moves at all."""
 
 import numpy as np
 
 from node.model.state import Layout
+from node.tracking.algebra import squared_mahalanobis, trace
 from node.tracking.beliefs import Beliefs
-from node.tracking.filter import Update
+from node.tracking.kalman import Update
+from node.tracking.process_noise import ProcessNoise
 from node.tracking.tuning import TUNING
 from protocol.arrays import Bools, Floats, Ints
-
-
-class Density:
-    """That of a rate's random walk, in m²/s³, for each node.
-
-    A filter that lags keeps correcting one way. The simulated errors show how much of that is to be
-    expected if the density is right, whatever the geometry and the neighbours' errors are.
-    """
-
-    def __init__(self, shape: tuple[int, int, int], first: float, limits: tuple[float, float]):
-        """`shape` is (nodes, samples, axes)."""
-        self.value, self._limits = np.full(shape[0], first), limits
-        self._lags = np.zeros((shape[0], 1 + shape[1], shape[2]))  # the real one, then simulated
-
-    def restart(self, rows: Ints) -> None:
-        self._lags[rows] = 0
-
-    def learn(self, update: Update, axes: slice, adapts: Bools | bool = True) -> Floats:
-        """Returns the square of each updated node's lag, over the simulated one."""
-        rows, simulated = update.rows, update.error_corrections[:, :, axes]
-        corrections = np.concatenate([update.correction[:, None, axes], simulated], axis=1)
-        lags = self._lags[rows] = TUNING.lag_fade * self._lags[rows] + corrections
-        squares = _squares(update.covariance[:, axes, axes], lags)
-        corrected = simulated[:, 0].any(axis=1)
-        ratio = (
-            squares[:, 0] / (squares[:, 1:].sum(axis=1) / simulated.shape[1] + 1e-300) * corrected
-        )
-        gradient = (np.minimum(ratio, TUNING.setting_off) - TUNING.lag_target) * (
-            corrected & adapts
-        )
-        value = self.value[rows] * np.exp(TUNING.learning_rate * gradient)
-        self.value[rows] = np.minimum(np.maximum(value, self._limits[0]), self._limits[1])
-        return np.asarray(ratio)
 
 
 class Motion:
     """A node that stands still has no velocity and no process noise, until it starts to lag."""
 
-    def __init__(self, layout: Layout, free: Bools, samples: int) -> None:
+    def __init__(self, layout: Layout, free: Bools, random: np.random.Generator) -> None:
         """`free` are the (N, D) coordinates that can change."""
-        self._layout = layout
-        self._axes = free * np.array([1, 1, TUNING.climbing])[: layout.dimensions]
-        shape = (len(free), samples, layout.dimensions)
-        self._density = Density(shape, TUNING.motion_density, TUNING.motion_densities)
-        self._velocity = np.arange(layout.size)[layout.velocity]
-        self.still = np.zeros(len(free), bool)
-        self._slow_s, self._silent_s = np.zeros((2, len(free)))
+        count, axes = free.shape
+        self._layout, self._random = layout, random
+        self._axis_share = free * np.array([1, 1, TUNING.vertical_share])[:axes]  # of the density
+        self._noise = ProcessNoise(count, axes, TUNING.motion_density, TUNING.motion_density_limits)
+        self._position_states, self._velocity_states = (
+            np.r_[layout.position],
+            np.r_[layout.velocity],
+        )
+        self.still = np.zeros(count, bool)
+        self._slow_s = np.zeros(count)  # since it last had a significant speed
+        self._silent_s = np.zeros(count)  # since its position was last corrected
 
     def densities(self, beliefs: Beliefs) -> Floats:
-        """(N, D)"""
-        moving = (beliefs.modes > 0) & ~self.still
-        return np.asarray(self._axes * (self._density.value * moving)[:, None])
+        """(N, D) of the process noise."""
+        moving = beliefs.placed & ~self.still
+        return np.asarray(self._axis_share * (self._noise.density * moving)[:, None])
 
-    def pass_time(self, beliefs: Beliefs, elapsed_s: float, random: np.random.Generator) -> None:
+    def pass_time(self, beliefs: Beliefs, elapsed_s: float) -> None:
+        """The prediction for guesses and for still nodes, which have no velocity."""
         self._slow_s += elapsed_s
         self._silent_s += elapsed_s
         if len(rows := np.flatnonzero(beliefs.guessing)):
-            beliefs.mean[rows, self._layout.velocity] = 0
-            beliefs.forget(rows, self._velocity)
-            root = np.sqrt(self._axes[rows, None] * TUNING.wander_m2_per_s * elapsed_s)
-            axes = np.arange(self._layout.dimensions)
-            beliefs.widen(rows, axes, root * np.eye(len(axes)), random)
+            self._zero_velocity(beliefs, rows)
+            sigma_m = np.sqrt(self._axis_share[rows, None] * TUNING.guess_walk_m2_per_s * elapsed_s)
+            root = sigma_m * np.eye(self._layout.dimensions)
+            beliefs.widen(rows, self._position_states, root, self._random)
         if self.still.any():
-            # Forgetting lets errors that neighbours share die out. It adds no real error.
+            # A fading memory lets errors that neighbours share die out. It adds no real error.
             growth = 1 + self.still * min(elapsed_s / TUNING.still_memory_s, 1)
             position = self._layout.position
             beliefs.covariance[:, position, position] *= growth[:, None, None]
             unheard = self.still & (self._silent_s > TUNING.silent_s)
-            self._set_off(beliefs, np.flatnonzero(unheard), random)
+            self._start_moving(beliefs, np.flatnonzero(unheard))
 
-    def start(
-        self, beliefs: Beliefs, rows: Ints, m_per_s: Floats, random: np.random.Generator
-    ) -> None:
-        """New tracks, of about this speed in an unknown direction."""
-        beliefs.mean[rows, self._layout.velocity] = 0
-        beliefs.forget(rows, self._velocity)
-        level = np.where(np.arange(self._layout.dimensions) < 2, m_per_s[:, None], 1).clip(1)
-        self._set_off(beliefs, rows, random, TUNING.start_m_per_s * level[:, None], 0.0)
+    def start(self, beliefs: Beliefs, rows: Ints, speed_m_per_s: Floats) -> None:
+        """New tracks, of about this horizontal speed in an unknown direction."""
+        self._zero_velocity(beliefs, rows)
+        horizontal = np.arange(self._layout.dimensions) < 2
+        axis_m_per_s = np.where(horizontal, speed_m_per_s[:, None], 1).clip(1)
+        sigma_m_per_s = TUNING.start_m_per_s * axis_m_per_s[:, None]
+        self._start_moving(beliefs, rows, sigma_m_per_s, unnoticed_s=0.0)
 
-    def learn(self, beliefs: Beliefs, update: Update, random: np.random.Generator) -> None:
+    def learn(self, beliefs: Beliefs, update: Update) -> None:
         """After the update has been applied."""
-        rows, velocity = update.rows, self._layout.velocity
-        still = self.still[rows]
-        lag = self._density.learn(update, self._layout.position, ~still)
-        self._silent_s[rows[lag > 0]] = 0
-        covariance = update.covariance[:, velocity, velocity]
-        speeds = [beliefs.mean[rows, None, velocity], beliefs.errors[rows, :, velocity]]
-        squares = _squares(covariance, np.concatenate(speeds, axis=1))
-        # A node that is wrongly still drags its neighbours. If they drift together, it cannot tell.
-        moves = np.maximum(squares[:, 0], squares[:, 1:].mean(axis=1) / 1.5) > TUNING.moving
-        vague = np.einsum("nii->n", covariance) > TUNING.still_m_per_s**2
-        self._slow_s[rows[moves | vague]] = 0
+        rows, still = update.rows, self.still[update.rows]
+        lag = self._noise.learn(update, self._layout.position, adapts=~still)
+        corrected = lag > 0
+        self._silent_s[rows[corrected]] = 0
+        self._slow_s[rows[self._may_be_moving(beliefs, update)]] = 0
         slow_s = self._slow_s[rows]
-        stops = ~still & (lag > 0) & (slow_s > TUNING.still_s)
+        stops = ~still & corrected & (slow_s > TUNING.still_after_s)
         if stops.any():
             # A vague position hides slow motion for longer.
-            position_m2 = np.einsum("nii->n", update.covariance[:, :2, :2])
-            stopped = rows[stops & ((slow_s * TUNING.creeping_m_per_s) ** 2 > position_m2)]
-            self.still[stopped], beliefs.mean[stopped, velocity] = True, 0
-            beliefs.forget(stopped, self._velocity)
-        self._set_off(beliefs, rows[still & (lag > TUNING.setting_off)], random)
+            stops &= (slow_s * TUNING.creeping_m_per_s) ** 2 > trace(update.covariance[:, :2, :2])
+            self.still[rows[stops]] = True
+            self._zero_velocity(beliefs, rows[stops])
+        self._start_moving(beliefs, rows[still & (lag > TUNING.moving_lag)])
 
-    def _set_off(
+    def _may_be_moving(self, beliefs: Beliefs, update: Update) -> Bools:
+        rows, velocity = update.rows, self._layout.velocity
+        covariance = update.covariance[:, velocity, velocity]
+        velocities = [beliefs.mean[rows, None, velocity], beliefs.errors[rows, :, velocity]]
+        squares = squared_mahalanobis(covariance, np.concatenate(velocities, axis=1))
+        # Nodes that drift together cannot tell, but their simulated errors are then large. One
+        # that was wrongly still would drag its neighbours.
+        square = np.maximum(squares[:, 0], squares[:, 1:].mean(axis=1) / 1.5)
+        vague = trace(covariance) > TUNING.still_sigma_m_per_s**2
+        return np.asarray((square > TUNING.significant_speed) | vague)
+
+    def _zero_velocity(self, beliefs: Beliefs, rows: Ints) -> None:
+        beliefs.mean[rows, self._layout.velocity] = 0
+        beliefs.make_exact(rows, self._velocity_states)
+
+    def _start_moving(
         self,
         beliefs: Beliefs,
         rows: Ints,
-        random: np.random.Generator,
-        m_per_s: Floats | float = 0.5,
-        unnoticed_s: float = 0.3,
+        sigma_m_per_s: Floats | float = TUNING.resumed_sigma_m_per_s,
+        unnoticed_s: float = TUNING.unnoticed_s,
     ) -> None:
         if not len(rows):
             return
         self.still[rows], self._slow_s[rows] = False, 0
-        self._density.value[rows] = np.maximum(self._density.value[rows], TUNING.motion_density)
-        self._density.restart(rows)
-        # It has been under way for the few steps that it took to notice.
-        free = np.sqrt(self._axes[rows, None]) * np.eye(self._layout.dimensions) * m_per_s
-        root = np.block([[unnoticed_s * free, 0 * free], [free, 0 * free]])
-        states = np.r_[np.arange(self._layout.dimensions), self._velocity]
-        beliefs.widen(rows, states, root, random)
-
-
-def _squares(covariance: Floats, vectors: Floats) -> Floats:
-    """(n, k) squared Mahalanobis lengths, so that a vague axis does not hide a well-known one."""
-    if vectors.shape[2] == 1:
-        return np.asarray(vectors[..., 0] ** 2 / (covariance[:, 0] + 1e-12))
-    precision = np.linalg.inv(covariance + 1e-12 * np.eye(vectors.shape[2]))
-    return np.asarray(np.einsum("nki,nki->nk", vectors @ precision, vectors))
+        self._noise.density[rows] = np.maximum(self._noise.density[rows], TUNING.motion_density)
+        self._noise.restart(rows)
+        # The unknown velocity has already moved the position, for `unnoticed_s`.
+        axes = np.sqrt(self._axis_share[rows, None]) * np.eye(self._layout.dimensions)
+        velocity_root = axes * sigma_m_per_s
+        zeros = np.zeros(velocity_root.shape)
+        root = np.block([[unnoticed_s * velocity_root, zeros], [velocity_root, zeros]])
+        states = np.r_[self._position_states, self._velocity_states]
+        beliefs.widen(rows, states, root, self._random)

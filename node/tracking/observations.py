@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from protocol.arrays import Records
+from protocol.arrays import Bools, Records
+
+MAX_SKEW = 0.01  # two packets that imply more lie on either side of a clock's step
 
 OBSERVATION = np.dtype(
     [
@@ -31,6 +33,10 @@ def blank_observations(count: int) -> Records:
     observations = np.zeros(count, OBSERVATION)
     observations["range_m"] = np.nan
     return observations
+
+
+def has_range(observations: Records) -> Bools:
+    return np.asarray(~np.isnan(observations["range_m"]))
 
 
 def mirrored(observations: Records) -> Records:

@@ -1,128 +1,137 @@
-"""The life of a track: when its node searches, and what starts, splits, replaces and ends it."""
+"""Track management: when a node searches, and what starts, splits, replaces and ends its track."""
 
 import numpy as np
 
 from node.estimators.multimode.tuning import TUNING as SEARCH
 from node.model.state import Layout
+from node.tracking.algebra import trace
 from node.tracking.beliefs import Beliefs
+from node.tracking.constraints import limit_variance
 from node.tracking.equations import Equations
-from node.tracking.filter import Update, hold
-from node.tracking.search import DISTINCT, Places, sigmas_from_track
+from node.tracking.kalman import Update
+from node.tracking.search import GATE, SearchResult
 from node.tracking.tuning import TUNING
-from protocol.arrays import Bools, Ints
+from protocol.arrays import Bools, Floats, Ints
 
 
 class Tracks:
-    def __init__(self, layout: Layout, free: Bools) -> None:
+    def __init__(self, layout: Layout, free: Bools, random: np.random.Generator) -> None:
         """`free` are the (N, D) coordinates that are not surveyed."""
         count = len(free)
-        self._layout, self._free, self._agent = layout, free, free[:, 0]
+        self._layout, self._free, self._agent, self._random = layout, free, free[:, 0], random
         self.misfit = np.zeros(count)  # the share of its latest measurements that were outlying
         self.starts = np.zeros(count, np.int64)  # how many tracks each node has had
-        self._links = np.zeros(count)  # that it used in its last update
-        self._link_m = np.zeros(count)  # and their mean length
-        self._searches = np.zeros(count, np.int64)  # in a row that have left it in doubt
-        self._next_s = np.zeros(count)
-        self._strayed = np.zeros(count, bool)  # the last search found it elsewhere
         self.ring_m2 = np.zeros(count)  # the variance along its ring, by its last search
-        # An ambiguous node's other place is its image in the plane normal · x = level.
-        self._normal, self._level_m = np.zeros(free.shape), np.zeros(count)
+        self._links = np.zeros(count)  # that it used in its last update
+        self._link_m = np.zeros(count)  # the mean length of those
+        self._searches = np.zeros(count, np.int64)  # in a row that have left it in doubt
+        self._next_search_s = np.zeros(count)
+        self._found_elsewhere = np.zeros(count, bool)  # by its last search
+        # An ambiguous node's other place is its image in the mirror normal · x = level.
+        self._mirror_normal, self._mirror_level_m = np.zeros(free.shape), np.zeros(count)
 
     def trusted(self, beliefs: Beliefs) -> Bools:
-        return (beliefs.modes > 0) & (self.misfit < TUNING.astray)
-
-    def watched(self, beliefs: Beliefs) -> Bools:
-        """Nodes that search. With few links, one could pass through their line unnoticed."""
-        sound = (beliefs.modes == 1) & (self.misfit < TUNING.astray / 2)
-        sound &= self._links >= 2 * self._layout.dimensions + 2
-        return np.asarray(self._agent & ~sound)
+        """The tracks that can be a search's prior."""
+        return beliefs.placed & (self.misfit < TUNING.doubtful_misfit)
 
     def doubtful(self, beliefs: Beliefs) -> Bools:
-        return np.asarray((beliefs.modes != 1) | (self.misfit >= TUNING.astray))
+        return ~beliefs.located | (self.misfit >= TUNING.doubtful_misfit)
 
-    def due(self, beliefs: Beliefs, heard: Bools, now_s: float) -> Bools:
-        doubtful = self.doubtful(beliefs)
+    def may_search(self, beliefs: Beliefs) -> Bools:
+        """With few links, even a good track could pass through their line unnoticed."""
+        safe = beliefs.located & (self.misfit < TUNING.doubtful_misfit / 2)
+        safe &= self._links >= 2 * self._layout.dimensions + 2
+        return np.asarray(self._agent & ~safe)
+
+    def schedule_searches(self, beliefs: Beliefs, heard: Bools, now_s: float) -> Bools:
+        """Returns the nodes whose search is due."""
+        doubtful, interval_s = self.doubtful(beliefs), TUNING.search_interval_s
         eager = doubtful & (self._searches < TUNING.eager_searches)
-        due = heard & (eager | (self._next_s <= now_s))
+        due = heard & (eager | (self._next_search_s <= now_s))
         self._searches = (self._searches + due) * doubtful
         # On a common grid nodes search together, which costs little more than one alone.
-        self._next_s[due] = (now_s // TUNING.search_s + 1) * TUNING.search_s
+        self._next_search_s[due] = (now_s // interval_s + 1) * interval_s
         return np.asarray(due)
 
-    def adopt(self, beliefs: Beliefs, places: Places, random: np.random.Generator) -> Ints:
-        """Returns the rows of `places` whose nodes start a new track."""
-        rows, position, found = places.rows, self._layout.position, places.modes > 0
-        modes, apart = beliefs.modes[rows], sigmas_from_track(self._layout, beliefs, places)
-        strayed = found & (apart.min(axis=1) > DISTINCT)
+    def adopt(self, beliefs: Beliefs, result: SearchResult) -> Ints:
+        """Returns the rows of `result` whose nodes start a new track."""
+        rows, found = result.rows, result.modes > 0
+        square = result.squared_distances(beliefs, self._layout).min(axis=1)
+        elsewhere = found & (square > GATE)
         # A guess that agrees with the search stays, unless that has a place from fresh ranges.
-        fresh = found & (places.age_s < TUNING.fresh_s)
-        fair_guess = beliefs.guessing[rows] & ~fresh & (apart.min(axis=1) <= DISTINCT)
+        fresh = found & (result.age_s < TUNING.fresh_s)
+        kept_guess = beliefs.guessing[rows] & ~fresh & (square <= GATE)
+        replaced = ~beliefs.placed[rows] & ~kept_guess
         # One search may have met a burst of outliers, so it takes two to replace a located track.
-        anew = ((modes == 0) & ~fair_guess) | (strayed & ((modes > 1) | self._strayed[rows]))
-        anew |= self.misfit[rows] > 0.75
-        self._strayed[rows] = strayed & ~anew
-        self.ring_m2[rows] = np.einsum("nii->n", places.covariance[:, 0, :2, :2]) * ~found
-        means_m = places.mean[:, :, position]
-        self._start(beliefs, places, np.flatnonzero(anew), random)
-        promoted = fair_guess & found
+        replaced |= elsewhere & (beliefs.ambiguous[rows] | self._found_elsewhere[rows])
+        replaced |= self.misfit[rows] > TUNING.replaced_misfit
+        self._found_elsewhere[rows] = elsewhere & ~replaced
+        self.ring_m2[rows] = trace(result.covariance[:, 0, :2, :2]) * ~found
+        self._start(beliefs, result, np.flatnonzero(replaced))
+
+        promoted = kept_guess & found
         self.starts[rows[promoted]] += 1
-        settled = anew | promoted | (found & ~strayed & self.trusted(beliefs)[rows])
-        beliefs.modes[rows[settled]] = places.modes[settled]
-        normal = (means_m[:, 1] - means_m[:, 0])[settled]
-        normal /= np.linalg.norm(normal, axis=1, keepdims=True) + 1e-12
-        self._normal[rows[settled]] = normal
-        self._level_m[rows[settled]] = (normal * means_m[settled].mean(axis=1)).sum(axis=1)
-        return np.flatnonzero(anew & found)
+        confirmed = found & ~elsewhere & self.trusted(beliefs)[rows]
+        accepted = replaced | promoted | confirmed
+        beliefs.modes[rows[accepted]] = result.modes[accepted]
+        self._set_mirrors(rows[accepted], result.mean[:, :, self._layout.position][accepted])
+        return np.flatnonzero(replaced & found)
 
     def learn(self, equations: Equations, update: Update) -> None:
         links = update.total(equations.spatial)
-        rows, measured = update.rows[links > 0], links > 0
+        measured = links > 0
+        rows, links = update.rows[measured], links[measured]
         outliers = update.total(equations.spatial & update.outlying)[measured]
         length_m = update.total(equations.spatial * equations.distance_m)[measured]
-        self._links[rows] = links = links[measured]
-        self._link_m[rows] = length_m / links
+        self._links[rows], self._link_m[rows] = links, length_m / links
         misfit = self.misfit[rows]
         self.misfit[rows] = misfit + (outliers - links * misfit) / (TUNING.misfit_memory + links)
 
-    def bound_heights(self, beliefs: Beliefs, random: np.random.Generator) -> None:
+    def bound_heights(self, beliefs: Beliefs) -> None:
         """Level with its neighbours, ranges bound a node's height, though their Jacobian is 0."""
         if self._layout.dimensions == 3:
-            sigma_m = np.where(beliefs.modes > 0, SEARCH.ring_share * self._link_m, np.inf)
-            hold(beliefs, 2, beliefs.mean[:, 2], sigma_m, random)
+            sigma_m = np.where(beliefs.placed, SEARCH.ring_share * self._link_m, np.inf)
+            limit_variance(beliefs, 2, beliefs.mean[:, 2], sigma_m, self._random)
 
-    def finish_step(self, beliefs: Beliefs) -> None:
-        """End the tracks that are no longer Gaussian, and move the images along."""
-        position = self._layout.position
+    def end_wide_tracks(self, beliefs: Beliefs) -> None:
+        """A track that is wide against the length of its links is no longer Gaussian."""
         errors_m = beliefs.errors[:, :, :2]  # a height among level anchors is always vague
-        variance_m2 = np.einsum("nki,nki->n", errors_m, errors_m) / errors_m.shape[1]
+        simulated_m2 = np.einsum("nki,nki->n", errors_m, errors_m) / TUNING.samples
         # Only the error against the neighbours bends a range. One that they share may be larger.
-        own_m2 = np.einsum("nii->n", beliefs.covariance[:, :2, :2])
-        width_m = np.sqrt(np.maximum(own_m2 / SEARCH.ring_share**2, variance_m2))
+        own_m2 = trace(beliefs.covariance[:, :2, :2])
+        width_m = np.sqrt(np.maximum(own_m2 / SEARCH.ring_share**2, simulated_m2))
         widest_m = np.maximum(self._link_m, TUNING.widest_m / SEARCH.ring_share)
         beliefs.modes[self._agent & (width_m > widest_m)] = 0
-        if (beliefs.modes > 1).any():
-            mean_m = beliefs.mean[:, position]
-            above_m = (mean_m * self._normal).sum(axis=1) - self._level_m
-            beliefs.alternative_m = mean_m - 2 * self._normal * above_m[:, None]
+
+    def move_mirror_images(self, beliefs: Beliefs) -> None:
+        if beliefs.ambiguous.any():
+            mean_m = beliefs.mean[:, self._layout.position]
+            above_m = (mean_m * self._mirror_normal).sum(axis=1) - self._mirror_level_m
+            beliefs.alternative_m = mean_m - 2 * self._mirror_normal * above_m[:, None]
 
     def restart(self, rows: Ints) -> None:
-        for state in (self.misfit, self._links, self._searches, self._next_s, self._strayed):
-            state[rows] = 0
+        self.misfit[rows] = self._links[rows] = 0
+        self._searches[rows] = self._next_search_s[rows] = 0
+        self._found_elsewhere[rows] = False
 
-    def _start(
-        self, beliefs: Beliefs, places: Places, at: Ints, random: np.random.Generator
-    ) -> None:
-        rows, position = places.rows[at], self._layout.position
-        states = np.arange(self._layout.dimensions)
-        free = self._free[rows]
-        covariance = places.covariance[at, 0, position, position] * free[:, None] * free[..., None]
+    def _set_mirrors(self, rows: Ints, places_m: Floats) -> None:
+        """Halfway between each node's (n, 2, D) places."""
+        normal = places_m[:, 1] - places_m[:, 0]
+        normal /= np.linalg.norm(normal, axis=1, keepdims=True) + 1e-12
+        self._mirror_normal[rows] = normal
+        self._mirror_level_m[rows] = (normal * places_m.mean(axis=1)).sum(axis=1)
+
+    def _start(self, beliefs: Beliefs, result: SearchResult, at: Ints) -> None:
+        rows, position = result.rows[at], self._layout.position
+        states, free = np.arange(self._layout.dimensions), self._free[rows]
+        found_m = result.mean[at, 0, position]
+        beliefs.mean[rows, position] = np.where(free, found_m, beliefs.mean[rows, position])
+        covariance = result.covariance[at, 0, position, position] * free[:, None] * free[..., None]
         variance_m2, axes = np.linalg.eigh(covariance)
-        beliefs.mean[rows, position] = np.where(
-            free, places.mean[at, 0, position], beliefs.mean[rows, position]
-        )
-        beliefs.forget(rows, states)
         # The filter will take in the last of the same measurements, so the start is wider.
-        beliefs.widen(rows, states, axes * np.sqrt(2 * abs(variance_m2))[:, None], random)
+        root = axes * np.sqrt(2 * abs(variance_m2))[:, None]
+        beliefs.make_exact(rows, states)
+        beliefs.widen(rows, states, root, self._random)
         self.misfit[rows] = 0
         self.starts[rows] += 1
         self._link_m[rows] = np.inf

@@ -16,7 +16,7 @@ from protocol.errors import InputError
 from protocol.freshness import MAX_SESSIONS
 
 PEER_PORT = 7448
-RESOLVE_S = 2.0
+RESOLVE_S = 2.0  # between look-ups of the peers that were given by name
 
 
 class Addresses(NamedTuple):
@@ -30,15 +30,15 @@ class Addresses(NamedTuple):
 class Network:
     """`exposed` allows addresses beyond loopback."""
 
-    def __init__(self, addresses: Addresses, exposed: bool, say: Callable[[str], None]) -> None:
-        self._exposed, self._say = exposed, say
+    def __init__(self, addresses: Addresses, exposed: bool, hint: Callable[[str], None]) -> None:
+        self._exposed, self._hint = exposed, hint
         self._named = [parse_address(it, PEER_PORT) for it in addresses.peers]
         if len(self._named) > MAX_SESSIONS:
             raise InputError(f"peers: more than the limit of {MAX_SESSIONS}")
-        self.group = None if addresses.group is None else _group(addresses.group)
+        self._group = None if addresses.group is None else _group(addresses.group)
         # In a group, several nodes may share a host: each sends from a port of its own.
-        host = "0.0.0.0" if exposed or self.group else LOOPBACK
-        self._own = own = bind_address(addresses.bind or host, 0 if self.group else PEER_PORT)
+        host = "0.0.0.0" if exposed or self._group else LOOPBACK
+        self._own = own = bind_address(addresses.bind or host, 0 if self._group else PEER_PORT)
         check_exposure(own, exposed, exposed)
         self._resolved: dict[Address, Address] = {}
         for peer in filter(_is_numeric, self._named):
@@ -47,7 +47,7 @@ class Network:
         try:
             self.udp = Udp(own)
             self._sockets.enter_context(self.udp.socket)
-            self._listeners = [self._join(self.group)] if self.group else []
+            self._listener = self._join(self._group) if self._group else None
         except OSError as error:
             self.close()
             raise InputError(
@@ -57,16 +57,20 @@ class Network:
 
     @property
     def targets(self) -> set[Address]:
-        return {*list(self._resolved.values()), *filter(None, [self.group])}
+        targets = set(self._resolved.copy().values())  # another thread may add to them
+        return targets | {self._group} if self._group else targets
 
     def receive(self, wait_s: float) -> Iterator[tuple[bytes, Address, bool]]:
         """Datagrams, each with its source, and whether it came through the group."""
-        select.select([self.udp.socket, *self._listeners], [], [], max(wait_s, 0))
+        sockets = [self.udp.socket, self._listener] if self._listener else [self.udp.socket]
+        select.select(sockets, [], [], max(wait_s, 0))
         for data, _, source in self.udp.drain():
             yield data, source, False
-        for listener in self._listeners * MAX_BURST:
+        if not self._listener:
+            return
+        for _ in range(MAX_BURST):
             try:
-                data, (host, port) = listener.recvfrom(MAX_DATAGRAM_BYTES + 1)
+                data, (host, port) = self._listener.recvfrom(MAX_DATAGRAM_BYTES + 1)
             except OSError:
                 return
             # Another program on this host may have joined the group on another interface.
@@ -95,7 +99,7 @@ class Network:
                 try:
                     self._resolved[peer] = self._reachable(peer)
                 except InputError as error:
-                    self._say(f"{error}; trying again")
+                    self._hint(f"{error}; trying again")
             if self._closed.wait(RESOLVE_S):
                 return
 

@@ -14,9 +14,9 @@ from syncloc.inputs.streams.opening import feeding
 from syncloc.inputs.streams.stream import Stream
 from syncloc.outputs.live.live_map import LiveMap
 from syncloc.outputs.mqtt import publishing
-from syncloc.standalone.exchange import exchanging
 from syncloc.standalone.network import Addresses
-from syncloc.standalone.session import NodeSession
+from syncloc.standalone.peers import open_peers
+from syncloc.standalone.pipeline import NodePipeline
 from syncloc.tracking.follow import follow
 
 
@@ -45,9 +45,9 @@ def run_node(
     keys = read_keys(key_path, "node") if key_path else None
     stream = Stream(source, id_)
     with (
-        exchanging(id_, addresses, keys, insecure, partial(stream.say_once, about=id_)) as exchange,
+        open_peers(id_, addresses, keys, insecure, partial(stream.say_once, about=id_)) as peers,
         publishing(publish, id_) as publisher,
         feeding(stream, baud, header, options.columns),
     ):
-        start = partial(NodeSession, id_, exchange)
-        return follow(stream, nodes, truth, options, out, on_row, csv, publisher, live, start)
+        pipeline = partial(NodePipeline, id_, peers)
+        return follow(stream, nodes, truth, options, out, on_row, csv, publisher, live, pipeline)

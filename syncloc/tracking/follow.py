@@ -1,6 +1,7 @@
 """Track a recording to its end: pass its rows on as they come, and store what there is."""
 
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 from typing import TextIO
 
@@ -14,10 +15,10 @@ from syncloc.inputs.tables.source import Source
 from syncloc.outputs.live.live_map import LiveMap
 from syncloc.outputs.mqtt import Publisher
 from syncloc.outputs.storage.writing import check_target
-from syncloc.tracking.keeping import OutputGoneError, RowKeeper
-from syncloc.tracking.live import TrackSource
 from syncloc.tracking.output import CsvWriter
-from syncloc.tracking.session import Session
+from syncloc.tracking.pipeline import Pipeline
+from syncloc.tracking.results.map_source import MapSource
+from syncloc.tracking.results.row_files import OutputGoneError, RowFiles
 
 
 def follow(
@@ -30,55 +31,55 @@ def follow(
     csv: TextIO | None,
     publisher: Publisher | None = None,
     live_map: LiveMap | None = None,
-    start: Callable[..., Session] = Session,
+    open_pipeline: Callable[..., Pipeline] = Pipeline,
 ) -> TrackResult:
+    """The result keeps the rows only if nothing else takes them."""
     if folder:
         check_target(folder)
-    session = start(measurements, nodes, truth, options)
-    shown = TrackSource(live_map, session, options.area) if live_map else None
+    pipeline = open_pipeline(measurements, nodes, truth, options)
+    map_source = MapSource(live_map, pipeline, options.area) if live_map else None
     kept: list[TrackRow] = []
-    takers = [on_row] if on_row else []
+    callbacks = [on_row] if on_row else []
     if publisher:
-        publisher.start(session.live)
-        takers.append(publisher.publish)
-    if not (takers or csv or (shown and session.live)):
-        takers.append(kept.append)
-    keeper, partial = RowKeeper(folder, csv), True
+        publisher.start(pipeline.live)
+        callbacks.append(publisher.publish)
+    if not (callbacks or csv or (map_source and pipeline.live)):
+        callbacks.append(kept.append)
+    files, partial = RowFiles(folder, csv), True
     try:
-        _pass_on(session, keeper, takers, shown)
+        _write_rows(pipeline, files, callbacks, map_source)
         partial = False
     except (KeyboardInterrupt, BrokenPipeError, OutputGoneError):
         pass
     finally:
         # Whatever ended the input, what was tracked until then is stored.
         with stop_requests():
-            result = session.result(partial, kept)
+            result = pipeline.result(partial, kept)
             if publisher and (warning := publisher.close()):
                 result.warnings.append(warning)
-            if shown:
-                shown.end(result)
-            result = keeper.finish(result, {"options.toml": _options_text(options)})
+            if map_source:
+                map_source.end(result)
+            result = files.finish(result, {"options.toml": _options_text(options)})
     return result
 
 
-def _pass_on(
-    session: Session,
-    keeper: RowKeeper,
-    takers: list[Callable[[TrackRow], object]],
-    shown: TrackSource | None,
+def _write_rows(
+    pipeline: Pipeline,
+    files: RowFiles,
+    callbacks: list[Callable[[TrackRow], object]],
+    map_source: MapSource | None,
 ) -> None:
-    layout, ids = session.layout, session.members.ids
-    columns = layout.dimensions, layout.clocked, layout.calibrate, bool(session.frame)
-    writer = CsvWriter(keeper.write, *columns) if keeper.wanted else None
-    for rows in session:
-        if shown:
-            shown.show(rows)
-        rows = session.to_pass_on(rows)
+    ids, degrees = pipeline.node_table.ids, pipeline.frame is not None
+    writer = CsvWriter(files.write, pipeline.layout, degrees) if files.wanted else None
+    for rows in pipeline:
+        if map_source:
+            map_source.show(rows)
+        rows = pipeline.for_output(rows)
         if writer:
             writer.write(rows, ids)
-        for row in rows.objects(ids) if takers else ():
-            for take in takers:
-                take(row)
+        if callbacks:
+            for row, callback in product(rows.objects(ids), callbacks):
+                callback(row)
 
 
 def _options_text(options: Options) -> str:

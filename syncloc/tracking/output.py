@@ -5,51 +5,58 @@ from collections.abc import Callable
 import numpy as np
 
 from coordinator.result import Clock, TrackRow
+from node.model.state import Layout
+from node.tracking.algebra import diagonal
 from protocol.cells import CLOCK_COLUMNS, DIGITS, csv_cell, exact_seconds, track_header
 from syncloc.inputs.recordings.geodetic import GEODETIC
-from syncloc.tracking.rows import STATUSES, Rows
+from syncloc.tracking.results.rows import STATUSES, Rows
 
 DEGREE_DIGITS = 9  # a tenth of a millimetre
 _STATES = [f",{status},{role}" for role in ("agent", "anchor") for status in STATUSES]
 
 
 class CsvWriter:
-    """Writes the header at once. The columns depend on the input's kind, never on its values."""
+    """Writes the header at once. The columns depend on the input's kind, never on its values.
 
-    def __init__(
-        self,
-        write: Callable[[str], None],
-        dimensions: int,
-        stamped: bool,
-        calibrate: bool,
-        degrees: bool,
-    ) -> None:
-        self._write, self._stamped, self._calibrate = write, stamped, calibrate
+    For speed, a window's lines are formatted together: first all their numbers, then their text.
+    """
+
+    def __init__(self, write: Callable[[str], None], layout: Layout, degrees: bool) -> None:
+        self._write, self._layout = write, layout
         self._ids: list[str] = []  # as cells; no other cell can need quotes or a guard
-        vector = f",%.{DIGITS}f" * dimensions
-        # The numbers go in first, all at once, and the text in a second pass.
-        self._line = f"%%s{vector}%%s{vector * 3}" + "%%s" * stamped + f",%.{DIGITS}f" * calibrate
-        geodetic = GEODETIC[: dimensions * degrees]
-        self._line += "".join(
-            f",%.{DIGITS if it == 'height' else DEGREE_DIGITS}f" for it in geodetic
-        )
-        write(",".join([*track_header(dimensions, stamped, calibrate), *geodetic]) + "\n")
+        geodetic = GEODETIC[: layout.dimensions] if degrees else ()
+        text, number = "%%s", f",%.{DIGITS}f"
+        vector = number * layout.dimensions
+        # The id and position; the status and role; the sigma, velocity and alternative
+        self._line = text + vector + text + 3 * vector
+        if layout.clocked:
+            self._line += text
+        if layout.calibrate:
+            self._line += number
+        for name in geodetic:
+            self._line += number if name == "height" else f",%.{DEGREE_DIGITS}f"
+        header = track_header(layout.dimensions, layout.clocked, layout.calibrate)
+        write(",".join([*header, *geodetic]) + "\n")
 
     def write(self, rows: Rows, ids: list[str]) -> None:
         records = rows.records
-        self._ids += map(csv_cell, ids[len(self._ids) :])
-        sigma_m = np.sqrt(abs(np.einsum("nii->ni", records["covariance"])))
+        sigma_m = np.sqrt(abs(diagonal(records["covariance"])))
         sigma_m[np.isnan(records["position"])] = np.nan
-        numbers = [records["position"], sigma_m, records["velocity"], records["other"]]
-        numbers += [records["delay_m"][:, None]] * self._calibrate + [rows.geodetic()]
+        numbers = [records["position"], sigma_m, records["velocity"], records["alternative"]]
+        if self._layout.calibrate:
+            numbers.append(records["delay_m"][:, None])
+        numbers.append(rows.geodetic())
         lines = f"{exact_seconds(rows.time_ps)},{self._line}\n" * len(records)
         lines %= tuple(np.concatenate(numbers, axis=1).ravel().tolist())
+
+        self._ids += map(csv_cell, ids[len(self._ids) :])
         states = records["status"] + len(STATUSES) * records["anchor"]
         texts = [
-            map(self._ids.__getitem__, records["node"].tolist()),
-            map(_STATES.__getitem__, states.tolist()),
-            *[map(_clock_cells, rows.clocks)] * self._stamped,
+            [self._ids[node] for node in records["node"].tolist()],
+            [_STATES[state] for state in states.tolist()],
         ]
+        if self._layout.clocked:
+            texts.append([_clock_cells(clock) for clock in rows.clocks])
         cells = tuple(cell for line in zip(*texts, strict=True) for cell in line)
         self._write(lines.replace("nan", "") % cells)
 

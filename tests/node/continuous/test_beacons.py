@@ -7,14 +7,13 @@ import pytest
 
 from node.continuous.batch import ContinuousBatch
 from node.continuous.beacons import BELIEF, ECHOES, MAX_NEIGHBOURS, BeaconFormat, Receptions
-from node.continuous.belief_codec import BeliefCodec
 from node.continuous.neighbours import SILENT_PERIODS
 from node.model.state import Layout
 from node.settings import Nodes, Settings
 from node.tracking.beliefs import Beliefs
 from protocol.errors import PeerError
 from protocol.frames import EVERYONE, TAG_BYTES, Frame, encode
-from protocol.instants import M_PER_PS
+from protocol.instants import M_PER_PS, wrapped
 
 PERIOD_PS = 10**11
 SETTINGS = Settings(2, (0.0, 0.0), 20.0, sigma_m=0.05, skew_sigma=2e-5)
@@ -30,10 +29,6 @@ def receptions(rx_ps, range_m=None):
     return Receptions(np.zeros(count, int), np.arange(count), np.array(rx_ps, np.int64), range_m)
 
 
-def wrapped(instant_ps):
-    return (instant_ps + 2**63) % 2**64 - 2**63
-
-
 @pytest.mark.parametrize("dimensions", [2, 3])
 @pytest.mark.parametrize("ranging", [False, True])
 @pytest.mark.parametrize("calibrate", [False, True])
@@ -46,7 +41,7 @@ def test_a_belief_survives_its_record(dimensions, ranging, calibrate):
     beliefs.errors[:] = random.normal(size=beliefs.errors.shape)
     beliefs.modes[:], beliefs.alternative_m[:] = np.arange(20) % 2 + 1, 7
     settings = replace(SETTINGS, dimensions=dimensions, calibrate=calibrate)
-    codec = BeliefCodec(layout, BeaconFormat(settings, ranging).belief)
+    codec = BeaconFormat(settings, ranging).codec
     back, place, values = codec.decode(codec.encode(beliefs)), layout.position, slice(layout.values)
     assert back.mean[:, place] == pytest.approx(beliefs.mean[:, place], abs=1e-4)
     assert back.mean[::2, layout.velocity] == pytest.approx(

@@ -81,7 +81,7 @@ def test_a_stepped_clock_is_mended_within_3_s(step_s):
 
 
 @pytest.mark.slow
-def test_without_the_master_clocks_stay_together_and_admit_their_doubt():
+def test_without_the_master_clocks_stay_together_and_their_sigmas_grow():
     network = Network(RING)
     network.play(80)
     network.links = RING[1:]

@@ -11,8 +11,8 @@ from protocol.instants import LIGHT_M_PER_S, PS_PER_S
 from protocol.peer_frames import PeerFrame, decode, encode
 from syncloc.inputs.recordings.options import Options
 from syncloc.inputs.streams.stream import Stream
-from syncloc.standalone.exchange import Heard
-from syncloc.standalone.session import NodeSession
+from syncloc.standalone.peers import Heard
+from syncloc.standalone.pipeline import NodePipeline
 
 PERIOD_S = 0.1
 TICKS_PER_S = 63_897_600_000
@@ -65,14 +65,14 @@ def play(seconds, surveys=None, lines=ranges, late=0, up=lambda id_, time_s: Tru
         stream.put(list(lines(id_, times_s[late * (id_ == "cart") :], draw)))
         stream.close()
         given = Options(**options.get(id_, options.get("everyone", {})))
-        session = NodeSession(id_, air, stream, (surveys or {}).get(id_, survey()), None, given)
-        nodes[id_] = air, session, iter(session), times_s, []
+        pipeline = NodePipeline(id_, air, stream, (surveys or {}).get(id_, survey()), None, given)
+        nodes[id_] = air, pipeline, iter(pipeline), times_s, []
     for step in range(round(seconds / PERIOD_S)):
-        for id_, (_, session, steps, times_s, rows) in nodes.items():
+        for id_, (_, pipeline, steps, times_s, rows) in nodes.items():
             if id_ == "cart" and step < late:
                 continue
             before = dict(beliefs)
-            own = session.to_pass_on(next(steps)).objects(session.members.ids)
+            own = pipeline.for_output(next(steps)).objects(pipeline.node_table.ids)
             rows += [(times_s[step], row) for row in own]
             if not up(id_, times_s[step]):
                 beliefs.update(before)

@@ -1,9 +1,12 @@
+"""`track` on stamps: drifting clocks, their steps, and counters that wrap."""
+
 import itertools
 
 import numpy as np
 import pytest
 
 import syncloc
+from tests.syncloc.tracking.world import World
 
 TICKS_PER_S = 499_200_000 * 128
 MESH = list(itertools.combinations(["A", "B", "C", "D", "tag"], 2))
@@ -23,9 +26,9 @@ def test_two_way_stamps_give_the_path_and_drifting_clocks(world, packets, pairs)
 
 
 @pytest.mark.parametrize("upward", [True, False])
-def test_one_way_packets_with_synchronised_anchors(make_world, upward):
+def test_one_way_packets_with_synchronised_anchors(upward):
     anchors = {"A": (0, 0), "B": (20, 0), "C": (20, 20), "D": (0, 20), "E": (10, -3)}
-    world = make_world(anchors, masters="ABCDE")
+    world = World(anchors, masters="ABCDE")
     pairs = [("tag", id_)[:: 1 if upward else -1] for id_ in anchors]
     result = syncloc.track(world.measure(1, 8, pairs), world.nodes)
     assert world.errors_m(result).max() < 0.25
@@ -41,8 +44,8 @@ def test_anchors_that_hear_a_beacon_locate_a_blinking_tag(world):
     assert unsynchronised.nodes[-1].status == "unlocated"
 
 
-def test_priors_of_a_synchronised_tag_let_three_anchors_do(make_world):
-    world = make_world({"A": (0, 0), "B": (20, 0), "C": (10, 20)}, masters="ABC")
+def test_priors_of_a_synchronised_tag_let_three_anchors_do():
+    world = World({"A": (0, 0), "B": (20, 0), "C": (10, 20)}, masters="ABC")
     world.clocks["tag"] = None
     result = syncloc.track(world.measure(1, 4), world.nodes, offset_sigma=1e-10, skew_sigma=0)
     assert world.errors_m(result).max() < 0.2
@@ -69,8 +72,8 @@ def test_a_stepped_or_rebooted_clock_relocks_alone(world, stepper, step_s, timed
     assert result.warnings == [f"clocks stepped or restarted, and were locked again: {stepper}"]
 
 
-def test_a_one_way_tag_relocks_after_a_step(make_world):
-    world = make_world(masters="ABCD")
+def test_a_one_way_tag_relocks_after_a_step():
+    world = World(masters="ABCD")
     world.steps["tag"] = 4.05, 60
     result = syncloc.track(world.measure(1, 8), world.nodes)
     assert world.clock_errors_s(result, "tag", since=5.5).max() < 1.5e-9
@@ -108,16 +111,16 @@ def test_wraps_change_no_range_and_no_skew(world, bits):
         assert wrapped.clock.skew_ppm == pytest.approx(plain.clock.skew_ppm, abs=1e-4)
 
 
-def test_sound(make_world):
-    world = make_world(agents={"tag": lambda t: (6, 9)}, speed=343.0)
+def test_sound():
+    world = World(agents={"tag": lambda t: (6, 9)}, speed=343.0)
     result = syncloc.track(world.measure(3, 6, gap=0.1), world.nodes, speed=343)
     assert world.errors_m(result).max() < 0.2
     assert world.clock_errors_s(result, "tag").max() < 3e-4
 
 
 @pytest.mark.slow
-def test_without_anchors_clocks_are_relative_and_coarse_stamps_are_learnt(make_world):
-    world = make_world(sigma_m=6000)  # 20 µs, as software stamps have
+def test_without_anchors_clocks_are_relative_and_coarse_stamps_are_learnt():
+    world = World(sigma_m=6000)  # 20 µs, as software stamps have
     result = syncloc.track(world.measure(3, 15, [("A", "B"), ("A", "tag"), ("B", "tag")]))
     assert world.clock_errors_s(result, "tag", since=10).max() < 15e-6
     assert "positions need anchors" in result.warnings[0]

@@ -1,3 +1,5 @@
+"""`track` on the faults and layouts that real recordings have shown."""
+
 import math
 from decimal import Decimal
 
@@ -5,10 +7,7 @@ import numpy as np
 import pytest
 
 import syncloc
-
-
-def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
+from tests.syncloc.tracking.world import World, rms
 
 
 def test_a_link_that_repeats_its_last_range_is_set_aside(world):
@@ -21,16 +20,16 @@ def test_a_link_that_repeats_its_last_range_is_set_aside(world):
     assert world.errors_m(result).max() < 0.2
 
 
-def test_a_still_tag_with_coarse_ranges_is_not_frozen(make_world):
-    world = make_world(agents={"tag": lambda t: (7, 5)}, sigma_m=0.002)
+def test_a_still_tag_with_coarse_ranges_is_not_frozen():
+    world = World(agents={"tag": lambda t: (7, 5)}, sigma_m=0.002)
     rows = [row | {"range": round(row["range"], 1)} for row in world.measure("ranges", 4)]
     result = syncloc.track(rows, world.nodes)
     assert (result.set_aside, result.rows[-1].status) == ({}, "located")
 
 
-def test_anchors_a_metre_apart_locate_a_tag(make_world):
+def test_anchors_a_metre_apart_locate_a_tag():
     anchors = {"A": (0, 0), "B": (1, 0), "C": (0.5, 0.9)}
-    world = make_world(anchors, {"tag": lambda t: (4 * math.cos(t / 8), 4 * math.sin(t / 8))}, 0.03)
+    world = World(anchors, {"tag": lambda t: (4 * math.cos(t / 8), 4 * math.sin(t / 8))}, 0.03)
     result = syncloc.track(world.measure("ranges", 10), world.nodes)
     assert np.mean([row.status == "located" for row in result.rows]) > 0.9
     assert rms(world.errors_m(result)) < 0.4
@@ -62,10 +61,10 @@ def test_calibration_finds_a_scale_error_only_where_there_is_one(world, scale):
     assert rms(world.errors_m(result, since=8)) < 0.15
 
 
-def test_a_tag_level_with_its_anchors_keeps_its_track(make_world):
+def test_a_tag_level_with_its_anchors_keeps_its_track():
     anchors = {"A": (0, 0, 2), "B": (7, 0, 2.1), "C": (7, 7, 2), "D": (0, 7, 1.9)}
     path = lambda t: (3.5 + 2 * math.cos(t / 3), 3.5 + 2 * math.sin(t / 3), 2)  # noqa: E731
-    world = make_world(anchors, {"tag": path}, sigma_m=0.1)
+    world = World(anchors, {"tag": path}, sigma_m=0.1)
     rows = world.measure(
         "ranges", 60, heard=lambda t, _, to: round(t * 10) % 8 == 2 * "ABCD".index(to)
     )

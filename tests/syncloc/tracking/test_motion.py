@@ -1,3 +1,5 @@
+"""`track` on ranges: motion, silence, mirror images, outliers and limits."""
+
 import gc
 import itertools
 import math
@@ -8,20 +10,14 @@ import pytest
 
 import syncloc
 from syncloc.inputs.recordings import assumptions, failures, screening
-from syncloc.tracking import batch, thinning
-
-
-def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
-
-
-def sigma_m(row):
-    return np.sqrt(np.trace(row.covariance))
+from syncloc.tracking import batch
+from syncloc.tracking.results import thinning
+from tests.syncloc.tracking.world import World, rms, sigma_m
 
 
 @pytest.mark.parametrize("noise_m", [0.1, pytest.param(2.0, marks=pytest.mark.slow)])
-def test_noise_is_learnt_and_the_covariance_is_honest(make_world, noise_m):
-    world = make_world(sigma_m=noise_m)
+def test_noise_is_learnt_and_the_covariance_is_honest(noise_m):
+    world = World(sigma_m=noise_m)
     result = syncloc.track(world.measure("ranges", 25), world.nodes)
     error_m = rms(world.errors_m(result, since=5))
     assert result.noise_m == pytest.approx(noise_m, rel=0.2)
@@ -32,8 +28,8 @@ def test_noise_is_learnt_and_the_covariance_is_honest(make_world, noise_m):
 
 
 @pytest.mark.slow
-def test_a_fast_turning_tag_is_followed(make_world):
-    world = make_world(agents={"tag": lambda t: (10 + 6 * math.cos(t), 10 + 6 * math.sin(t))})
+def test_a_fast_turning_tag_is_followed():
+    world = World(agents={"tag": lambda t: (10 + 6 * math.cos(t), 10 + 6 * math.sin(t))})
     result = syncloc.track(world.measure("ranges", 15), world.nodes)
     assert rms(world.errors_m(result, since=8)) < 0.15
 
@@ -60,8 +56,8 @@ def test_uncertainty_covers_a_silence_and_the_track_recovers(world, heard_in_sil
         assert all(row.status != "located" for row in result.rows if 20 < row.time < 35)
 
 
-def test_a_silent_tag_is_lost_while_others_go_on(make_world):
-    world = make_world(agents={"tag": lambda t: (5, 5), "other": lambda t: (9, 3)})
+def test_a_silent_tag_is_lost_while_others_go_on():
+    world = World(agents={"tag": lambda t: (5, 5), "other": lambda t: (9, 3)})
     rows = world.measure("ranges", 9, heard=lambda t, first, _: first == "other" or t < 2)
     result = syncloc.track(rows, world.nodes)
     assert [row.status for row in result.rows if row.id == "tag"][-2:] == ["located", "lost"]
@@ -79,9 +75,9 @@ def test_anchors_that_start_one_by_one(world):
     assert world.errors_m(result, since=7.5).max() < 0.25
 
 
-def test_a_tag_below_level_anchors_has_both_heights(make_world):
+def test_a_tag_below_level_anchors_has_both_heights():
     anchors = {"A": (0, 0, 2), "B": (6, 0, 2), "C": (6, 6, 2), "D": (0, 6, 2)}
-    world = make_world(anchors, {"tag": lambda t: (2 + t / 4, 3, 0.5)}, sigma_m=0.03)
+    world = World(anchors, {"tag": lambda t: (2 + t / 4, 3, 0.5)}, sigma_m=0.03)
     rows = world.measure("ranges", 6)
     for row in syncloc.track(rows, world.nodes).rows[15:]:
         assert row.status == "ambiguous"
@@ -91,9 +87,9 @@ def test_a_tag_below_level_anchors_has_both_heights(make_world):
     assert world.errors_m(known).max() < 0.15
 
 
-def test_crossing_the_line_of_the_anchors_makes_a_tag_ambiguous(make_world):
+def test_crossing_the_line_of_the_anchors_makes_a_tag_ambiguous():
     anchors = {"A": (0, 0), "B": (10, 0), "C": (20, 0), "D": (10, 20)}
-    world = make_world(anchors, {"tag": lambda t: (7, abs(6 - t))})
+    world = World(anchors, {"tag": lambda t: (7, abs(6 - t))})
     rows = world.measure("ranges", 12, heard=lambda t, _, to: to != "D" or t < 1)
     result = syncloc.track(rows, world.nodes)
     last = result.rows[-1]
@@ -101,15 +97,15 @@ def test_crossing_the_line_of_the_anchors_makes_a_tag_ambiguous(make_world):
     assert sorted([last.position[1], last.alternatives[0][1]]) == pytest.approx([-6, 6], abs=0.4)
 
 
-def test_an_area_chooses_between_mirror_images(make_world):
-    world = make_world({"A": (0, 0), "B": (20, 0)})
+def test_an_area_chooses_between_mirror_images():
+    world = World({"A": (0, 0), "B": (20, 0)})
     result = syncloc.track(world.measure("ranges", 3), world.nodes, area=[0, 0, 20, 20])
     assert result.rows[-1].status == "located"
     assert world.errors_m(result).max() < 0.3
 
 
-def test_a_tag_that_jumps_is_found_again(make_world):
-    world = make_world(agents={"tag": lambda t: (4, 4) if t < 5 else (15, 12)})
+def test_a_tag_that_jumps_is_found_again():
+    world = World(agents={"tag": lambda t: (4, 4) if t < 5 else (15, 12)})
     result = syncloc.track(world.measure("ranges", 9), world.nodes)
     assert world.errors_m(result, since=6.5).max() < 0.25
 
@@ -145,9 +141,9 @@ def test_tracking_goes_on_after_the_time_is_set_back(world):
     assert "time ran backward" in result.warnings[0]
 
 
-def test_cooperation_locates_a_node_that_hears_one_anchor(make_world):
+def test_cooperation_locates_a_node_that_hears_one_anchor():
     paths = {"p": lambda t: (3 + t / 2, 14), "q": lambda t: (16, 4 + t / 2)}
-    world = make_world(agents=paths | {"tag": lambda t: (6 + t / 3, 6)})
+    world = World(agents=paths | {"tag": lambda t: (6 + t / 3, 6)})
     alone = [*itertools.product("pq", "ABCD"), ("tag", "A")]
     result = syncloc.track(world.measure("ranges", 3, alone), world.nodes)
     assert result.nodes[-1].status == "unlocated"
@@ -166,8 +162,8 @@ def test_calibration_finds_a_common_delay(world, delay_m):
     assert rms(world.errors_m(result)) < 0.12
 
 
-def test_a_blocked_link_is_named(make_world):
-    world = make_world({"A": (0, 0), "B": (20, 0), "C": (20, 20), "D": (0, 20), "E": (9, -5)})
+def test_a_blocked_link_is_named():
+    world = World({"A": (0, 0), "B": (20, 0), "C": (20, 20), "D": (0, 20), "E": (9, -5)})
     rows = world.measure("ranges", 10)
     for row in rows:
         row["range"] += 1.5 * (row["to"] == "C")
@@ -221,8 +217,8 @@ def test_a_misspelt_first_row_does_not_take_an_anchors_place(world):
 
 
 @pytest.mark.parametrize("anchor_from_s", [0, 1])
-def test_an_agent_is_not_taken_for_the_anchor_of_its_name(make_world, anchor_from_s):
-    world = make_world(agents={"a": lambda t: (3.5, 2)})
+def test_an_agent_is_not_taken_for_the_anchor_of_its_name(anchor_from_s):
+    world = World(agents={"a": lambda t: (3.5, 2)})
     rows = world.measure("ranges", 3, heard=lambda t, _, to: to != "A" or t >= anchor_from_s)
     result = syncloc.track(rows, world.nodes)
     assert world.errors_m(result, "a").max() < 0.15

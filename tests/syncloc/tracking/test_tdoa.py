@@ -1,16 +1,15 @@
+"""`track` on differences, blinks and overheard packets."""
+
 import itertools
 
 import numpy as np
 import pytest
 
 import syncloc
+from tests.syncloc.tracking.world import World, rms, sigma_m
 from tests.tdoa_sites import Site
 
 ANCHORS = {"A": (0, 0), "B": (20, 0), "C": (20, 20), "D": (0, 20), "E": (10, -4)}
-
-
-def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
 
 
 def differences(world, duration_s, pairs):
@@ -37,25 +36,25 @@ def broadcasts(world, duration_s, senders, receivers, stamped=lambda sender: Tru
     [[("A", b) for b in "BCDE"], list(itertools.pairwise("ABCDEA"))],
     ids=["one reference", "a ring"],
 )
-def test_differences_give_the_path_with_honest_sigmas(make_world, pairs):
-    world = make_world(ANCHORS, sigma_m=0.1)
+def test_differences_give_the_path_with_honest_sigmas(pairs):
+    world = World(ANCHORS, sigma_m=0.1)
     result = syncloc.track(list(differences(world, 10, pairs)), world.nodes)
     error_m = rms(world.errors_m(result))
     assert {row.status for row in result.rows[20:]} == {"located"}
     assert error_m < 0.12
-    sigma_m = rms([np.sqrt(np.trace(row.covariance)) for row in result.rows[20:]])
-    assert 0.4 < error_m / sigma_m < 1.5
+    stated_m = rms([sigma_m(row) for row in result.rows[20:]])
+    assert 0.4 < error_m / stated_m < 1.5
 
 
-def test_one_difference_locates_nobody(make_world):
-    world = make_world(ANCHORS)
+def test_one_difference_locates_nobody():
+    world = World(ANCHORS)
     result = syncloc.track(list(differences(world, 3, [("A", "B")])), world.nodes)
     assert {row.status for row in result.rows} == {"unlocated"}
 
 
 @pytest.mark.parametrize("masters", ["ABCDE", "A"], ids=["synchronised", "free-running"])
-def test_blinks_need_no_send_stamp(make_world, masters):
-    world = make_world(ANCHORS, masters=masters)
+def test_blinks_need_no_send_stamp(masters):
+    world = World(ANCHORS, masters=masters)
     senders = ["tag"] if len(masters) > 1 else ["A", "tag"]
     rows = broadcasts(world, 6, senders, ANCHORS, stamped=lambda sender: sender != "tag")
     result = syncloc.track(list(rows), world.nodes)
@@ -64,8 +63,8 @@ def test_blinks_need_no_send_stamp(make_world, masters):
 
 
 @pytest.mark.parametrize("delay_m", [0, 154.6])
-def test_a_tag_that_only_listens(make_world, delay_m):
-    world = make_world(ANCHORS, masters="A")
+def test_a_tag_that_only_listens(delay_m):
+    world = World(ANCHORS, masters="A")
     world.delay_m = delay_m
     rows = list(broadcasts(world, 6, ANCHORS, [*ANCHORS, "tag"]))
     result = syncloc.track(rows, world.nodes, calibrate=delay_m > 0)

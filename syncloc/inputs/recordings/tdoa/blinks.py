@@ -10,6 +10,7 @@ from node.plan import link_key
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.instants import M_PER_PS
 from protocol.records import PACKET
+from syncloc.inputs.recordings.blinks import site_diagonal_m, split_at_gaps
 from syncloc.inputs.recordings.roster import Roster
 from syncloc.inputs.recordings.tdoa.clocks import UNSYNCHRONISED, Clock, rows_by_node
 from syncloc.inputs.recordings.tdoa.pseudoranges import Arrivals, note_unconnected, reduce_arrivals
@@ -33,12 +34,13 @@ def sort_blinks(
     clocked[roster.number[np.r_[stamped["ends"].ravel(), blinks["ends"][:, 1]]]] = True
     anchor = ~np.isnan(roster.position_m[:, 0])
     if not (roster.master & clocked).any():
-        first = np.argmax(clocked * (1 + anchor))
+        first = np.argmax(clocked * (1 + anchor))  # with a clock, and an anchor if there is one
         roster = replace(roster, master=np.arange(len(clocked)) == first)
     blinks = _against_first(blinks, roster)
     sender = roster.number[blinks["ends"][:, 0]]
     beacons = blinks[:0]
-    if not anchor[roster.number[stamped["ends"]]].all(axis=1).any():
+    anchors_hear_each_other = anchor[roster.number[stamped["ends"]]].all(axis=1).any()
+    if not anchors_hear_each_other:
         beacons = _between_receivers(blinks[anchor[sender]], roster)
         blinks, sender = blinks[~anchor[sender]], sender[~anchor[sender]]
     # A sender with real stamps cannot have a made-up clock too.
@@ -58,9 +60,8 @@ def blinks_as_packets(
     blinks, arrived_ps = blinks[timed], arrived_ps[timed]
     if not len(blinks):
         return np.zeros(0, PACKET)
-    _, first, group = np.unique(
-        _by_arrival(blinks, arrived_ps, roster), return_index=True, return_inverse=True
-    )
+    group = _by_arrival(blinks, arrived_ps, roster)
+    first = np.unique(group, return_index=True)[1]
     sent_ps = arrived_ps[first][group]
     value_m = (arrived_ps - sent_ps) * M_PER_PS
     tag, receiver = blinks["sender"].astype(np.int64), blinks["receiver"].astype(np.int64)
@@ -105,20 +106,18 @@ def _in_reference_time(
 
 
 def _by_arrival(blinks: Records, arrived_ps: Ints, roster: Roster) -> Ints:
-    """Each row's blink, by its time: the order of rows misleads once a receiver misses one."""
-    tag, link = blinks["sender"], link_key(blinks["sender"], blinks["receiver"])
+    """Each row's blink, by its time."""
+    tag = blinks["sender"].astype(np.int64)
+    link = link_key(tag, blinks["receiver"])
     # Clocks are known only to within the flights of their own packets, hence twice the site.
-    longest_ps = np.full(len(roster.ids), (2 * _size_m(roster) + SYNC_MARGIN_M) / M_PER_PS)
+    longest_ps = (2 * site_diagonal_m(roster.position_m) + SYNC_MARGIN_M) / M_PER_PS
+    # A tag that blinks quickly needs a shorter limit: a third of its usual interval.
     order = np.lexsort((arrived_ps, link))
-    repeats = np.diff(link[order]) == 0
-    intervals_ps = np.diff(arrived_ps[order])[repeats].astype(float)
-    usual_ps = median(len(roster.ids), tag[order][1:][repeats].astype(np.int64), intervals_ps)
-    longest_ps = np.where(usual_ps > 0, np.minimum(longest_ps, usual_ps / 3), longest_ps)
-    order = np.lexsort((arrived_ps, tag))
-    later = np.diff(arrived_ps[order]) > longest_ps[tag[order][1:]]
-    number = np.zeros(len(blinks), np.int64)
-    number[order[1:]] = np.cumsum(later | (tag[order][1:] != tag[order][:-1]))
-    return number
+    same_link = np.diff(link[order]) == 0
+    intervals_ps = np.diff(arrived_ps[order])[same_link].astype(float)
+    usual_ps = median(len(roster.ids), tag[order][1:][same_link], intervals_ps)
+    limit_ps = np.where(usual_ps > 0, np.minimum(longest_ps, usual_ps / 3), longest_ps)
+    return split_at_gaps(tag, arrived_ps, limit_ps[tag])
 
 
 def _against_first(blinks: Records, roster: Roster) -> Records:
@@ -133,10 +132,10 @@ def _against_first(blinks: Records, roster: Roster) -> Records:
 
 def _between_receivers(blinks: Records, roster: Roster) -> Records:
     """A surveyed sender synchronises anchors, as if the first had sent a packet to the others."""
-    nodes = blinks["ends"][:, 0], blinks["clock"], blinks["ends"][:, 1]
-    sender_m, first_m, own_m = (roster.position_m[roster.number[it]] for it in nodes)
+    sender, first, own = blinks["ends"][:, 0], blinks["clock"], blinks["ends"][:, 1]
+    sender_m, first_m, own_m = (roster.position_m[roster.number[it]] for it in (sender, first, own))
     shift_m = _apart_m(first_m, own_m) + _apart_m(sender_m, first_m) - _apart_m(sender_m, own_m)
-    usable = np.isfinite(shift_m) & (nodes[1] != nodes[2])
+    usable = np.isfinite(shift_m) & (first != own)
     packets = blinks[usable]
     packets["low"][:, 1] += np.rint(shift_m[usable] / M_PER_PS).astype(np.int64)
     packets["ends"][:, 0], packets["blink"] = packets["clock"], 0
@@ -147,14 +146,10 @@ def _share_a_clock(blinks: Records, roster: Roster) -> bool:
     """Whether most arrivals have one of another receiver within a flight across the site."""
     tag, receiver, arrived_ps = *blinks["ends"].T, rough_ps(blinks)[:, 1]
     order = np.lexsort((arrived_ps, tag))
-    near = np.diff(arrived_ps[order]) * M_PER_PS < _size_m(roster) + SYNC_MARGIN_M
-    near &= (tag[order][1:] == tag[order][:-1]) & (receiver[order][1:] != receiver[order][:-1])
+    tag, receiver, gap_m = tag[order], receiver[order], np.diff(arrived_ps[order]) * M_PER_PS
+    near = gap_m < site_diagonal_m(roster.position_m) + SYNC_MARGIN_M
+    near &= (tag[1:] == tag[:-1]) & (receiver[1:] != receiver[:-1])
     return bool(len(blinks) and np.mean(np.r_[near, False] | np.r_[False, near]) > 0.5)
-
-
-def _size_m(roster: Roster) -> float:
-    anchors_m = roster.position_m[~np.isnan(roster.position_m[:, 0])]
-    return float(np.linalg.norm(np.ptp(anchors_m, axis=0))) if len(anchors_m) else 0.0
 
 
 def _apart_m(first_m: Floats, second_m: Floats) -> Floats:

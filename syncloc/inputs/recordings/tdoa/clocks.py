@@ -7,6 +7,7 @@ but packets in one direction do not, and over a few seconds it is worth metres.
 import heapq
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,6 +61,15 @@ class Clock:
         return wander_s2, wander_s2 / time_s2
 
 
+class _Link(NamedTuple):
+    """By which `node` could take its time from `source`. Those with the most packets sort first."""
+
+    minus_count: int
+    node: int
+    source: int
+    start: int  # its first row in the packets
+
+
 def follow_clocks(packets: Records, master: Bools, skewed: bool) -> dict[int, Clock]:
     """Of the nodes that packets connect to a master, along the links that have the most.
 
@@ -67,24 +77,24 @@ def follow_clocks(packets: Records, master: Bools, skewed: bool) -> dict[int, Cl
     """
     keys = link_key(packets["sender"], packets["receiver"])
     links, starts, counts = np.unique(keys, return_index=True, return_counts=True)
-    offers: dict[int, list[tuple[int, int, int, int]]] = defaultdict(list)
-    for (one, other), start, count in zip(
-        link_ends(links).T.tolist(), starts.tolist(), counts.tolist(), strict=True
-    ):
-        if count > skewed:
-            offers[one].append((-count, other, one, start))
-            offers[other].append((-count, one, other, start))
+    # Prim's algorithm, from all masters at once
+    links_of: dict[int, list[_Link]] = defaultdict(list)
+    ends = link_ends(links).T.tolist()
+    for (one, other), start, count in zip(ends, starts.tolist(), counts.tolist(), strict=True):
+        if count >= (2 if skewed else 1):
+            links_of[one].append(_Link(-count, other, one, start))
+            links_of[other].append(_Link(-count, one, other, start))
     clocks = {node: Clock() for node in np.flatnonzero(master).tolist()}
-    waiting = sorted(offer for node in clocks for offer in offers[node])
-    while waiting:
-        minus_count, node, source, start = heapq.heappop(waiting)
+    frontier = sorted(link for node in clocks for link in links_of[node])
+    while frontier:
+        minus_count, node, source, start = heapq.heappop(frontier)
         if node in clocks:
             continue
         rows = packets[start : start - minus_count]
         own, other = ("rx_ps", "tx_ps") if rows["sender"][0] == source else ("tx_ps", "rx_ps")
         clocks[node] = _fit(rows[own], clocks[source].reference_ps(rows[other]), skewed)
-        for offer in offers[node]:
-            heapq.heappush(waiting, offer)
+        for link in links_of[node]:
+            heapq.heappush(frontier, link)
     return clocks
 
 
@@ -131,16 +141,21 @@ def _fit(local_ps: Ints, reference_ps: Ints, skewed: bool) -> Clock:
     lead_s = lag_s.mean() - rate * local_s.mean()
     wander_s = _wander(local_s, lag_s - lead_s - rate * local_s)
     # A straight clock can be extrapolated for as long as it was seen; any other for one interval.
-    reach_s = np.ptp(local_s) / (1 if wander_s is None and not stepped else len(local_s) - 0.5)
+    reach_s = np.ptp(local_s)
+    if wander_s is not None or stepped:
+        reach_s /= len(local_s) - 0.5
     valid_s = local_s[0] - reach_s, local_s[-1] + reach_s
     if wander_s is None:
         return Clock(lead_s, rate, valid_s)
     table = np.array([local_s, wander_s])
-    before, after = _beyond(table[:, :2], valid_s[0]), _beyond(table[:, -2:], valid_s[1])
+    before, after = (
+        _extrapolated(table[:, :2], valid_s[0]),
+        _extrapolated(table[:, -2:], valid_s[1]),
+    )
     return Clock(lead_s, rate, valid_s, np.c_[before, table, after])
 
 
-def _beyond(pair: Floats, time_s: float) -> Floats:
+def _extrapolated(pair: Floats, time_s: float) -> Floats:
     """The point at `time_s` on the line through two."""
     step = pair[:, 1] - pair[:, 0]
     return np.asarray(pair[:, 0] + step * (time_s - pair[0, 0]) / step[0])
@@ -150,6 +165,7 @@ def _wander(time_s: Floats, residual_s: Floats) -> Floats | None:
     """The smooth part of a line's residuals, unless it is lost in their noise."""
     if (count := len(time_s)) < LEAST_PACKETS:
         return None
+    # The noise shows in how far each residual is from the line through its two neighbours.
     share = (time_s[1:-1] - time_s[:-2]) / (time_s[2:] - time_s[:-2])
     miss_s = residual_s[1:-1] - (1 - share) * residual_s[:-2] - share * residual_s[2:]
     noise_s2 = np.mean(miss_s**2 / (1 + share**2 + (1 - share) ** 2))
@@ -172,7 +188,8 @@ def _spline(time_s: Floats, values: Floats) -> Floats:
     while pieces <= min(count // 3, MAX_KNOTS):
         knots = np.r_[0, 0, 0, np.quantile(unit, np.linspace(0, 1, pieces + 1)), 1, 1, 1]
         fitted = make_lsq_spline(unit, values, knots)(unit)
-        fits.append((np.sum((values - fitted) ** 2) / (count - pieces - 3) ** 2, pieces, fitted))
+        score = np.sum((values - fitted) ** 2) / (count - pieces - 3) ** 2
+        fits.append((score, pieces, fitted))
         pieces *= 2
     return np.asarray(min(fits)[2])
 

@@ -29,9 +29,9 @@ def convert_differences(
     """`rows` are `whole.DIFFERENCE`, and `sigma_m` is the noise of those that state none."""
     tag, base, receiver = roster.number[rows["nodes"]].T
     master = np.isin(np.arange(len(roster.ids)), [base, receiver])
-    own = ~master[tag]
-    notes.count("of a tag that is also a receiver", (~own).sum())
-    rows, tag, base, receiver = rows[own], tag[own], base[own], receiver[own]
+    kept = ~master[tag]
+    notes.count("of a tag that is also a receiver", (~kept).sum())
+    rows, tag, base, receiver = rows[kept], tag[kept], base[kept], receiver[kept]
     roster = replace(roster, master=master)
     if not len(rows):
         return Converted(roster, np.zeros(0, PACKET), None)
@@ -40,6 +40,7 @@ def convert_differences(
     usual_m = float(np.median(stated_m[stated_m > 0])) if stated_m.any() else 1.0
     weight = np.where(stated_m > 0, stated_m, usual_m) ** -2.0
     group, first = _groups(link_key(tag, base), receiver, rows["instant"])
+    # After the rows' own arrivals, each group gains one of 0 at its base.
     source = np.r_[np.arange(len(rows)), first]
     value_m = np.r_[rows["difference_m"], np.zeros(len(first))]
     arrivals = Arrivals(

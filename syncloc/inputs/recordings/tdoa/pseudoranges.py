@@ -57,11 +57,11 @@ class Reduced:
 
 
 def reduce_arrivals(arrivals: Arrivals) -> Reduced:
-    used = _in_company(arrivals, np.ones(len(arrivals), bool))
+    used = _not_alone(arrivals, np.ones(len(arrivals), bool))
     outlying, unconnected = np.zeros((2, len(arrivals)), bool)
     if used.any():
         outlying[used] = _Fit(arrivals[used]).outliers()
-        used = _in_company(arrivals, used & ~outlying)
+        used = _not_alone(arrivals, used & ~outlying)
     if not used.any():
         return Reduced(used, outlying, unconnected, np.zeros(0, np.int64), np.zeros(0))
     unconnected[used] = _Fit(arrivals[used]).unconnected()
@@ -79,13 +79,13 @@ def note_unconnected(tags: Ints, ids: Sequence[str], notes: Notes) -> None:
         )
 
 
-def _in_company(arrivals: Arrivals, kept: Bools) -> Bools:
+def _not_alone(arrivals: Arrivals, kept: Bools) -> Bools:
     """An arrival that is alone in its group says nothing."""
     return np.asarray(kept & (np.bincount(arrivals.group, kept)[arrivals.group] > 1))
 
 
-def _limit_m(scatter_m: Floats, spare: Floats) -> Floats:
-    return gate(scatter_m * GATE_WIDENING, spare.astype(np.int64), LEAST_SIGMA_M, known=False)
+def _limit_m(scatter_m: Floats, freedom: Floats) -> Floats:
+    return gate(scatter_m * GATE_WIDENING, freedom.astype(np.int64), LEAST_SIGMA_M, known=False)
 
 
 class _Fit:
@@ -103,10 +103,10 @@ class _Fit:
             raise InputError(f"a tag has {most:,} receivers, but the limit is {MAX_RECEIVERS}")
 
     def outliers(self) -> Bools:
-        weight, spare = self._weight, self._spare[self._tag]
+        weight, freedom = self._weight, self._freedom[self._tag]
         count = np.bincount(self._tag)
-        # The fit has shrunk the residuals, by the share of the rows that are not spare.
-        scale = np.sqrt(self._weight * ratio(count[self._tag].astype(float), spare, 0.0))
+        # The fit has shrunk the residuals, since its unknowns use up degrees of freedom.
+        scale = np.sqrt(self._weight * ratio(count[self._tag].astype(float), freedom, 0.0))
 
         def errors_m(weight: Floats) -> tuple[Floats, Floats]:
             error_m = abs(self._solve(weight)[1]) * scale
@@ -119,15 +119,17 @@ class _Fit:
             if np.allclose(weight, before, rtol=0.1, atol=0):
                 break
         # Soft weights make the usual residual too small, so a fit without the suspects decides.
-        suspect = error_m > _limit_m(scatter_m, spare)
+        suspect = error_m > _limit_m(scatter_m, freedom)
         error_m, scatter_m = errors_m(np.where(suspect, weight, self._weight))
-        return np.asarray(error_m > _limit_m(scatter_m, spare))
+        return np.asarray(error_m > _limit_m(scatter_m, freedom))
 
     def unconnected(self) -> Bools:
-        part = connected_components(self._normal(self._weight), directed=False)[1]
-        size = np.bincount(part)[part] + np.bincount(part[self.link])[part] / (len(self.link) + 1)
-        largest = part[np.lexsort((size, self._owner))[np.cumsum(self._receivers) - 1]]
-        return np.asarray(part[self.link] != largest[self._tag])
+        component = connected_components(self._normal(self._weight), directed=False)[1]
+        links, arrivals = np.bincount(component), np.bincount(component[self.link])
+        # Each tag keeps the component with the most links, or else with the most arrivals.
+        order = np.lexsort((arrivals[component], links[component], self._owner))
+        largest = component[order[np.cumsum(self._receivers) - 1]]
+        return np.asarray(component[self.link] != largest[self._tag])
 
     def values_m(self) -> Floats:
         pseudorange_m, residual_m = self._solve(self._weight)
@@ -135,11 +137,11 @@ class _Fit:
         residual_m -= (total(self._links, self.link, residual_m) / count)[self.link]
         # A link's rows will be taken for independent ones, so they must scatter as such would.
         seen = np.bincount(self._tag) - self._receivers
-        gain = np.sqrt(ratio(seen * self._dilution(count), self._spare, 0.0))
+        gain = np.sqrt(ratio(seen * self._dilution(count), self._freedom, 0.0))
         return np.asarray(pseudorange_m[self.link] + gain[self._tag] * residual_m)
 
     @cached_property
-    def _spare(self) -> Floats:
+    def _freedom(self) -> Floats:
         """Each tag's degrees of freedom."""
         groups = np.bincount(self._tag, 1 / np.bincount(self._group)[self._group]).round()
         return np.asarray(np.maximum(np.bincount(self._tag) - groups - self._receivers + 1, 0))

@@ -10,12 +10,12 @@ from protocol.arrays import Floats, Records
 from syncloc.inputs.recordings.geodetic import LocalFrame
 
 STATUSES: tuple[NodeStatus, ...] = ("unlocated", "located", "ambiguous", "lost")
-LOCATED, AMBIGUOUS, LOST = 1, 2, 3  # the first three statuses count modes
+LOST = STATUSES.index("lost")  # the statuses before it count modes
 
 
 def row_dtype(dimensions: int) -> np.dtype[np.void]:
     """NaN stands for no value."""
-    vectors = [(name, "<f8", (dimensions,)) for name in ("position", "velocity", "other")]
+    vectors = [(name, "<f8", (dimensions,)) for name in ("position", "velocity", "alternative")]
     return np.dtype(
         [
             ("node", "<i8"),
@@ -42,32 +42,25 @@ class Rows:
         return self.frame.to_geodetic(position_m) if self.frame else position_m[:, :0]
 
     def objects(self, ids: list[str]) -> list[TrackRow]:
-        columns = [self.records[name].tolist() for name in self.records.dtype.names or ()]
-        columns += [self.clocks, self.geodetic().tolist()]
-        return [
-            TrackRow(
+        records = self.records
+        nodes, anchors, statuses, positions, velocities, alternatives, covariances, delays_m = (
+            records[name].tolist() for name in records.dtype.names or ()
+        )
+        geodetic, rows = self.geodetic().tolist(), []
+        for at, position in enumerate(positions):
+            has_position = not math.isnan(position[0])
+            row = TrackRow(
                 self.time_ps,
-                ids[node],
-                "anchor" if anchor else "agent",
-                STATUSES[status],
-                None if math.isnan(position[0]) else position,
-                None if math.isnan(position[0]) else covariance,
-                None if math.isnan(velocity[0]) else velocity,
-                [] if math.isnan(other[0]) else [other],
-                clock,
-                None if math.isnan(delay_m) else delay_m,
-                *(() if math.isnan(position[0]) else geodetic),
+                ids[nodes[at]],
+                "anchor" if anchors[at] else "agent",
+                STATUSES[statuses[at]],
+                position if has_position else None,
+                covariances[at] if has_position else None,
+                None if math.isnan(velocities[at][0]) else velocities[at],
+                [] if math.isnan(alternatives[at][0]) else [alternatives[at]],
+                self.clocks[at],
+                None if math.isnan(delays_m[at]) else delays_m[at],
+                *(geodetic[at] if has_position else ()),
             )
-            for (
-                node,
-                anchor,
-                status,
-                position,
-                velocity,
-                other,
-                covariance,
-                delay_m,
-                clock,
-                geodetic,
-            ) in zip(*columns, strict=True)
-        ]
+            rows.append(row)
+        return rows

@@ -17,21 +17,21 @@ from syncloc.outputs.live.live_map import LiveMap
 from syncloc.outputs.live.pace import Pace
 from syncloc.outputs.live.state import Detail, Sample, Scene, View, links_of
 from syncloc.tracking.batch import MAX_TRACKED_NODES
-from syncloc.tracking.members import Members
-from syncloc.tracking.rows import Rows
-from syncloc.tracking.session import Session
-from syncloc.tracking.summary import node_results
+from syncloc.tracking.node_table import NodeTable
+from syncloc.tracking.pipeline import Pipeline
+from syncloc.tracking.results.rows import Rows
+from syncloc.tracking.results.summary import node_results
 from syncloc.tracking.windows import LOST_S, Window
 
 LONGEST_PAUSE_S = 5.0  # a longer gap in a saved file is cut short
 LINK_S = 2.0  # a link is shown for this long after a measurement
 
 
-class TrackSource:
-    def __init__(self, live: LiveMap, session: Session, area_m: Sequence[float] | None) -> None:
-        self._live, self._session = live, session
-        self._pace = None if session.live else Pace(LONGEST_PAUSE_S)
-        self._ahead: deque[Ints] = deque()  # each window's links, until the smoother lets it go
+class MapSource:
+    def __init__(self, live: LiveMap, pipeline: Pipeline, area_m: Sequence[float] | None) -> None:
+        self._live, self._pipeline = live, pipeline
+        self._pace = None if pipeline.live else Pace(LONGEST_PAUSE_S)
+        self._unshown: deque[Ints] = deque()  # the links of each window that the smoother holds
         self._links: dict[int, float] = {}  # when each was last measured, by its key
         self._measurements = np.zeros(MAX_TRACKED_NODES, np.int64)  # of each node
         self._heard_s = np.zeros(MAX_TRACKED_NODES)
@@ -40,37 +40,24 @@ class TrackSource:
         self._time_s = 0.0
         self._last_ps: int | None = None
         self._view = partial(View)
-        session.on_window = self._note
-        kind = "live measurements" if session.live else "a recording, at its own pace"
-        live.feed.begin(Scene(session.name, kind, area_m))
+        pipeline.on_window = self._note_links
+        kind = "live measurements" if pipeline.live else "a recording, at its own pace"
+        live.feed.begin(Scene(pipeline.name, kind, area_m))
 
     def show(self, rows: Rows) -> None:
         """A saved file is held here until its time has come."""
-        session = self._session
+        pipeline = self._pipeline
         # The map's time runs on where a recording's was set back.
         if self._last_ps is not None:
             self._time_s += max(rows.time_ps - self._last_ps, 0) / PS_PER_S
         self._last_ps = rows.time_ps
         if self._pace:
             self._pace.wait(self._time_s)
-        self._count(self._ahead.popleft())
-        for row in rows.objects(session.members.ids):
+        self._count(self._unshown.popleft())
+        for row in rows.objects(pipeline.node_table.ids):
             self._rows[row.id] = row
-            self._true_m[row.id] = session.score.true_at(row) if session.score else None
-        members = copy.copy(session.members)  # the view is made later, on another thread
-        members.ids, members.unheard = members.ids.copy(), members.unheard.copy()
-        count = len(members.ids)
-        self._view = partial(
-            _view_of,
-            self._time_s,
-            members,
-            self._rows.copy(),
-            self._true_m.copy(),
-            list(self._links),
-            self._measurements[:count].tolist(),
-            (self._heard_s[:count] < self._time_s - LOST_S).tolist(),
-            session.score.so_far() if session.score else None,
-        )
+            self._true_m[row.id] = pipeline.score.true_at(row) if pipeline.score else None
+        self._view = self._deferred_view()
         self._live.feed.show(self._view, self._sample())
 
     def end(self, result: TrackResult) -> None:
@@ -78,9 +65,26 @@ class TrackSource:
         self._live.feed.end(lambda: replace(view(), score=result.score, warnings=result.warnings))
         self._live.stays = not result.partial
 
-    def _note(self, window: Window) -> None:
+    def _deferred_view(self) -> partial[View]:
+        """The view is made only if someone looks, on another thread, so it gets copies."""
+        table, score = copy.copy(self._pipeline.node_table), self._pipeline.score
+        table.ids, table.unheard = table.ids.copy(), table.unheard.copy()
+        count = len(table.ids)
+        return partial(
+            _view_of,
+            time_s=self._time_s,
+            node_table=table,
+            rows=self._rows.copy(),
+            true_m=self._true_m.copy(),
+            links=list(self._links),
+            measurements=self._measurements[:count].tolist(),
+            silent=(self._heard_s[:count] < self._time_s - LOST_S).tolist(),
+            score=score.so_far() if score else None,
+        )
+
+    def _note_links(self, window: Window) -> None:
         ends = window.rows.sender, window.rows.receiver
-        self._ahead.append(pair_key(*ends)[np.maximum(*ends) < MAX_TRACKED_NODES])
+        self._unshown.append(pair_key(*ends)[np.maximum(*ends) < MAX_TRACKED_NODES])
 
     def _count(self, keys: Ints) -> None:
         ends = link_ends(keys).ravel()
@@ -114,7 +118,7 @@ class TrackSource:
 
 def _view_of(
     time_s: float,
-    members: Members,
+    node_table: NodeTable,
     rows: dict[str, TrackRow],
     true_m: dict[str, list[float] | None],
     links: list[int],
@@ -122,31 +126,33 @@ def _view_of(
     silent: list[bool],
     score: Score | None,
 ) -> View:
-    last = [rows.get(id_) or _surveyed(members, at) for at, id_ in enumerate(members.ids)]
+    last = [rows.get(id_) or _surveyed(node_table, at) for at, id_ in enumerate(node_table.ids)]
     nodes = [
         node.model_copy(update={"true_position": true_m.get(node.id)})
-        for node in node_results(members, last)
+        for node in node_results(node_table, last)
     ]
     details = {
         id_: Detail(silent=is_silent, measurements=count)
-        for id_, is_silent, count in zip(members.ids, silent, measurements, strict=True)
+        for id_, is_silent, count in zip(node_table.ids, silent, measurements, strict=True)
     }
     unheard = Detail(silent=time_s > LOST_S, measurements=0)
     return View(
         time_s=time_s,
         nodes=nodes,
         details=[details.get(node.id, unheard) for node in nodes],
-        links=links_of(members.ids, link_ends(np.array(links, np.int64)).T.tolist()),
+        links=links_of(node_table.ids, link_ends(np.array(links, np.int64)).T.tolist()),
         score=score,
     )
 
 
-def _surveyed(members: Members, at: int) -> TrackRow:
+def _surveyed(node_table: NodeTable, at: int) -> TrackRow:
     """A node that has had no row. Without stamps, an anchor never has one."""
-    if not members.nodes.anchor[at]:
-        return TrackRow(0, members.ids[at], "agent", "unlocated", None, None, None, [], None, None)
-    place_m = (members.nodes.position_m[at] + members.origin_m).tolist()
-    return TrackRow(0, members.ids[at], "anchor", "located", place_m, None, None, [], None, None)
+    if not node_table.nodes.anchor[at]:
+        return TrackRow(
+            0, node_table.ids[at], "agent", "unlocated", None, None, None, [], None, None
+        )
+    place_m = (node_table.nodes.position_m[at] + node_table.origin_m).tolist()
+    return TrackRow(0, node_table.ids[at], "anchor", "located", place_m, None, None, [], None, None)
 
 
 def _rms(values: list[float]) -> float | None:

@@ -1,4 +1,4 @@
-"""How good the rows were, judged as a user would, in bounded memory."""
+"""How far the rows were from the true paths, judged as a user would, in bounded memory."""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -11,18 +11,13 @@ import numpy as np
 from coordinator.phrases import named
 from coordinator.referee.scoring import CHI2_95
 from coordinator.result import NodeResult, Score, TrackRow
-from node.tracking.beliefs import NO_CLOCK
-from node.tracking.tracker import Tracker
 from protocol.arrays import Floats
 from protocol.instants import PS_PER_S
-from syncloc.inputs.recordings.blocks import Block
 from syncloc.inputs.recordings.places import TruePath
 from syncloc.inputs.recordings.spelling import match_ids
 from syncloc.inputs.tables.notes import Notes
-from syncloc.tracking.timebase import wrapped
 
 SETTLING_PS = 2 * PS_PER_S
-BINS_PER_E = 200  # the median miss is right to half a percent
 
 
 class _Latest(NamedTuple):
@@ -47,7 +42,8 @@ class PathScore:
         self._unmatched = dict(paths)
         self._paths: dict[str, TruePath | None] = {}
         self._latest: dict[str, _Latest] = {}
-        self._sums = [0.0] * 4  # positions, squared errors, horizontal ones, errors over 1 m
+        self._positions = self._outages = 0  # that were scored, and that were off by over 1 m
+        self._total_m2 = self._horizontal_m2 = 0.0  # sums of squared errors
         self._inside = Counter[bool]()  # located rows, by whether their ellipse holds the truth
 
     def add(self, row: TrackRow, middle_m: Sequence[float]) -> None:
@@ -76,11 +72,13 @@ class PathScore:
         self, until_ps: float, middle_m: Sequence[float], nodes: list[NodeResult]
     ) -> Score | None:
         for node in nodes:
-            if (silent := self._unmatched.pop(node.id, None)) and node.role == "agent":
-                if silent.time_ps is None:
-                    self._count(silent.position_m[0].tolist(), middle_m)
-                else:
-                    self._catch_up(node.id, silent, until_ps, middle_m)
+            unheard = self._unmatched.pop(node.id, None)
+            if not unheard or node.role != "agent":
+                continue
+            if unheard.time_ps is None:
+                self._count(unheard.position_m[0].tolist(), middle_m)
+            else:
+                self._catch_up(node.id, unheard, until_ps, middle_m)
         for id_ in list(self._latest):
             if path := self._paths.get(id_):
                 self._catch_up(id_, path, until_ps, middle_m)
@@ -93,13 +91,12 @@ class PathScore:
         return score
 
     def so_far(self) -> Score | None:
-        count, total_m2, horizontal_m2, outages = self._sums
-        if not count:
+        if not (count := self._positions):
             return None
         return Score(
-            position_rmse_m=math.sqrt(total_m2 / count),
-            horizontal_rmse_m=math.sqrt(horizontal_m2 / count),
-            outage_1m=outages / count,
+            position_rmse_m=math.sqrt(self._total_m2 / count),
+            horizontal_rmse_m=math.sqrt(self._horizontal_m2 / count),
+            outage_1m=self._outages / count,
             coverage_95=self._inside[True] / self._inside.total() if self._inside else None,
         )
 
@@ -124,58 +121,36 @@ class PathScore:
         return end
 
     def _count(self, true_m: Sequence[float], position_m: Sequence[float]) -> None:
-        flat_m2 = math.dist(true_m[:2], position_m[:2]) ** 2
-        high = len(position_m) > 2 and not math.isnan(true_m[2])
-        error_m2 = flat_m2 + ((true_m[2] - position_m[2]) ** 2 if high else 0.0)
-        for at, value in enumerate((1, error_m2, flat_m2, error_m2 > 1)):
-            self._sums[at] += value
+        horizontal_m2 = error_m2 = math.dist(true_m[:2], position_m[:2]) ** 2
+        if len(position_m) > 2 and not math.isnan(true_m[2]):
+            error_m2 += (true_m[2] - position_m[2]) ** 2
+        self._positions += 1
+        self._outages += error_m2 > 1
+        self._total_m2 += error_m2
+        self._horizontal_m2 += horizontal_m2
 
     def _check_ellipse(self, row: TrackRow, path: TruePath) -> None:
         """Of the coordinates that were estimated, against the truth at the row's own time."""
         assert row.position and row.covariance
-        true_m = path.position_m[0]
-        if times := path.time_ps:
-            if not times[0] <= row.time_ps <= times[-1]:
-                return
-            at = bisect_left(times, row.time_ps)
-            true_m = path.position_m[at]
-            if times[at] > row.time_ps:
-                share = (times[at] - row.time_ps) / (times[at] - times[at - 1])
-                true_m = true_m + share * (path.position_m[at - 1] - true_m)
+        if (true_m := _interpolated_m(path, row.time_ps)) is None:
+            return
         error_m, covariance = true_m[: len(row.position)] - row.position, np.array(row.covariance)
-        axes = 2 + bool(len(error_m) > 2 and covariance[2, 2] > 0 and not math.isnan(error_m[2]))
+        has_height = len(error_m) > 2 and covariance[2, 2] > 0 and not math.isnan(error_m[2])
+        axes = 3 if has_height else 2
         variance_m2, directions = np.linalg.eigh(covariance[:axes, :axes])
         square = (error_m[:axes] @ directions) ** 2 / variance_m2.clip(1e-30)
         self._inside[bool(square.sum() <= CHI2_95[axes])] += 1
 
 
-class StampScore:
-    """The miss in predicting each poll's receive stamp from the earlier beliefs of its two ends."""
-
-    def __init__(self, speed: float) -> None:
-        self._speed = speed
-        self._bins = Counter[int]()
-
-    def add(self, tracker: Tracker, rows: Block, calibration: Floats) -> None:
-        """`calibration` is the common delay and scale error."""
-        beliefs, layout = tracker.beliefs, tracker.layout
-        known = (beliefs.hops < NO_CLOCK) & (beliefs.modes > 0)
-        known = known[rows.sender] & known[rows.receiver] & (rows.blink == 0)
-        ends = np.array([rows.sender, rows.receiver])[:, known]
-        stamps_ps = wrapped(rows.stamps_ps[known, :2]).T
-        sent_ps, received_ps = tracker.clocks.reference_ps(beliefs, ends, stamps_ps)
-        sender, receiver = beliefs.mean[ends]
-        flight_m = np.linalg.norm((sender - receiver)[:, layout.position], axis=1)
-        if layout.calibrate:
-            flight_m += calibration[0] + calibration[1] * flight_m
-            flight_m += (sender + receiver)[:, layout.delay]
-        miss_ps = abs(received_ps - sent_ps - flight_m * (PS_PER_S / self._speed))
-        self._bins.update(np.rint(BINS_PER_E * np.log(miss_ps.clip(1))).astype(int).tolist())
-
-    def median_s(self) -> float | None:
-        left = self._bins.total() / 2
-        for at in sorted(self._bins):
-            left -= self._bins[at]
-            if left <= 0:
-                return math.exp(at / BINS_PER_E) / PS_PER_S
+def _interpolated_m(path: TruePath, time_ps: int) -> Floats | None:
+    """None outside the times of the path."""
+    if not (times := path.time_ps):
+        return np.asarray(path.position_m[0])
+    if not times[0] <= time_ps <= times[-1]:
         return None
+    at = bisect_left(times, time_ps)
+    true_m: Floats = path.position_m[at]
+    if times[at] > time_ps:
+        share = (times[at] - time_ps) / (times[at] - times[at - 1])
+        true_m = true_m + share * (path.position_m[at - 1] - true_m)
+    return true_m

@@ -12,21 +12,23 @@ from protocol.arrays import Bools
 from syncloc.inputs.recordings.spelling import warn_of_twins
 from syncloc.inputs.tables.notes import Notes
 from syncloc.tracking.batch import RecordedBatch
-from syncloc.tracking.members import Members
+from syncloc.tracking.node_table import NodeTable
 
-LEAST_JUDGED = 10
-POOR = 4.0  # a link's mean residual, over the median link's
+LEAST_JUDGED = 10  # measurements, before a link can be called poor
+POOR_RATIO = 4.0  # a link's mean residual, over the median link's
 SIGNIFICANT_SIGMAS = 4.0  # of that mean
-OFTEN_OUTLYING = 0.25
+OFTEN_OUTLYING = 0.25  # a share of a link's measurements
 
 
-def node_results(members: Members, last: list[TrackRow]) -> list[NodeResult]:
+def node_results(node_table: NodeTable, last: list[TrackRow]) -> list[NodeResult]:
     """Listed nodes first, in their order, including those that were never heard."""
-    anchors = bool(members.nodes.anchor.any())
-    ranked = [(rank, _heard(row, anchors)) for rank, row in zip(members.ranks, last, strict=False)]
-    for id_, rank in members.unheard.items():
-        assert members.survey
-        place_m = members.survey.position_m[rank]
+    anchors = bool(node_table.nodes.anchor.any())
+    ranked = [
+        (rank, _of_row(row, anchors)) for rank, row in zip(node_table.ranks, last, strict=False)
+    ]
+    for id_, rank in node_table.unheard.items():
+        assert node_table.survey
+        place_m = node_table.survey.position_m[rank]
         anchor = not np.isnan(place_m[0])
         result = NodeResult(
             id=id_,
@@ -42,13 +44,14 @@ def node_results(members: Members, last: list[TrackRow]) -> list[NodeResult]:
 
 def link_results(batch: RecordedBatch, noise_m: float, notes: Notes) -> list[LinkResult]:
     """Warns of what fitted badly."""
-    ids, links, ends = batch.members.ids, batch.links.table.rows, link_ends(batch.links.table.keys)
+    ids, links = batch.node_table.ids, batch.links.table.rows
+    ends = link_ends(batch.links.table.keys)
     judged = links["judged"] >= LEAST_JUDGED
     mean_m = links["weighted_m"] / np.where(links["weight"] > 0, links["weight"], np.nan)
     outlying = links["outlying"] / np.maximum(links["judged"], 1)
     means_m = np.nan_to_num(mean_m[judged]) if judged.any() else np.zeros(1)
     least_m = max(LEAST_MISFIT_M, noise_m / 4)
-    limit_m = max(POOR * float(np.median(abs(means_m))), least_m)
+    limit_m = max(POOR_RATIO * float(np.median(abs(means_m))), least_m)
     significant = mean_m**2 * links["weight"] > (SIGNIFICANT_SIGMAS * noise_m) ** 2
     poor = judged & ((significant & (abs(mean_m) > limit_m)) | (outlying > OFTEN_OUTLYING))
 
@@ -61,18 +64,15 @@ def link_results(batch: RecordedBatch, noise_m: float, notes: Notes) -> list[Lin
     if poor.any():
         worst = np.argsort(-np.nan_to_num(abs(mean_m), nan=np.inf), kind="stable")
         notes.warn(f"links fit badly: {named(map(described, worst[poor[worst]]))}")
-        degree = np.bincount(ends.ravel())
-        if bad := _ids(batch, 2 * np.bincount(ends.ravel(), np.tile(poor, 2)) > degree.clip(2)):
+        degree, poor_links = np.bincount(ends.ravel()), np.bincount(ends.ravel(), np.tile(poor, 2))
+        if bad := _ids(batch, 2 * poor_links > degree.clip(2)):
             notes.warn(f"nodes fit most links badly: {named(bad)}")
     common_m = float(np.median(means_m))
     if abs(common_m) > least_m and not batch.tracker.layout.calibrate:
-        causes = "blocked paths, or an antenna delay that --calibrate would estimate"
-        if abs(common_m) > MAX_ANTENNA_DELAY_M:
-            causes = "more than an antenna can cause; check the units, --tick and --speed"
-        notes.warn(f"most ranges are off by about {common_m:+.2f} m: {causes}")
+        _warn_of_common_error(common_m, notes)
     columns = *ends, links["measurements"], links["range_m"], mean_m, poor
     return [
-        LinkResult(ids[first], ids[second], count, _number(range_m), _number(residual_m), is_poor)
+        LinkResult(ids[first], ids[second], count, _or_none(range_m), _or_none(residual_m), is_poor)
         for first, second, count, range_m, residual_m, is_poor in zip(
             *(column.tolist() for column in columns), strict=True
         )
@@ -80,22 +80,31 @@ def link_results(batch: RecordedBatch, noise_m: float, notes: Notes) -> list[Lin
 
 
 def warn_of_nodes(batch: RecordedBatch, notes: Notes) -> None:
-    members, tracker = batch.members, batch.tracker
-    if not members.nodes.anchor.any():
+    node_table, tracker = batch.node_table, batch.tracker
+    if not node_table.nodes.anchor.any():
         notes.warn("positions need anchors: give their places with --nodes")
-    if survey := members.survey:
+    if survey := node_table.survey:
         anchor = ~np.isnan(survey.position_m[:, 0])
-        if silent := [id_ for id_, rank in members.unheard.items() if anchor[rank]]:
+        if silent := [id_ for id_, rank in node_table.unheard.items() if anchor[rank]]:
             notes.warn(f"{survey.name}: anchors that are in no measurement: {named(silent)}")
-    members.listed_as(notes)
-    warn_of_twins(members.ids, notes)
+    node_table.listed_as(notes)  # for its warnings
+    warn_of_twins(node_table.ids, notes)
     if stepped := _ids(batch, tracker.clocks.steps > 0):
         notes.warn(f"clocks stepped or restarted, and were locked again: {named(stepped)}")
-    if loose := _ids(batch, batch.without_clock()):
-        notes.warn(f"clocks that no packets of known flight tie to a master: {named(loose)}")
+    if unsynchronised := _ids(batch, batch.without_clock()):
+        notes.warn(
+            f"clocks that no packets of known flight tie to a master: {named(unsynchronised)}"
+        )
 
 
-def _heard(row: TrackRow, anchors: bool) -> NodeResult:
+def _warn_of_common_error(common_m: float, notes: Notes) -> None:
+    causes = "blocked paths, or an antenna delay that --calibrate would estimate"
+    if abs(common_m) > MAX_ANTENNA_DELAY_M:
+        causes = "more than an antenna can cause; check the units, --tick and --speed"
+    notes.warn(f"most ranges are off by about {common_m:+.2f} m: {causes}")
+
+
+def _of_row(row: TrackRow, anchors: bool) -> NodeResult:
     reason = None
     if row.status == "lost":
         reason = "no recent measurements"
@@ -106,8 +115,8 @@ def _heard(row: TrackRow, anchors: bool) -> NodeResult:
 
 
 def _ids(batch: RecordedBatch, chosen: Bools) -> list[str]:
-    return [batch.members.ids[at] for at in np.flatnonzero(chosen)]
+    return [batch.node_table.ids[at] for at in np.flatnonzero(chosen)]
 
 
-def _number(value: float) -> float | None:
+def _or_none(value: float) -> float | None:
     return None if math.isnan(value) else value

@@ -16,7 +16,7 @@ from protocol.keys import Keys
 from protocol.peer_frames import Belief, PeerFrame, decode, encode, peer_sealer
 from syncloc.standalone.network import Addresses, Network
 
-INTERVAL_S = (0.04, 0.25)  # between frames: the shortest, and the longest
+SHORTEST_INTERVAL_S, LONGEST_INTERVAL_S = 0.04, 0.25  # between frames
 OLDEST_S = 3.0  # of a belief that is sent or used
 _HINTS = {
     "forged": "frames from {} have a wrong tag; do all nodes have the same --keys?",
@@ -26,6 +26,8 @@ _HINTS = {
 
 
 class Heard(NamedTuple):
+    """A peer's latest frame."""
+
     session: bytes
     heard_s: float  # by `time.monotonic`
     belief: Belief | None
@@ -33,13 +35,13 @@ class Heard(NamedTuple):
     address: Address | None  # where it came from, unless through the group
 
 
-class Exchange:
+class Peers:
     def __init__(
-        self, id_: str, network: Network, keys: Keys | None, say: Callable[[str], None]
+        self, id_: str, network: Network, keys: Keys | None, hint: Callable[[str], None]
     ) -> None:
-        self._id, self._network, self._say = id_, network, say
+        self._id, self._network, self._hint = id_, network, hint
         self._sealer, self._freshness = peer_sealer(keys), Freshness(id_)
-        self._peers: dict[str, Heard] = {}
+        self._heard: dict[str, Heard] = {}
         self._replaced: dict[str, bytes] = {}  # each peer's session before its latest restart
         self._own: tuple[float, Belief] | None = None  # with the time at which it held
         self._sent_s = -math.inf
@@ -52,10 +54,10 @@ class Exchange:
     def share(self, belief: Belief, at_s: float) -> None:
         with self._lock:
             self._own = at_s, belief
-            self._broadcast_if_due(INTERVAL_S[0])
+            self._broadcast_if_due(SHORTEST_INTERVAL_S)
 
     def latest(self, id_: str) -> Heard | None:
-        return self._peers.get(id_)
+        return self._heard.get(id_)
 
     def reject(self, reason: str) -> None:
         with self._lock:
@@ -78,21 +80,24 @@ class Exchange:
 
     def _run(self) -> None:
         while not self._closed.is_set():
-            wait_s = self._sent_s + INTERVAL_S[1] - time.monotonic()
+            wait_s = self._sent_s + LONGEST_INTERVAL_S - time.monotonic()
             for datagram, source, in_group in self._network.receive(wait_s):
                 with self._lock:
-                    try:
-                        self._take(decode(self._sealer.open(datagram)), source, in_group)
-                    except PeerError as error:
-                        # One hint for each reason, since anyone can send from any address.
-                        if error.reason in _HINTS and error.reason not in self._rejected:
-                            self._say(_HINTS[error.reason].format(source.host))
-                        self._rejected[error.reason] += 1
+                    self._receive(datagram, source, in_group)
             with self._lock:
-                self._broadcast_if_due(INTERVAL_S[1])
+                self._broadcast_if_due(LONGEST_INTERVAL_S)
+
+    def _receive(self, datagram: bytes, source: Address, in_group: bool) -> None:
+        try:
+            self._take(decode(self._sealer.open(datagram)), source, in_group)
+        except PeerError as error:
+            # One hint for each reason, since anyone can send from any address.
+            if error.reason in _HINTS and error.reason not in self._rejected:
+                self._hint(_HINTS[error.reason].format(source.host))
+            self._rejected[error.reason] += 1
 
     def _take(self, frame: PeerFrame, source: Address, in_group: bool) -> None:
-        now_s, known = time.monotonic(), self._peers.get(frame.id)
+        now_s, known = time.monotonic(), self._heard.get(frame.id)
         if frame.session == self._freshness.session:
             return  # our own, through the group or a list of peers that all nodes share
         if not self._freshness.is_proven(frame, now_s):
@@ -103,7 +108,7 @@ class Exchange:
                 raise PeerError("stale")
             return
         if frame.id == self._id or frame.session == self._replaced.get(frame.id):
-            self._say(f"two nodes have the id {frame.id}")
+            self._hint(f"two nodes have the id {frame.id}")
             raise PeerError("misaddressed")
         belief, belief_s = None, 0.0
         if known and known.session != frame.session:
@@ -113,38 +118,39 @@ class Exchange:
         if frame.belief:
             belief, belief_s = frame.belief, now_s - frame.belief.age_s
         address = None if in_group else source
-        self._peers[frame.id] = Heard(frame.session, now_s, belief, belief_s, address)
+        self._heard[frame.id] = Heard(frame.session, now_s, belief, belief_s, address)
 
     def _broadcast_if_due(self, interval_s: float) -> None:
         now_s, belief = time.monotonic(), None
         if now_s < self._sent_s + interval_s:
             return
         self._sent_s = now_s
-        for id_ in [it for it, peer in self._peers.items() if now_s > peer.heard_s + FORGET_S]:
-            del self._peers[id_]
+        for id_ in [it for it, peer in self._heard.items() if now_s > peer.heard_s + FORGET_S]:
+            del self._heard[id_]
             self._replaced.pop(id_, None)
         if self._own and (age_s := max(now_s - self._own[0], 0.0)) < OLDEST_S:
             belief = self._own[1]._replace(age_s=age_s)
         # A peer that names us need not be named, and one that moves is followed at once.
-        learnt = {peer.address for peer in self._peers.values() if peer.address}
+        learnt = {peer.address for peer in self._heard.values() if peer.address}
         self._send(self._freshness.frame(belief, now_s), self._network.targets | learnt)
 
     def _send(self, frame: PeerFrame, targets: set[Address]) -> None:
         datagram = self._sealer.seal(encode(frame))
-        if sum(self._network.udp.send(datagram, target) for target in targets):
+        sent = [self._network.udp.send(datagram, target) for target in targets]
+        if any(sent):
             self._traffic.update(bytes=len(datagram), frames=1)
 
 
 @contextmanager
-def exchanging(
-    id_: str, addresses: Addresses, keys: Keys | None, insecure: bool, say: Callable[[str], None]
-) -> Iterator[Exchange | None]:
+def open_peers(
+    id_: str, addresses: Addresses, keys: Keys | None, insecure: bool, hint: Callable[[str], None]
+) -> Iterator[Peers | None]:
     """A node that is given no address opens no socket."""
     if not any(addresses):
         yield None
         return
     with (
-        closing(Network(addresses, bool(keys) or insecure, say)) as network,
-        closing(Exchange(id_, network, keys, say)) as exchange,
+        closing(Network(addresses, bool(keys) or insecure, hint)) as network,
+        closing(Peers(id_, network, keys, hint)) as peers,
     ):
-        yield exchange
+        yield peers

@@ -22,6 +22,7 @@ class InputTimer:
         assert rows.time_ps is not None
         recent, arrival_s = self._recent, self._arrival_s(int(rows.line[-1]))
         offset_s = arrival_s - int(rows.time_ps[-1]) / PS_PER_S
+        # A sliding minimum: an offset that a later one undercuts can never be the least.
         while recent and recent[-1][1] >= offset_s:
             recent.pop()
         recent.append((arrival_s, offset_s))

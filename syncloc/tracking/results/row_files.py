@@ -1,4 +1,4 @@
-"""Where the text of tracking's rows goes. One output that fails does not take the other along."""
+"""Where the rows' text goes: an open file and a run folder. If one fails, the other goes on."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,11 +16,11 @@ class OutputGoneError(Exception):
     """Nobody wants further rows, or nothing can take them."""
 
 
-class RowKeeper:
-    """The rows have their final name from the start, so that a kill leaves them in sight."""
+class RowFiles:
+    """The folder's file has its final name from the start, so that a killed run leaves its rows."""
 
     def __init__(self, folder: Path | None, csv: TextIO | None) -> None:
-        self._csv, self._asked, self._folder = csv, folder, folder
+        self._csv, self._asked_folder, self._folder = csv, folder, folder
         self._file: GrowingFile | None = None
         self._failures: dict[str, str] = {}  # a warning for each output
         if not folder:
@@ -53,9 +53,11 @@ class RowKeeper:
 
     def finish(self, result: TrackResult, texts: Mapping[str, str]) -> TrackResult:
         """Store the result and `texts` beside the rows."""
-        if self._folder != self._asked:
-            warning = f"{self._asked} was taken meanwhile, so the run is stored in {self._folder}"
-            self._failures[str(self._asked)] = warning
+        if self._folder != self._asked_folder:
+            warning = (
+                f"{self._asked_folder} was taken meanwhile, so the run is stored in {self._folder}"
+            )
+            self._failures[str(self._asked_folder)] = warning
         if self._file and self._folder:
             self._file.close()
             if error := self._file.failure:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from protocol.peer_frames import MAX_ANCHORS, Belief, digest
-from syncloc.tracking.members import Members
+from syncloc.tracking.node_table import NodeTable
 
 TOLERANCE_M = 0.05
 UNCHECKED_FRAMES = 50  # without an anchor in common, after which the user is told
@@ -22,21 +22,23 @@ class _Verdict:
 
 
 class SurveyCheck:
-    def __init__(self, members: Members, say: Callable[[str], None]) -> None:
-        self._members, self._say = members, say
+    def __init__(self, node_table: NodeTable, hint: Callable[[str], None]) -> None:
+        self._node_table, self._hint = node_table, hint
         self._anchors: dict[bytes, tuple[str, list[float]]] = {}  # by their ids' digests
         self._verdicts: dict[str, _Verdict] = {}
-        self._noted = 0
-        if survey := members.survey:
+        self._nodes_seen = 0
+        if survey := node_table.survey:
             for id_, place_m in zip(survey.ids, survey.position_m.tolist(), strict=True):
-                self._note(id_, place_m)
+                self._add_anchor(id_, place_m)
 
     def sample(self) -> dict[bytes, list[float]]:
         """Drawn at random, so that a peer which reads only some frames still sees them all."""
-        members = self._members
-        for at in range(self._noted, len(members.ids)):  # a device may have reported them
-            self._note(members.ids[at], (members.nodes.position_m[at] + members.origin_m).tolist())
-        self._noted = len(members.ids)
+        node_table = self._node_table
+        for at in range(self._nodes_seen, len(node_table.ids)):  # a device may have reported them
+            self._add_anchor(
+                node_table.ids[at], (node_table.nodes.position_m[at] + node_table.origin_m).tolist()
+            )
+        self._nodes_seen = len(node_table.ids)
         keys = random.sample(list(self._anchors), min(len(self._anchors), MAX_ANCHORS))
         return {key: self._anchors[key][1] for key in keys}
 
@@ -48,16 +50,16 @@ class SurveyCheck:
         verdict.frames += bool(belief.anchors)
         if contradiction := self._contradiction(belief):
             if verdict.agrees is not False:
-                self._say(f"{peer} {contradiction}, so it is not used; give both one nodes file")
+                self._hint(f"{peer} {contradiction}, so it is not used; give both one nodes file")
             verdict.agrees = False
         elif verdict.agrees is None and self._anchors.keys() & belief.anchors.keys():
             verdict.agrees = True
         elif verdict.agrees is None and self._anchors and verdict.frames == UNCHECKED_FRAMES:
-            self._say(f"{peer} knows none of our anchors, so its origin and axes are unchecked")
+            self._hint(f"{peer} knows none of our anchors, so its origin and axes are unchecked")
         return verdict.agrees is not False
 
     def _contradiction(self, belief: Belief) -> str | None:
-        if len(belief.origin_m) != self._members.dimensions:
+        if len(belief.origin_m) != self._node_table.dimensions:
             return f"works in {len(belief.origin_m)} dimensions, and we do not"
         for key in belief.anchors.keys() & self._anchors.keys():
             id_, place_m = self._anchors[key]
@@ -65,6 +67,6 @@ class SurveyCheck:
                 return f"has the anchor {id_} {apart_m:,.2f} m from where we have it"
         return None
 
-    def _note(self, id_: str, place_m: list[float]) -> None:
+    def _add_anchor(self, id_: str, place_m: list[float]) -> None:
         if not np.isnan(place_m).any():
             self._anchors[digest(id_)] = id_, place_m

@@ -4,6 +4,7 @@ import numpy as np
 
 from coordinator.network import centre_of
 from node.settings import Nodes, Settings
+from protocol.arrays import Bools, Floats
 from protocol.instants import PPM
 from syncloc.inputs.recordings.options import CRYSTAL_SKEW_PPM, Options
 from syncloc.inputs.recordings.places import Survey
@@ -16,12 +17,15 @@ LEAST_PRIOR_SIGMA_M = 30.0
 REFERENCE_WAIT_S = 1.0  # for the clock that should be the reference
 
 
-class Members:
+class NodeTable:
     def __init__(self, survey: Survey | None, reader: Reader, options: Options) -> None:
         self.survey, self._options, self._notes = survey, options, reader.notes
-        self._reported = reported = reader.anchors  # by a device, for those not in the survey
+        self._reported = reader.anchors  # by a device, for those that are not in the survey
         self._one_way = reader.kind in ("packets", "differences")
-        self.dimensions = axes = survey.position_m.shape[1] if survey else 3 if reported else 2
+        axes = 3 if self._reported else 2
+        if survey:
+            axes = survey.position_m.shape[1]
+        self.dimensions = axes
         # The tracker's coordinates are relative to this.
         self.origin_m = centre_of(survey.position_m) if survey else np.zeros(axes)
         self.ids: list[str] = []
@@ -36,27 +40,30 @@ class Members:
     def add(self, ids: list[str]) -> bool:
         """Returns False if they show that an earlier id was mistaken for a listed one."""
         self.ids += ids
-        survey, count, before = self.survey, len(self.ids), self.ranks
-        listed = self.listed_as(Notes())
+        listed, ranks_before = self.listed_as(Notes()), self.ranks
         heard = set(listed.values())
         self.unheard = {id_: at for id_, at in self._listed.items() if id_ not in heard}
         unlisted = len(self._listed)
         self.ranks = [self._listed.get(listed[it], unlisted + at) for at, it in enumerate(self.ids)]
-        position_m = np.full((count, self.dimensions), np.nan)
-        sigma_m, master = np.zeros(position_m.shape), np.zeros(count, bool)
+        unchanged = self.ranks[: len(ranks_before)] == ranks_before
+        position_m, master, sigma_m = self._surveyed()
+        if unchanged:  # the tracker keeps a node's first place, even if a device reports another
+            position_m[: len(ranks_before)] = self.nodes.position_m
+        self.nodes = Nodes(np.arange(len(self.ids)), position_m, master, sigma_m)
+        self.middle_m = (self.origin_m + self.settings().prior_mean_m).tolist()
+        return unchanged
+
+    def _surveyed(self) -> tuple[Floats, Bools, Floats]:
+        """Each node's place from the origin, whether it is a master, and its place's sigma."""
+        survey, position_m = self.survey, np.full((len(self.ids), self.dimensions), np.nan)
+        master, sigma_m = np.zeros(len(self.ids), bool), np.zeros(position_m.shape)
         for at, (id_, rank) in enumerate(zip(self.ids, self.ranks, strict=True)):
-            if survey and rank < unlisted:
+            if survey and rank < len(self._listed):
                 position_m[at], sigma_m[at] = survey.position_m[rank], survey.sigma_m[rank]
                 master[at] = survey.master[rank]
             elif id_ in self._reported:
                 position_m[at] = self._reported[id_][: self.dimensions]
-        position_m -= self.origin_m
-        kept = self.ranks[: len(before)] == before
-        if kept:
-            position_m[: len(before)] = self.nodes.position_m  # a device may report a new place
-        self.nodes = Nodes(np.arange(count), position_m, master, sigma_m)
-        self.middle_m = (self.origin_m + self.settings().prior_mean_m).tolist()
-        return kept
+        return position_m - self.origin_m, master, sigma_m
 
     def listed_as(self, notes: Notes) -> dict[str, str]:
         """Each id in the spelling of the nodes file. Where case tells nodes apart, it counts."""
@@ -93,15 +100,16 @@ class Members:
         """With no master marked, it is the first anchor, or the next if that stays silent."""
         survey = self.survey
         best = int(np.lexsort(np.array([self.ranks, ~self.nodes.anchor]))[0])
-        if survey:
-            anchors = ~np.isnan(survey.position_m[:, 0])
-            wanted = np.flatnonzero(survey.master if survey.master.any() else anchors)
-            if len(wanted) and self.ranks[best] != wanted[0]:
-                if now_s < REFERENCE_WAIT_S or survey.master.any():
-                    return None
-                self._notes.warn(
-                    f"{survey.ids[wanted[0]]} was silent at first, so the clock of "
-                    f"{self.ids[best]} is the reference; a column master in the nodes file "
-                    "chooses another"
-                )
+        if not survey:
+            return best
+        marked = survey.master.any()
+        wanted = np.flatnonzero(survey.master if marked else ~np.isnan(survey.position_m[:, 0]))
+        if not len(wanted) or self.ranks[best] == wanted[0]:
+            return best
+        if marked or now_s < REFERENCE_WAIT_S:
+            return None
+        self._notes.warn(
+            f"{survey.ids[wanted[0]]} was silent at first, so the clock of {self.ids[best]} is "
+            "the reference; a column master in the nodes file chooses another"
+        )
         return best

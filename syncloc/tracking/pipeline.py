@@ -1,4 +1,7 @@
-"""A recording followed from its first row to its summary."""
+"""The stages of tracking, joined up:
+
+reader ─► windows ─► batch of filters ─► smoother, if asked ─► rows, score and summary
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -20,17 +23,17 @@ from syncloc.inputs.streams.stream import Stream
 from syncloc.inputs.tables.source import Source
 from syncloc.inputs.tables.unpack import STANDARD_INPUT
 from syncloc.tracking.batch import RecordedBatch
-from syncloc.tracking.members import Members
-from syncloc.tracking.rows import Rows
-from syncloc.tracking.scores import PathScore
-from syncloc.tracking.sensitivity import SCALE
+from syncloc.tracking.lasting_errors.sensitivity import SCALE
+from syncloc.tracking.node_table import NodeTable
+from syncloc.tracking.results.path_score import PathScore
+from syncloc.tracking.results.rows import Rows
+from syncloc.tracking.results.summary import link_results, node_results, warn_of_nodes
+from syncloc.tracking.results.thinning import ThinnedTracks
 from syncloc.tracking.smoothing import Smoother
-from syncloc.tracking.summary import link_results, node_results, warn_of_nodes
-from syncloc.tracking.thinning import ThinnedTracks
 from syncloc.tracking.windows import Window, windows
 
 
-class Session:
+class Pipeline:
     """Opening waits for the first measurement, since a device's report tells the dimensions."""
 
     def __init__(
@@ -63,13 +66,13 @@ class Session:
         elif reader.live and isinstance(measurements, str) and measurements == STANDARD_INPUT:
             later = with_pauses_of_standard_input(blocks)
         self._windows = windows(chain([first], later), reader.reports, notes)
-        self.members = Members(survey, reader, options)
+        self.node_table = NodeTable(survey, reader, options)
         self._batch = self._start_batch()
         self.layout = self._batch.tracker.layout
         self._start_ps = self._now_ps = int(first.time_ps[0])
-        self.score = (
-            None if paths is None else PathScore(paths, self._start_ps, options.smooth, notes)
-        )
+        self.score: PathScore | None = None
+        if paths is not None:
+            self.score = PathScore(paths, self._start_ps, options.smooth, notes)
         self._latest: dict[int, Rows] = {}  # the last that each node was in
         self._thinned = ThinnedTracks()
         self._steps = 0
@@ -77,27 +80,25 @@ class Session:
     def __iter__(self) -> Iterator[Rows]:
         """The rows of each window, as soon as they are final."""
         for rows in self._smoothed() if self._options.smooth else self._filtered():
-            self._clip(rows)
+            self._clip_to_area(rows)
             rows = replace(rows, frame=self.frame)
-            self._note(rows)
+            self._record(rows)
             yield rows
 
-    def to_pass_on(self, rows: Rows) -> Rows:
+    def for_output(self, rows: Rows) -> Rows:
         """Those that are printed and published."""
         return rows
 
     def result(self, partial: bool, rows: list[TrackRow]) -> TrackResult:
-        batch, members, notes, score = self._batch, self.members, self._notes, None
-        noise_m = (
-            batch.tracker.noise.usual_m() if self._options.sigma is None else self._options.sigma
-        )
-        nodes = node_results(members, self._last_rows())
+        batch, node_table, notes, score = self._batch, self.node_table, self._notes, None
+        if (noise_m := self._options.sigma) is None:
+            noise_m = batch.tracker.noise.usual_m()
+        nodes = node_results(node_table, self._last_rows())
         links = link_results(batch, noise_m, notes)
         warn_of_nodes(batch, notes)
         if self.score:
-            score = self.score.finish(
-                self._now_ps if partial else math.inf, members.middle_m, nodes
-            )
+            until_ps = self._now_ps if partial else math.inf
+            score = self.score.finish(until_ps, node_table.middle_m, nodes)
         result = TrackResult(
             name=self.name,
             algorithm="track",
@@ -127,7 +128,7 @@ class Session:
         return self._reader.blocks(timed=True)
 
     def _start_batch(self) -> RecordedBatch:
-        return RecordedBatch(self._reader, self.members, self._options)
+        return RecordedBatch(self._reader, self.node_table, self._options)
 
     def _filtered(self) -> Iterator[Rows]:
         for window in self._windows:
@@ -136,35 +137,36 @@ class Session:
             yield self._batch.step(window)
 
     def _smoothed(self) -> Iterator[Rows]:
-        smoother, batch = Smoother(self.members.dimensions), self._batch
+        smoother, batch = Smoother(self.node_table.dimensions), self._batch
         for rows in self._filtered():
-            smoother.add(rows, batch.tracker, *batch.covariances)
+            smoother.add(rows, batch.tracker, batch.predicted_covariance, batch.updated_covariance)
             yield from smoother.release()
         yield from smoother.release(everything=True)
 
-    def _clip(self, rows: Rows) -> None:
+    def _clip_to_area(self, rows: Rows) -> None:
         if area := self._options.area:
             plane_m, agent = rows.records["position"][:, :2], ~rows.records["anchor"]
             plane_m[agent] = plane_m[agent].clip(area[:2], area[2:])
 
-    def _note(self, rows: Rows) -> None:
-        step, self._steps, self._now_ps = self._steps, self._steps + 1, rows.time_ps
+    def _record(self, rows: Rows) -> None:
+        step, self._now_ps = self._steps, rows.time_ps
+        self._steps += 1
         self._latest.update(dict.fromkeys(rows.records["node"].tolist(), rows))
         if not (self.score or self._thinned.wants(step)):
             return
-        for row in rows.objects(self.members.ids):
+        for row in rows.objects(self.node_table.ids):
             if self.score:
-                self.score.add(row, self.members.middle_m)
+                self.score.add(row, self.node_table.middle_m)
             if row.role == "agent" and row.position and self._thinned.wants(step):
                 true_m = self.score.true_at(row) if self.score else None
                 self._thinned.add(row, step, true_m and true_m[: len(row.position)])
 
     def _last_rows(self) -> list[TrackRow]:
         """Of each node that was heard. Ctrl-C may have come while one was being added."""
-        ids, count = self.members.ids, self._batch.size
-        last = {
-            row.id: row for row in self._batch.rows(self._now_ps, np.arange(count)).objects(ids)
-        }
+        ids, count = self.node_table.ids, self._batch.size
+        # The present state is for those that never had a row, such as anchors without stamps.
+        present = self._batch.rows(self._now_ps, np.arange(count))
+        last = {row.id: row for row in present.objects(ids)}
         distinct = {id(rows): rows for rows in self._latest.values()}.values()
         for rows in distinct:
             for node, row in zip(rows.records["node"].tolist(), rows.objects(ids), strict=True):

@@ -9,10 +9,10 @@ from protocol.addresses import Address
 from protocol.errors import InputError
 from protocol.keys import make_keys
 from protocol.peer_frames import Belief, decode
-from syncloc.standalone import exchange as exchange_module
 from syncloc.standalone import network
-from syncloc.standalone.exchange import exchanging
+from syncloc.standalone import peers as peers_module
 from syncloc.standalone.network import Addresses
+from syncloc.standalone.peers import open_peers
 from tests.live import HOST, PATIENCE_S, free_port, until
 
 KEYS = make_keys()[1]
@@ -25,14 +25,15 @@ def address(host=HOST):
 
 @pytest.fixture
 def start(monkeypatch):
-    """Starts a node's exchange, which gains `hints` and `stop`. Its belief never grows old."""
-    monkeypatch.setattr(exchange_module, "INTERVAL_S", (0.01, 0.02))
+    """Starts a node's `Peers`, which gains `hints` and `stop`. Its belief never grows old."""
+    monkeypatch.setattr(peers_module, "SHORTEST_INTERVAL_S", 0.01)
+    monkeypatch.setattr(peers_module, "LONGEST_INTERVAL_S", 0.02)
     with ExitStack() as everything:
 
         def start(id_, bind, *peers, group=None, keys=KEYS):
             own, hints = everything.enter_context(ExitStack()), []
             addresses = Addresses(bind, peers, group)
-            node = own.enter_context(exchanging(id_, addresses, keys, False, hints.append))
+            node = own.enter_context(open_peers(id_, addresses, keys, False, hints.append))
             node.hints, node.stop = hints, own.close
             node.share(BELIEF._replace(record=id_.encode()), float("inf"))
             return node
@@ -128,5 +129,5 @@ def test_another_key_and_a_second_node_of_one_id_get_a_hint(start):
 )
 def test_bad_addresses_are_refused_before_a_socket_opens(addresses, cause, monkeypatch):
     monkeypatch.setattr(network, "Udp", lambda _: pytest.fail("opened a socket"))
-    with pytest.raises(InputError, match=cause), exchanging("a", addresses, None, False, print):
+    with pytest.raises(InputError, match=cause), open_peers("a", addresses, None, False, print):
         pass

@@ -1,3 +1,5 @@
+"""`syncloc track` as a command: its printed rows, its folder, and bad input."""
+
 import csv
 import io
 import json
@@ -19,7 +21,7 @@ from syncloc.cli import app
 from syncloc.inputs.recordings.reader import Reader
 from tests.recorded_rows import rows_read
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 EXAMPLE = ROOT / "examples" / "radios"
 CART = [str(EXAMPLE / "ranges.csv"), "--nodes", str(EXAMPLE / "cart.csv")]
 LES = "0A1F[0.00,0.00,2.20]=3.23 12C4[6.00,0.00,2.20]=4.74 0007[0.00,5.00,2.20]=3.53 le_us=2410\n"

@@ -1,0 +1,1 @@
+"""Errors that no number of repeats averages out: a common delay and scale, and links' offsets."""

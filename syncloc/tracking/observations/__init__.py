@@ -1,0 +1,1 @@
+"""A window's rows, of every kind, as the tracker's observations."""

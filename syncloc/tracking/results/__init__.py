@@ -1,0 +1,1 @@
+"""What tracking gives its user: rows, scores, the summary and the live map."""
