@@ -26,27 +26,37 @@ class Mail:
     def empty(cls, layout: Layout, rows: int) -> "Mail":
         return cls(np.zeros((rows, layout.limit), layout.dtype), np.zeros(rows, np.int64))
 
+    @classmethod
+    def from_fields(cls, layout: Layout, count: Bools | Ints, fields: Mapping[str, Any]) -> "Mail":
+        mail = cls.empty(layout, len(count))
+        mail.count[:] = count
+        records = mail.records[:, 0] if layout.limit == 1 else mail.records
+        with np.errstate(over="ignore"):  # a message that is not finite is withheld later
+            for field, values in fields.items():
+                records[field] = values
+        return mail
+
     def __getitem__(self, field: str) -> Floats:
         return self.records[field].astype(np.float64)
 
     def select(self, rows: Ints) -> "Mail":
-        records = self._whole.take(rows).view(self.records.dtype)
+        records = self._row_bytes.take(rows).view(self.records.dtype)
         return Mail(records.reshape(len(rows), self.records.shape[1]), self.count.take(rows))
 
     def put(self, rows: Ints, other: "Mail") -> None:
-        self._whole[rows] = other._whole
+        self._row_bytes[rows] = other._row_bytes
         self.count[rows] = other.count
 
     def differs(self, other: "Mail") -> Bools:
         """Which rows hold another message than `other`'s."""
-        word = f"u{math.gcd(self._whole.itemsize, 8)}"
-        unlike = self._whole[:, None].view(word) != other._whole[:, None].view(word)
+        word = f"u{math.gcd(self._row_bytes.itemsize, 8)}"
+        unlike = self._row_bytes[:, None].view(word) != other._row_bytes[:, None].view(word)
         # A product of booleans is `any`, and several times faster along a short axis.
         changed: Bools = (self.count != other.count) | (unlike @ np.ones(unlike.shape[1], bool))
         return changed
 
     @property
-    def _whole(self) -> Any:
+    def _row_bytes(self) -> Any:
         """Each row as one string of bytes: far faster to copy than records."""
         return self.records.view(f"S{self.records.itemsize * self.records.shape[1]}")[:, 0]
 
@@ -125,11 +135,4 @@ class Estimator(ABC):
 
     def mail(self, name: str, count: Bools | Ints, **fields: Any) -> Mail:
         """Round `fields` to wire precision. With a limit of one record, leave that axis out."""
-        layout = self._layouts[name]
-        mail = Mail.empty(layout, len(count))
-        mail.count[:] = count
-        with np.errstate(over="ignore"):  # a message that is not finite is withheld later
-            for field, values in fields.items():
-                target = mail.records[:, 0] if layout.limit == 1 else mail.records
-                target[field] = values
-        return mail
+        return Mail.from_fields(self._layouts[name], count, fields)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from node.estimators.multimode.gauss_newton import Linearised
 from node.estimators.multimode.problem import Problem
-from node.estimators.multimode.refine import Linearised
 from node.settings import Settings
 from protocol.arrays import Floats
 
@@ -25,7 +25,7 @@ def out_of_bounds_m2(problem: Problem, state: Floats, at: Linearised, settings: 
     return np.asarray(beyond_m2 * problem.free[0])
 
 
-def silence_cost(problem: Problem, state: Floats, settings: Settings) -> Floats | float:
+def coverage_cost(problem: Problem, state: Floats, settings: Settings) -> Floats | float:
     """Few neighbours speak for a place at the edge, since further in it would have heard more.
 
     Each of k neighbours could be anywhere in the part A of the area that is in range, so a

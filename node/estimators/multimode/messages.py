@@ -1,34 +1,52 @@
-"""The forms of `multimode`'s messages on the air. `docs/protocol.md` describes their fields."""
+"""The forms of `multimode`'s messages on the air. `docs/protocol.md` describes their fields.
 
+Each `…_fields` function encodes a message, and the `…_of` function after it decodes that.
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from node.estimators.base import Mail
-from node.estimators.multimode.algebra import FINEST_M, identity, single
+from node.estimators.multimode.algebra import float32, identity, regularised
 from node.estimators.multimode.modes import MODES, VAGUE_M, Modes
 from node.estimators.multimode.tuning import TUNING
+from node.estimators.neighbour_table import NeighbourTable
+from node.model.link_errors import LinkErrors
 from node.settings import Settings
-from protocol.arrays import Floats, Ints, Records
+from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.records import Fields, Layout
 
-# The first release knows the others, in just this form.
+Inbox = Mapping[str, NeighbourTable]
+
+BELIEF_PARTS = ("modes", "errors", "noise")
 MAP_PARTS = ("request", "ranges", "simplex", "map", "control points")
+# The first release knows the others, in just this form.
 NEWER_PARTS = ("wide errors", "noise", *MAP_PARTS, "errors")
 LISTED_LINKS = 16  # that a node tells the seed of a map
+
 # Simulated errors travel as signed bytes times one step, of FINEST_STEP_M × 2^(scale / 6).
-FINEST_STEP_M, SCALES_PER_OCTAVE, MOST_STEPS = 1e-6, 6, 127
+FINEST_STEP_M = 1e-6
+SCALES_PER_OCTAVE = 6
+MOST_STEPS = 127
+
+
+def state_size(settings: Settings) -> int:
+    """P: the coordinates, and a bias where links carry one."""
+    return settings.dimensions + (settings.one_way or settings.calibrate)
 
 
 def layouts(settings: Settings) -> dict[str, Layout]:
-    dimensions, biased = settings.dimensions, settings.one_way or settings.calibrate
+    """A part is known on the air by its place here, so those that are never sent must stay."""
+    dimensions, size = settings.dimensions, state_size(settings)
     clock = (1 + (settings.skew_sigma > 0),)
     place = ("position_m", "<f4", (dimensions,))
     number, map_id = ("number", "<u2"), ("map", "<u4")
-    samples = (TUNING.samples, dimensions + biased)
+    samples = (TUNING.samples, size)
     point = [("in_map_m", "<f4", (MODES, dimensions)), ("sigma_m", "<f2"), ("rank", "u1")]
     return {
-        "modes": Layout([*_mode(dimensions, biased), ("unused", "<f2")], MODES),
+        "modes": Layout([*_mode(dimensions, size), ("unused", "<f2")], MODES),
         "clocks": Layout([("value", "<f8", clock), ("sigma", "<f4", clock)]),
         "flood": Layout([number, ("flags", "<u2"), place, ("path_m", "<f4")], 6),  # never sent
         "wide errors": Layout([("errors_m", "<f2", samples), ("hops", "u1")]),  # never sent
@@ -36,26 +54,46 @@ def layouts(settings: Settings) -> dict[str, Layout]:
         "request": Layout([("priority", "u1"), ("level", "u1"), ("height_m", "<f4")]),
         "ranges": Layout([number, ("range_m", "<f4")], LISTED_LINKS),
         "simplex": Layout([map_id, number, place], dimensions + 1),
-        "map": Layout([map_id, *_mode(dimensions, False)], MODES),
+        "map": Layout([map_id, *_mode(dimensions, dimensions)], MODES),
         "control points": Layout([map_id, number, place, *point], TUNING.control_points),
         "errors": Layout([("steps", "i1", samples), ("scale", "u1"), ("hops", "u1")]),
     }
 
 
-def _mode(dimensions: int, biased: bool) -> Fields:
+def _mode(dimensions: int, size: int) -> Fields:
     """A covariance travels as its Cholesky factor, which stays valid when rounded to float16."""
-    size = dimensions + biased
+    bias = [("bias_m", "<f8")] if size > dimensions else []
     root = ("root_m", "<f2", (size * (size + 1) // 2,))
-    return [("position_m", "<f4", (dimensions,)), *[("bias_m", "<f8")] * biased, root]
+    return [("position_m", "<f4", (dimensions,)), *bias, root]
 
 
-def entries_of(tables: Mail) -> tuple[Ints, Records]:
-    """All records of some messages, and the row of each."""
-    row, slot = np.nonzero(np.arange(tables.records.shape[1]) < tables.count[:, None])
-    return row, tables.records[row, slot]
+class Outbox:
+    """Each node's latest message of each kind, but for the clocks'."""
+
+    def __init__(self, settings: Settings, count: int) -> None:
+        self._layouts = layouts(settings)
+        self.mail = {
+            name: Mail.empty(self._layouts[name], count) for name in BELIEF_PARTS + MAP_PARTS
+        }
+
+    def put(self, name: str, rows: Ints, count: Bools | Ints | int = 1, **fields: Any) -> None:
+        """Replace these nodes' messages by `count` records each."""
+        counts = np.full(len(rows), count)
+        self.mail[name].put(rows, Mail.from_fields(self._layouts[name], counts, fields))
 
 
-def places_in(row: Ints) -> Ints:
+def filled(mail: Mail) -> Bools:
+    """(rows, limit): the slots that hold a record."""
+    return np.asarray(np.arange(mail.records.shape[1]) < mail.count[:, None])
+
+
+def entries_of(mail: Mail) -> tuple[Ints, Records]:
+    """All records of some messages, after the row of each."""
+    row, slot = np.nonzero(filled(mail))
+    return row, mail.records[row, slot]
+
+
+def slots_of(row: Ints) -> Ints:
     """The slot of each entry in its message, where `row` is sorted."""
     return np.arange(len(row)) - np.searchsorted(row, row)
 
@@ -63,12 +101,14 @@ def places_in(row: Ints) -> Ints:
 def mode_fields(modes: Modes, dimensions: int) -> dict[str, Any]:
     """A node without modes takes its last back, by a vague one."""
     size, mean = modes.mean.shape[1], modes.mean.transpose(2, 0, 1)
-    vague = identity(size, 3) * (2 * VAGUE_M) ** 2
-    covariance = np.where(modes.count > 0, modes.covariance, vague).transpose(3, 0, 1, 2)
-    root = np.linalg.cholesky(covariance + np.eye(size) * (FINEST_M**2 + 1e-9 * covariance))
+    covariance = np.where(modes.count > 0, modes.covariance, identity(size) * (2 * VAGUE_M) ** 2)
+    covariance = regularised(covariance.transpose(1, 2, 3, 0))  # (P, P, N, MODES)
+    root = np.linalg.cholesky(covariance.transpose(2, 3, 0, 1))
     lower = root[..., np.tri(size, dtype=bool)].clip(-2 * VAGUE_M, 2 * VAGUE_M)
     fields = {"position_m": mean[..., :dimensions], "root_m": lower}
-    return fields | ({"bias_m": mean[..., dimensions]} if size > dimensions else {})
+    if size > dimensions:
+        fields["bias_m"] = mean[..., dimensions]
+    return fields
 
 
 def modes_of(mail: Mail) -> Modes:
@@ -80,9 +120,21 @@ def modes_of(mail: Mail) -> Modes:
     root = np.zeros((MODES, size, size, len(mail.count)))
     root[:, np.tri(size, dtype=bool)] = mail["root_m"].transpose(1, 2, 0)
     covariance = np.einsum("mikn,mjkn->mijn", root, root)
-    alone = mail.count < MODES
-    mean[1], covariance[1] = np.where(alone, *mean), np.where(alone, *covariance)
+    one_mode = mail.count < MODES
+    mean[1] = np.where(one_mode, mean[0], mean[1])
+    covariance[1] = np.where(one_mode, covariance[0], covariance[1])
     return Modes(np.ascontiguousarray(mean), covariance, mail.count * (root[0, 0, 0] < VAGUE_M))
+
+
+def noise_fields(errors: LinkErrors) -> dict[str, Any]:
+    sigma_m = np.minimum(np.sqrt(errors.variance_m2), VAGUE_M)
+    return {"sigma_m": sigma_m, "outlier_share": errors.outlier_share, "freedom": errors.freedom}
+
+
+def noise_of(mail: Mail) -> LinkErrors:
+    names = "sigma_m", "outlier_share", "freedom"
+    sigma_m, share, freedom = (abs(mail[name][:, 0]) for name in names)
+    return LinkErrors(sigma_m**2, share, freedom)
 
 
 def error_fields(errors_m: Floats) -> dict[str, Any]:
@@ -96,7 +148,7 @@ def error_fields(errors_m: Floats) -> dict[str, Any]:
 def errors_of(mail: Mail) -> Floats:
     """(S, P, N), in metres."""
     steps = mail.records["steps"][:, 0].transpose(1, 2, 0)
-    return single(steps) * single(_step_m(mail["scale"][:, 0]))
+    return float32(steps) * float32(_step_m(mail["scale"][:, 0]))
 
 
 def _step_m(scale: Floats) -> Floats:

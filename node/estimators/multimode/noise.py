@@ -2,42 +2,38 @@
 
 import numpy as np
 
-from node.estimators.multimode.algebra import single
-from node.estimators.multimode.locator import Locator
-from node.estimators.multimode.modes import VAGUE_M
+from node.estimators.multimode.algebra import float32
+from node.estimators.multimode.messages import noise_of
 from node.estimators.multimode.tuning import TUNING
 from node.estimators.neighbour_table import NeighbourTable
 from node.links.measured import Links
 from node.model.link_errors import LinkErrors, guessed_variance_m2, link_variance_m2
-from protocol.arrays import Bools, Floats, Ints
+from protocol.arrays import Bools, Floats
 
 
 class Noise:
+    """Each node's estimate of the usual link's variance, and of the share of outliers."""
+
     def __init__(self, count: int) -> None:
         self.pooled = LinkErrors.unknown(count)
-        self.variance_m2, self.share = self.pooled.with_prior(0.0)
-        self._guess_m2, self._stated_m2, self._acted_on_m2, self._changes = np.zeros((4, count))
+        self._guess_m2 = np.zeros(count)  # before there are residuals; 0 if the noise is stated
+        self._stated_m2 = np.zeros(count)  # by the settings and the links' fits
+        self._last_news_m2 = np.zeros(count)  # the variance when it last counted as a change
+        self._changes = np.zeros(count)
+        self._apply_prior()
 
-    def fields(self, rows: Ints) -> dict[str, Floats]:
-        variance_m2, share, freedom = (values[rows] for values in vars(self.pooled).values())
-        sigma_m = np.minimum(np.sqrt(variance_m2), VAGUE_M)
-        return {"sigma_m": sigma_m, "outlier_share": share, "freedom": freedom}
-
-    def guess(self, links: Links, changed: Bools) -> None:
-        """What nodes assume without residuals, once the measurements of some have `changed`."""
-        fit, settings = links.fit, links.settings
+    def guess(self, links: Links, remeasured: Bools) -> None:
+        """Work out what nodes assume without residuals, once some have new measurements."""
+        fit = links.fit
         noise_m2 = np.minimum(fit.range_variance_m2, fit.pseudorange_variance_m2)
-        ranged, measured = np.isfinite(fit.range_variance_m2), np.isfinite(noise_m2)
-        length_m = links.mean(abs(fit.range_m), ranged)
-        if settings.calibrate:  # the ranges may be mostly delay, so only their spread tells a size
-            length_m = 2 * links.mean(abs(fit.range_m - length_m[links.node]), ranged)
-        length_m[length_m == 0] = settings.radio_range_m or settings.prior_sigma_m / 2
-        self._guess_m2 = links.mean(guessed_variance_m2(links, length_m[links.node]), measured)
+        measured = np.isfinite(noise_m2)
+        guess_m2 = guessed_variance_m2(links, _usual_length_m(links)[links.node])
+        self._guess_m2 = links.mean(guess_m2, measured)
         precision = links.mean(1 / link_variance_m2(links, noise_m2, 1e-30), measured)
         self._stated_m2 = 1 / np.maximum(precision, 1e-30)
-        self.variance_m2, self.share = self.pooled.with_prior(self._guess_m2)
-        self._acted_on_m2[changed] = np.maximum(self.variance_m2, self._stated_m2)[changed]
-        self._changes[changed] = 0
+        self._apply_prior()
+        self._last_news_m2[remeasured] = self._variance_m2[remeasured]
+        self._changes[remeasured] = 0
 
     def of_links(
         self, links: Links, noise_m2: Floats, heard: NeighbourTable
@@ -46,58 +42,77 @@ class Noise:
 
         Both ends take the mean of the estimates that they have, so that they weigh the link alike.
         """
-        told, ours, node, peer = _told(heard), self.pooled, links.node, heard.row
-        weight = single(told.freedom > 0).take(peer)
-        weight *= single(np.where(ours.freedom > 0, 0.5, 1)).take(node)
-        seen_m2, share = (
-            single(own).take(node) * (1 - weight) + single(theirs).take(peer) * weight
-            for own, theirs in zip(ours.with_prior(0.0), told.with_prior(0.0), strict=True)
-        )
-        left = np.minimum(
-            single(ours.prior_weight).take(node), single(told.prior_weight).take(peer)
-        )
-        usual_m2 = np.maximum(seen_m2, single(self._guess_m2).take(node) * left)
+        own, peers = self.pooled, noise_of(heard.messages)
+
+        def at_node(values: Floats) -> Floats:
+            return float32(values).take(links.node)
+
+        def at_peer(values: Floats | Bools) -> Floats:
+            return float32(values).take(heard.row)
+
+        peer_weight = at_peer(peers.freedom > 0) * at_node(np.where(own.freedom > 0, 0.5, 1))
+        own_weight = 1 - peer_weight
+        own_m2, own_share = own.with_prior(0.0)
+        peer_m2, peer_share = peers.with_prior(0.0)
+        learnt_m2 = at_node(own_m2) * own_weight + at_peer(peer_m2) * peer_weight
+        share = at_node(own_share) * own_weight + at_peer(peer_share) * peer_weight
+        prior_weight = np.minimum(at_node(own.prior_weight), at_peer(peers.prior_weight))
+        usual_m2 = np.maximum(learnt_m2, at_node(self._guess_m2) * prior_weight)
         return link_variance_m2(links, noise_m2, usual_m2), share
 
     def update(
-        self, links: Links, heard: NeighbourTable, anchored: Locator, mapped: Locator, chosen: Bools
+        self, links: Links, heard: NeighbourTable, residuals: LinkErrors, chosen: Bools
     ) -> tuple[Bools, Bools]:
         """Returns the nodes whose estimate has changed enough to be news; and where it fell."""
-        in_map = (mapped.residuals.freedom > anchored.residuals.freedom) & ~anchored.located
-        pairs = zip(vars(mapped.residuals).values(), vars(anchored.residuals).values(), strict=True)
-        own, told = LinkErrors(*(np.where(in_map, *pair) for pair in pairs)), _told(heard)
-        tellers = np.maximum(links.total((told.freedom > 0).take(heard.row)), 1)
+        pooled = _pool(links, residuals, heard)
+        learning = (self.pooled.freedom > 0) | self._contradicts_stated(pooled)
+        rows = chosen & learning & (pooled.freedom > 0)
+        self.pooled = pooled.where(rows, self.pooled)
+        self._apply_prior()
 
-        def pool(ours: Floats | float, theirs: Floats | float) -> Floats:
-            """Both ends count each link, hence the half."""
-            others = links.total((told.freedom * theirs).take(heard.row)) / tellers
-            return own.freedom * ours / 2 + TUNING.pooling * others
-
-        freedom = pool(1.0, 1.0)
-        variance_m2 = pool(own.variance_m2, told.variance_m2) / np.maximum(freedom, 1e-300)
-        share = pool(own.outlier_share, told.outlier_share) / np.maximum(freedom, 1e-300)
-        seen = LinkErrors(variance_m2, share, freedom)
-        rows = chosen & (freedom > 0) & ((self.pooled.freedom > 0) | self._doubts(seen))
-        for name, values in vars(seen).items():
-            getattr(self.pooled, name)[rows] = values[rows]
-        self.variance_m2, self.share = self.pooled.with_prior(self._guess_m2)
-        now_m2 = np.maximum(self.variance_m2, self._stated_m2)
-        growth = np.log(now_m2 / np.maximum(self._acted_on_m2, 1e-30))
+        growth = np.log(self._variance_m2 / np.maximum(self._last_news_m2, 1e-30))
         # Each change raises the bar for the next, so that an oscillation ends.
         changed = rows & (abs(growth) > np.log(TUNING.news_ratio) * (1 + self._changes / 4))
-        self._acted_on_m2[changed] = now_m2[changed]
+        self._last_news_m2[changed] = self._variance_m2[changed]
         self._changes += changed
         return changed, changed & (growth < 0)
 
-    def _doubts(self, seen: LinkErrors) -> Bools:
+    def _apply_prior(self) -> None:
+        learnt_m2, self.outlier_share = self.pooled.with_prior(self._guess_m2)
+        self._variance_m2 = np.maximum(learnt_m2, self._stated_m2)
+
+    def _contradicts_stated(self, pooled: LinkErrors) -> Bools:
         """Until residuals contradict the stated noise, a node keeps to it and tells nothing."""
-        spread = np.sqrt(2 / np.maximum(seen.freedom, 1))  # of a variance, relative to itself
-        noisier = seen.variance_m2 > self._stated_m2 * (1 + TUNING.bound_sigmas * spread)
+        relative_sigma = np.sqrt(2 / np.maximum(pooled.freedom, 1))  # of a sample variance
+        noisier = pooled.variance_m2 > self._stated_m2 * (1 + TUNING.bound_sigmas * relative_sigma)
         unstated = self._guess_m2 > 0
-        return unstated | noisier | (seen.outlier_share > TUNING.news_share)
+        return unstated | noisier | (pooled.outlier_share > TUNING.tolerated_outliers)
 
 
-def _told(heard: NeighbourTable) -> LinkErrors:
-    names = "sigma_m", "outlier_share", "freedom"
-    sigma_m, share, freedom = (abs(heard.messages[name][:, 0]) for name in names)
-    return LinkErrors(sigma_m**2, share, freedom)
+def _usual_length_m(links: Links) -> Floats:
+    """(N,) of each node's links."""
+    fit, settings = links.fit, links.settings
+    ranged = np.isfinite(fit.range_variance_m2)
+    length_m = links.mean(abs(fit.range_m), ranged)
+    if settings.calibrate:  # the ranges may be mostly delay, so only their spread tells a size
+        length_m = 2 * links.mean(abs(fit.range_m - length_m[links.node]), ranged)
+    length_m[length_m == 0] = settings.radio_range_m or settings.prior_sigma_m / 2
+    return length_m
+
+
+def _pool(links: Links, own: LinkErrors, heard: NeighbourTable) -> LinkErrors:
+    """Each node's own estimate and the mean of its neighbours', by their degrees of freedom."""
+    peers = noise_of(heard.messages)
+    senders = np.maximum(links.total((peers.freedom > 0).take(heard.row)), 1)
+
+    def weighted_sum(ours: Floats | float, theirs: Floats | float) -> Floats:
+        others = links.total((peers.freedom * theirs).take(heard.row)) / senders
+        return own.freedom * ours / 2 + TUNING.pooling * others  # both ends count each link
+
+    freedom = weighted_sum(1.0, 1.0)
+    divisor = np.maximum(freedom, 1e-300)
+    return LinkErrors(
+        weighted_sum(own.variance_m2, peers.variance_m2) / divisor,
+        weighted_sum(own.outlier_share, peers.outlier_share) / divisor,
+        freedom,
+    )

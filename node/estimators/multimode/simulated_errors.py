@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from node.estimators.multimode.algebra import single
+from node.estimators.multimode.algebra import float32
+from node.estimators.multimode.gauss_newton import Linearised, Step
 from node.estimators.multimode.problem import Problem
-from node.estimators.multimode.refine import Linearised, Step
 from node.estimators.multimode.tuning import TUNING
 from protocol.arrays import Floats, Ints
 
@@ -23,7 +23,7 @@ def signs(key: Ints, count: int = 1) -> Floats:
         state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
     octets = state.astype(">u8").view(np.uint8).reshape(-1, 8)
     bits = np.unpackbits(octets, axis=1, count=TUNING.samples * count)
-    return (2 * single(bits.T > 0) - 1).reshape(TUNING.samples, count, len(key))
+    return (2 * float32(bits.T > 0) - 1).reshape(TUNING.samples, count, len(key))
 
 
 @dataclass(frozen=True)
@@ -31,28 +31,36 @@ class LinkSamples:
     """What E links bring to the simulation."""
 
     noise: Floats  # (S, E) in sigmas
-    peers: Floats  # (S, P, T) the neighbours' errors
+    peer_errors: Floats  # (S, P, neighbours)
     peer: Ints  # (E,) each link's row in them
 
 
 class Simulation:
-    """One step of n nodes' (S, P, n) errors, at their best modes."""
+    """One step of n nodes' (S, P, n) errors, at their best modes.
 
-    def __init__(self, problem: Problem, at: Linearised, own: Floats, links: LinkSamples) -> None:
+    The step is (2), with the made-up residual (4): r = σ n − uᵀ (e − eⱼ).
+    """
+
+    def __init__(
+        self, problem: Problem, at: Linearised, errors: Floats, links: LinkSamples
+    ) -> None:
         axes, link = problem.dimensions, problem.link[:, 0]
-        self._jacobian, self._own = at.jacobian[:, :, 0], own
+        self._jacobian = jacobian = at.jacobian[:, :, 0]
+        self._errors = errors
         self._noise = links.noise.take(link, -1)
-        self._peer = peer = links.peers.take(links.peer[link], -1)
-        # The errors of the predicted values, (S, L, n)
-        self._predicted = np.einsum("pln,spn->sln", self._jacobian, single(own))
-        self._predicted -= np.einsum("pln,spln->sln", self._jacobian[:axes], peer[:, :axes])
+        self._peer_errors = peer_errors = links.peer_errors.take(links.peer[link], -1)
+        # uᵀ (e − eⱼ): the (S, L, n) errors of the predicted measurements
+        self._predicted = np.einsum("pln,spn->sln", jacobian, float32(errors))
+        self._predicted -= np.einsum("pln,spln->sln", jacobian[:axes], peer_errors[:, :axes])
         if problem.biased:
-            self._predicted += problem.gains[1, :, 0] * peer[:, -1]
-        if len(problem.peer_m) > 1:
+            self._predicted += problem.gains[1, :, 0] * peer_errors[:, -1]
+        if problem.peer_modes > 1:
             # A neighbour's errors are those of its first mode. In the geometry of its second, they
-            # would come back to it larger, and grow without bound.
-            self._predicted *= 1 - at.peer_mode[:, 0]
-            self._noise *= 1 - at.peer_mode[:, 0]  # or it would push with nothing to push back
+            # would come back to it larger, and grow without bound. Such a link corrects nothing,
+            # so it must add no noise either.
+            first_mode = 1 - at.peer_mode[:, 0]
+            self._predicted *= first_mode
+            self._noise *= first_mode
 
     @property
     def predicted_variance_m2(self) -> Floats:
@@ -60,22 +68,23 @@ class Simulation:
         squares = np.einsum("sln,sln->ln", self._predicted, self._predicted)
         return np.asarray(squares[:, None] / TUNING.samples)
 
-    def step(self, last: Step, prior_errors: Floats) -> tuple[Floats, Floats]:
+    def step(self, step: Step, prior_errors: Floats) -> tuple[Floats, Floats]:
         """The errors after the step; and the (P, P, n) covariance of what neighbours caused."""
-        gain, prior = last.gain[:, :, 0], last.prior_information[:, :, 0]
-        weight = last.weight[:, 0]
+        inverse_hessian, prior = step.inverse_hessian[:, :, 0], step.prior_information[:, :, 0]
+        weight = step.weight[:, 0]
+        # ẽ = e − H⁻¹ (Σ w u uᵀ (e − eⱼ) + Λ e)
         gradient = np.einsum("pln,sln->spn", self._jacobian * weight, self._predicted)
-        inherited = self._own - _times(gain, gradient + _times(prior, self._own))
-        scaled = self._jacobian * np.sqrt(weight)
-        noise = np.einsum("pln,sln->spn", scaled, self._noise)
-        errors = inherited + _times(gain, noise + _times(prior, prior_errors))
+        inherited = self._errors - _times(inverse_hessian, gradient + _times(prior, self._errors))
+        # e ← ẽ + H⁻¹ (Σ √w u n + Λ × the prior's error)
+        noise = np.einsum("pln,sln->spn", self._jacobian * np.sqrt(weight), self._noise)
+        errors = inherited + _times(inverse_hessian, noise + _times(prior, prior_errors))
         return errors, np.einsum("sin,sjn->ijn", inherited, inherited) / TUNING.samples
 
-    def shared_variance(self, last: Step, degree: Floats) -> Floats:
+    def shared_variance(self, step: Step, degree: Floats) -> Floats:
         """(n,) of the error that the neighbours have in common, over that of a link."""
-        weight = last.weight[:, 0]
+        weight = step.weight[:, 0]
         total = np.maximum(weight.sum(axis=0), 1e-30)
-        common = np.einsum("ln,spln->spn", weight / total, self._peer)
+        common = np.einsum("ln,spln->spn", weight / total, self._peer_errors)
         common *= self._jacobian.any(axis=1)  # links stamped both ways do not bear on a clock
         return np.asarray((common**2).sum(axis=1).mean(axis=0) * total / degree)
 

@@ -11,12 +11,13 @@ from scipy.stats import ortho_group, truncnorm
 from node.estimators.base import Mail
 from node.estimators.multimode import messages
 from node.estimators.multimode.algebra import inverse
-from node.estimators.multimode.alignment import align
+from node.estimators.multimode.local_maps.alignment import align
+from node.estimators.multimode.local_maps.seeding import best_simplex
 from node.estimators.multimode.locator import Locator
 from node.estimators.multimode.modes import Modes
 from node.estimators.multimode.priors import cold_prior
 from node.estimators.multimode.problem import Measurements
-from node.estimators.multimode.seeding import best_simplex
+from node.estimators.multimode.report import truncated_mean
 from node.settings import Nodes, Settings
 
 seeds, axes = st.integers(0, 2**32), st.integers(2, 3)
@@ -101,7 +102,7 @@ def test_with_few_neighbours_the_mirror_image_at_the_edge_comes_first(area_m, x_
 def test_a_mode_at_the_edge_is_reported_near_its_truncated_mean(x_m):
     belief = Modes.none(2, 1)
     belief.mean[..., 0], belief.covariance[..., 0] = (x_m, 5), np.eye(2)
-    found_m = belief.within((0, 0, 10, 10))[0, :, 0]
+    found_m = truncated_mean(belief.mean, belief.covariance, (0, 0, 10, 10))[0, :, 0]
     assert found_m == pytest.approx([truncnorm.mean(-x_m, 10 - x_m, x_m), 5], abs=0.35)
 
 
@@ -132,8 +133,8 @@ def test_control_points_undo_any_turn_and_reflection(seed, dimensions, enough):
     table.count[:], points = len(true_m), table.records[0, : len(true_m)]
     points["position_m"], points["in_map_m"] = true_m, (true_m @ turn + 7)[:, None]
     points["sigma_m"], own.mean[..., 0] = 0.1, own_m @ turn + 7
-    modes, _, sound = align(table, own, np.array([10.0]), np.array([0.1]), dimensions, settings)
-    assert sound and modes.count == 2 - enough
+    modes, _, usable = align(table, own, np.array([10.0]), np.array([0.1]), dimensions, settings)
+    assert usable and modes.count == 2 - enough
     assert cdist([own_m], modes.mean[..., 0]).min() < 1e-3
 
 
@@ -149,8 +150,8 @@ def test_the_survey_chooses_between_a_control_points_two_places(seed, wrong_firs
     table.count[:], points = 4, table.records[0, :4]
     points["position_m"], points["in_map_m"] = corners_m, both_m @ turn
     points["sigma_m"], own.mean[..., 0] = 0.1, own_m @ turn
-    modes, _, sound = align(table, own, np.array([10.0]), np.array([0.1]), 2, settings)
-    assert sound and modes.count == 1
+    modes, _, usable = align(table, own, np.array([10.0]), np.array([0.1]), 2, settings)
+    assert usable and modes.count == 1
     assert modes.mean[0, :, 0] == pytest.approx(own_m, abs=1e-3)
 
 

@@ -1,83 +1,84 @@
-"""From a local map to the anchors' frame, through control points: nodes with a place in both."""
+"""From a local map to the anchors' frame, by a rigid transform that fits the control points."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from node.estimators.base import Mail
 from node.estimators.multimode.algebra import identity
 from node.estimators.multimode.area import outside_m2
-from node.estimators.multimode.messages import entries_of, places_in
+from node.estimators.multimode.local_maps.control_points import anchors_in
+from node.estimators.multimode.messages import filled
 from node.estimators.multimode.modes import Modes
 from node.estimators.multimode.tuning import TUNING
 from node.settings import Settings
-from protocol.arrays import Bools, Floats, Ints, Records
-
-# An anchor's rank is its number of modes in the map. Control points of the lowest ranks are kept.
-AGENT_RANK = 3
+from protocol.arrays import Bools, Floats
 
 
-def keep_best(tables: Mail, owner: Ints, entries: Records, own_m: Floats) -> None:
-    """Merge entries into their owners' tables: each node once, by rank and then the nearest."""
-    known_owner, known = entries_of(tables.select(rows := np.unique(owner)))
-    owner, entries = np.r_[rows[known_owner], owner], np.concatenate([known, entries])
-    key = owner * 2**16 + entries["number"]
-    octave = np.frexp(entries["sigma_m"])[1]  # only a clearly better entry replaces a known one
-    order = np.lexsort((octave, entries["rank"], key))
-    order = order[np.diff(key[order], prepend=-1) != 0]
-    owner, entries = owner[order], entries[order]
-    distance_m = np.linalg.norm(entries["in_map_m"][:, 0] - own_m.T[owner], axis=1)
-    order = np.lexsort((distance_m, entries["rank"], owner))
-    # In the order of their numbers, so that a change of order is no news.
-    kept = np.sort(order[places_in(owner[order]) < TUNING.control_points])
-    tables.records[owner[kept], places_in(owner[kept])] = entries[kept]
-    tables.count[rows] = np.bincount(owner[kept])[rows]
+class Alignment(NamedTuple):
+    """For n nodes of a map."""
+
+    modes: Modes  # in the anchors' frame: two while the map's handedness is open
+    error_m: Floats  # the sigma of that place, most of which its neighbours share
+    usable: Bools  # the control points fit, and fix the rotation
 
 
 def align(
     tables: Mail, own: Modes, link_m: Floats, sigma_m: Floats, axes: int, settings: Settings
-) -> tuple[Modes, Floats, Bools]:
-    """Where n nodes of a map are in the anchors' frame, how far off, and for which it is sound.
+) -> Alignment:
+    """For n nodes with the places `own` in a map, and `tables` of up to C control points.
 
     Each node fits its own rigid transform, in which near control points count most. So the map
     bends smoothly to all of them. Only the first `axes` coordinates turn.
     """
-    valid = np.arange(TUNING.control_points) < tables.count[:, None]  # (n, C)
     # Enough anchors overrule the agents, whose places may be what is wrong.
-    anchors = valid & (tables["rank"] < AGENT_RANK)
-    valid = np.where(anchors.sum(axis=1, keepdims=True) > axes, anchors, valid)
-    drift2 = (TUNING.drift * sigma_m / link_m)[:, None] ** 2
+    anchors = anchors_in(tables)
+    valid = np.where(anchors.sum(axis=1, keepdims=True) > axes, anchors, filled(tables))  # (n, C)
+    drift2 = (TUNING.map_drift * sigma_m / link_m)[:, None] ** 2  # variance per squared distance
     in_map_m, stated_m2 = _likelier_modes(tables, valid, drift2, axes)
+
+    # The source is the map, with the node at its origin. The target is the anchors' frame.
     source_m = in_map_m - own.mean[0, :axes].T[:, None]
     target_m = tables["position_m"][..., :axes]
     weight = valid / (stated_m2 + drift2 * (source_m**2).sum(axis=-1))
     total = weight.sum(axis=1, keepdims=True)
     source_middle_m = np.einsum("nc,ncd->nd", weight / total, source_m)
     target_middle_m = np.einsum("nc,ncd->nd", weight / total, target_m)
-    source_m, target_m = source_m - source_middle_m[:, None], target_m - target_middle_m[:, None]
-
-    # Orthogonal Procrustes: the best fit, and then the best of the other handedness
-    left, _, right = np.linalg.svd(np.einsum("nc,nci,ncj->nij", weight, source_m, target_m))
-    rotation = np.array([left @ right, (left * np.r_[np.ones(axes - 1), -1]) @ right])
-    cost = np.einsum("nc,hncd->hn", weight, (source_m @ rotation - target_m) ** 2) / 2
+    source_m = source_m - source_middle_m[:, None]
+    target_m = target_m - target_middle_m[:, None]
+    rotation, cost = _procrustes(source_m, target_m, weight)
     fits = cost[0] < TUNING.plausible_cost + axes * valid.sum(axis=1)
     mean = own.mean.copy()
     mean[:, :axes] = target_middle_m.T - np.einsum("ni,hnij->hjn", source_middle_m, rotation)
 
-    # The least moment of inertia of the control points tells how well they fix the rotation.
-    # Drift on the way to them is common to all, so it does not enter there.
-    weight = valid / (stated_m2 + drift2 * (target_m**2).sum(axis=-1))
-    scatter = np.einsum("nc,nci,ncj->nij", weight, target_m, target_m)
-    inertia = np.linalg.eigvalsh(scatter)[:, :2].sum(axis=1) + 1e-9
+    # Drift on the way to the control points is common to all, so it does not turn them.
+    inertia = _least_inertia(target_m, valid / (stated_m2 + drift2 * (target_m**2).sum(axis=-1)))
     variance_m2 = 1 / total[:, 0] + (source_middle_m**2).sum(axis=1) / inertia
     variance_m2 += own.width_m2(settings.dimensions)
-    sound = fits & (inertia * TUNING.turn_sigma**2 > 1)
+    usable = fits & (inertia * TUNING.rotation_sigma_rad**2 > 1)
 
     cost += outside_m2(mean.swapaxes(0, 1), settings) / (2 * variance_m2)
-    both = abs(cost[0] - cost[1]) < TUNING.plausible_cost
+    ambiguous = abs(cost[0] - cost[1]) < TUNING.plausible_cost
     mean = np.where(cost[0] <= cost[1], mean, mean[::-1])
-    mean[1] = np.where(both, mean[1], mean[0])
+    mean[1] = np.where(ambiguous, mean[1], mean[0])
     # Neighbours share nearly all of this error, so against them the node stays as sure as it was.
-    among = own.covariance + identity(settings.dimensions, 3) * (TUNING.drift * sigma_m) ** 2
-    return Modes(mean, among, 1 + both), np.sqrt(variance_m2), sound
+    covariance = own.covariance + identity(settings.dimensions) * (TUNING.map_drift * sigma_m) ** 2
+    return Alignment(Modes(mean, covariance, 1 + ambiguous), np.sqrt(variance_m2), usable)
+
+
+def _procrustes(source_m: Floats, target_m: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """The best rotation of centred points, then the best of the other handedness; their costs."""
+    left, _, right = np.linalg.svd(np.einsum("nc,nci,ncj->nij", weight, source_m, target_m))
+    reflection = np.r_[np.ones(source_m.shape[-1] - 1), -1]
+    rotation = np.array([left @ right, (left * reflection) @ right])
+    cost = np.einsum("nc,hncd->hn", weight, (source_m @ rotation - target_m) ** 2) / 2
+    return rotation, cost
+
+
+def _least_inertia(points_m: Floats, weight: Floats) -> Floats:
+    """The least moment of inertia of centred points: one over the variance of their rotation."""
+    scatter = np.einsum("nc,nci,ncj->nij", weight, points_m, points_m)
+    return np.asarray(np.linalg.eigvalsh(scatter)[:, :2].sum(axis=1) + 1e-9)
 
 
 def _likelier_modes(tables: Mail, valid: Bools, drift2: Floats, axes: int) -> tuple[Floats, Floats]:
@@ -93,6 +94,7 @@ def _likelier_modes(tables: Mail, valid: Bools, drift2: Floats, axes: int) -> tu
     distance_m = np.linalg.norm(surveyed_m[:, :, None] - surveyed_m[:, None], axis=-1)
     misfit_m2 = ((in_map_m - distance_m[:, :, None, :, None]) ** 2).min(axis=-1)
     variance_m2 = stated_m2[:, :, None] + stated_m2[:, None] + drift2[..., None] * distance_m**2
+    # The cost of each control point's first mode, and of its second
     first, second = np.einsum("niaj,nij->ani", misfit_m2, valid[:, None] / variance_m2) / 2
     place_m = np.where((first <= second)[..., None], modes_m[:, :, 0], modes_m[:, :, 1])
     odds = np.exp(-abs(first - second))
