@@ -1,6 +1,7 @@
 """Sparse Levenberg-Marquardt, with a choice of loss."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,15 @@ from protocol.arrays import Bools, Floats
 # From residuals in sigmas to their costs, as χ², and their weights.
 Loss = Callable[[Equations, Floats], tuple[Floats, Floats]]
 MAX_STEPS = 60
-MAX_RETRIES = 8
+MAX_RETRIES = 8  # of one step, each with more damping
+
+
+class Weighted(NamedTuple):
+    """Each equation at some state."""
+
+    z: Floats  # its residual in sigmas
+    cost: Floats
+    weight: Floats
 
 
 def squares(equations: Equations, z: Floats) -> tuple[Floats, Floats]:
@@ -38,15 +47,17 @@ def robust(equations: Equations, z: Floats) -> tuple[Floats, Floats]:
     return cost, weight
 
 
-def weigh(
-    equations: Equations, state: Floats, loss: Loss = robust
-) -> tuple[Floats, Floats, Floats]:
-    """Each equation's residual in sigmas, its cost and its weight."""
+def weigh(equations: Equations, state: Floats, loss: Loss = robust) -> Weighted:
     z = equations.residual_m(state) / equations.sigma_m
-    return z, *loss(equations, z)
+    return Weighted(z, *loss(equations, z))
+
+
+def total_cost(equations: Equations, state: Floats, loss: Loss = robust) -> float:
+    return float(weigh(equations, state, loss).cost.sum())
 
 
 def whitened(equations: Equations, state: Floats, free: Bools, weight: Floats) -> sparse.csr_array:
+    """The Jacobian against the `free` entries, with each row times √weight / sigma."""
     jacobian = equations.jacobian(state)[:, np.flatnonzero(free)]
     jacobian.data *= np.repeat(np.sqrt(weight) / equations.sigma_m, np.diff(jacobian.indptr))
     return jacobian
@@ -59,31 +70,46 @@ def descend(
     if not free.any():
         return state
     # Only positions enter nonlinearly, so only they are damped.
-    curved = np.nonzero(free)[1] < free.shape[1] + LEAD
-    residual, cost, weight = weigh(equations, state, loss)
-    damping = 1e-4
+    damped = (free & _is_position(free))[free]
+    present, damping = weigh(equations, state, loss), 1e-4
     for _ in range(MAX_STEPS):
-        jacobian = whitened(equations, state, free, weight)
-        information, gradient = jacobian.T @ jacobian, (residual * np.sqrt(weight)) @ jacobian
-        # The same along every axis of a node, or it could leap across its only link.
-        diagonal = np.zeros(free.shape)
-        diagonal[free] = information.diagonal() * curved
-        diagonal = diagonal.sum(axis=1)[np.nonzero(free)[0]] * curved
+        # (Jᵀ J + damping × scale) Δ = Jᵀ z
+        jacobian = whitened(equations, state, free, present.weight)
+        information = jacobian.T @ jacobian
+        gradient = (present.z * np.sqrt(present.weight)) @ jacobian
+        scale = _node_totals(information.diagonal() * damped, free) * damped
         for _ in range(MAX_RETRIES):
             trial = state.copy()
-            trial[free] += solve_damped(information, damping * diagonal, free, gradient)
-            weighed = weigh(equations, trial, loss)
-            gain = cost.sum() - weighed[1].sum()
-            if gain > -min(enough, 1e-3) or not curved.any():
+            trial[free] += solve_damped(information, damping * scale, free, gradient)
+            at_trial = weigh(equations, trial, loss)
+            gain = present.cost.sum() - at_trial.cost.sum()
+            if gain > -min(enough, 1e-3) or not damped.any():
                 break
             damping *= 8
         if gain > 0:
-            state, (residual, cost, weight), damping = trial, weighed, max(damping / 4, 1e-7)
-        if gain < enough * len(curved):
+            state, present = trial, at_trial
+            damping = max(damping / 4, 1e-7)
+        if gain < enough * len(damped):
             break
     return state
 
 
 def fit_clocks(equations: Equations, state: Floats, free: Bools) -> Floats:
     """Descend with the positions held."""
-    return descend(equations, state, free & (np.arange(-free.shape[1], 0) >= LEAD), squares)
+    return descend(equations, state, free & ~_is_position(free), squares)
+
+
+def _is_position(free: Bools) -> Bools:
+    """For each column of the state."""
+    return np.arange(-free.shape[1], 0) < LEAD
+
+
+def _node_totals(values: Floats, free: Bools) -> Floats:
+    """For each free entry, the sum over its node.
+
+    The damping must be the same along every axis, or a node could leap across its only link.
+    """
+    by_node = np.zeros(free.shape)
+    by_node[free] = values
+    totals: Floats = by_node.sum(axis=1)[np.nonzero(free)[0]]
+    return totals

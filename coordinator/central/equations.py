@@ -1,6 +1,8 @@
 """The measurement model: one row for each equation, all in metres.
 
-    value = along × ‖first's position − second's position‖ + linear · state + noise
+    value = ‖first's position − second's position‖ + linear · state + noise
+
+Only the rows of the kind `PATH` have the first term.
 
 The state has a row for each node: its position, then `LEAD`, `RATE` and `DELAY`. A clock is
 
@@ -24,7 +26,10 @@ from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.instants import LIGHT_M_PER_S, M_PER_PS, PS_PER_S
 from protocol.records import is_stamped
 
-LEAD, RATE, DELAY = -3, -2, -1  # columns of the state
+# Columns of the state
+LEAD, RATE, DELAY = -3, -2, -1
+POSITION = slice(LEAD)
+
 Term = tuple[Ints, int, Floats | float]  # nodes, a column of the state, and its coefficients
 
 
@@ -50,9 +55,16 @@ class Equations:
         return len(self.kind)
 
     @property
-    def along(self) -> Bools:
-        along: Bools = self.kind == Kind.PATH
-        return along
+    def is_path(self) -> Bools:
+        is_path: Bools = self.kind == Kind.PATH
+        return is_path
+
+    def paths(self) -> "Equations":
+        return self.select(self.is_path)
+
+    def without_paths(self) -> "Equations":
+        """What is left is linear: the clocks' relations, and the priors."""
+        return self.select(~self.is_path)
 
     @property
     def directed(self) -> tuple[Ints, Ints]:
@@ -68,27 +80,32 @@ class Equations:
         return replace(self, **joined, linear=sparse.vstack([self.linear, other.linear], "csr"))
 
     def distance_m(self, state: Floats) -> Floats:
-        distance_m: Floats = np.linalg.norm(self._apart_m(state), axis=1) * self.along
+        distance_m: Floats = np.linalg.norm(self._apart_m(state), axis=1) * self.is_path
         return distance_m
 
+    def range_m(self, state: Floats) -> Floats:
+        """The values less what the clocks and delays explain. Of a path, that is its range."""
+        range_m: Floats = self.value_m - self.linear @ state.ravel()
+        return range_m
+
     def residual_m(self, state: Floats) -> Floats:
-        residual_m: Floats = self.value_m - self.linear @ state.ravel() - self.distance_m(state)
-        return residual_m
+        return self.range_m(state) - self.distance_m(state)
 
     def signed(self, z: Floats) -> Floats:
         """A detour makes a path long. Clocks have no such side: both get the short one's tail."""
-        return np.where(self.along, z, -np.abs(z))
+        return np.where(self.is_path, z, -np.abs(z))
 
     def jacobian(self, state: Floats) -> sparse.csr_array:
-        unit = distance_and_direction(self._apart_m(state)[self.along].T)[1].T
-        ends = np.c_[self.first, self.second][self.along]
+        unit = distance_and_direction(self._apart_m(state)[self.is_path].T)[1].T
+        ends = np.c_[self.first, self.second][self.is_path]
+        # A path's row has the unit vector at its first end, and minus that at its second.
         columns = ends[:, :, None] * state.shape[1] + np.arange(unit.shape[1])
-        starts = np.r_[0, np.cumsum(self.along)] * 2 * unit.shape[1]
+        starts = np.r_[0, np.cumsum(self.is_path)] * 2 * unit.shape[1]
         entries = np.c_[unit, -unit].ravel(), columns.ravel(), starts
         return sparse.csr_array(entries, self.linear.shape) + self.linear
 
     def _apart_m(self, state: Floats) -> Floats:
-        position_m = np.ascontiguousarray(state[:, :LEAD])
+        position_m = np.ascontiguousarray(state[:, POSITION])
         return position_m.take(self.first, axis=0) - position_m.take(self.second, axis=0)
 
 
@@ -106,7 +123,7 @@ class Model:
             self.epoch_s = total_s / np.maximum(np.bincount(ends, minlength=count), 1)
         self.free = np.zeros((count + 1, self.settings.dimensions + 3), bool)
         inexact = ~self.nodes.known | (self.nodes.survey_sigma_m > 0)
-        self.free[:-1, :LEAD] = inexact & (not self.settings.queued)
+        self.free[:-1, POSITION] = inexact & (not self.settings.queued)
         self.free[:-1, LEAD] = ~self.nodes.master & self.stamped
         self.free[:, RATE] = self.free[:, LEAD] & (self.settings.skew_sigma > 0)
 
@@ -114,7 +131,7 @@ class Model:
     def unsurveyed(self) -> Bools:
         """The unknowns without the surveyed coordinates, which need no search."""
         free = self.free.copy()
-        free[:-1, :LEAD] &= ~self.nodes.known
+        free[:-1, POSITION] &= ~self.nodes.known
         return free
 
     def mask(self, column: int | slice) -> Bools:
@@ -125,7 +142,7 @@ class Model:
 
     def state_at(self, position_m: Floats) -> Floats:
         state = np.zeros(self.free.shape)
-        state[:-1, :LEAD] = np.where(self.nodes.known, self.nodes.position_m, position_m)
+        state[:-1, POSITION] = np.where(self.nodes.known, self.nodes.position_m, position_m)
         return state
 
     def equations(
@@ -185,4 +202,5 @@ class Model:
 
     def offset_and_skew(self, state: Floats) -> tuple[Floats, Floats]:
         lead_s, rate = state[:-1, LEAD] / LIGHT_M_PER_S, state[:-1, RATE] / LIGHT_M_PER_S
+        # local = offset + (1 + skew) × reference
         return (lead_s - rate * self.epoch_s) / (1 - rate), rate / (1 - rate)

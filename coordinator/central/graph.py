@@ -1,4 +1,4 @@
-"""What the pattern of links alone says about which nodes are held fast."""
+"""What the pattern of links alone says about which nodes have one possible place."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from node.settings import Nodes
 from protocol.arrays import Bools, Floats, Ints
 
 FEW_SPARE = 3  # links beyond those that a node needs
-MAX_PAIRS = 30
+MAX_PAIRS = 30  # of the most weakly linked, that are tried as mirror images
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,12 @@ def reaches(graph: sparse.csr_array, sources: Bools) -> Bools:
     return np.isin(island, island[sources])
 
 
-def peel(graph: sparse.csr_array, nodes: Nodes) -> Floats:
+def peeling_order(graph: sparse.csr_array, nodes: Nodes) -> Floats:
     """The turn in which each agent falls away for lack of neighbours; infinite if it stays.
 
     A node that needs all its links to place itself cannot vouch for a neighbour.
     """
-    turn, needed = np.full(len(nodes), np.inf), _needed(nodes)
+    turn, needed = np.full(len(nodes), np.inf), _links_needed(nodes)
     for now in range(len(nodes)):
         loose = np.isinf(turn) & (graph @ np.isinf(turn) < needed)
         if not loose.any():
@@ -51,26 +51,27 @@ def peel(graph: sparse.csr_array, nodes: Nodes) -> Floats:
 
 def mirror_groups(graph: sparse.csr_array, nodes: Nodes) -> list[Group]:
     """The groups that may turn about their hinges, or fold over them."""
-    hinged = _hinged_groups(graph, nodes, np.isinf(peel(graph, nodes)))
+    hinged = _hinged_groups(graph, nodes, np.isinf(peeling_order(graph, nodes)))
     return _anchored_groups(graph, nodes) + _weak_pairs(graph, nodes) + hinged
 
 
 def _hinged_groups(graph: sparse.csr_array, nodes: Nodes, present: Bools) -> list[Group]:
     """The agents among `present` with too few disjoint paths to anchors to have one position."""
-    held, open_, needed = nodes.anchor.copy(), present & ~nodes.anchor, _needed(nodes)
+    fixed, undecided = nodes.anchor.copy(), present & ~nodes.anchor
+    needed = _links_needed(nodes)
     groups = []
-    while open_.any():
-        support = graph @ held
-        settled = open_ & (support >= needed)
+    while undecided.any():
+        support = graph @ fixed
+        settled = undecided & (support >= needed)
         if not settled.any():
-            node = int(np.argmax(np.where(open_, support, -1)))
-            group = _smallest_cut(graph, held, open_, node)
+            node = int(np.argmax(np.where(undecided, support, -1)))
+            group = _smallest_cut(graph, fixed, undecided, node)
             if len(group.hinges) < needed[node]:
                 groups.append(group)
-                open_[group.members] = False
+                undecided[group.members] = False
                 continue
             settled[node] = True
-        held, open_ = held | settled, open_ & ~settled
+        fixed, undecided = fixed | settled, undecided & ~settled
     return groups
 
 
@@ -85,33 +86,35 @@ def _anchored_groups(graph: sparse.csr_array, nodes: Nodes) -> list[Group]:
 def _weak_pairs(graph: sparse.csr_array, nodes: Nodes) -> list[Group]:
     """Linked agents with few other neighbours: they can fold over together, where one cannot."""
     links = sparse.triu(graph, format="coo")
-    spare = np.where(nodes.anchor, np.inf, graph.sum(axis=1) - _needed(nodes))
-    weakness = np.maximum(spare[links.row], spare[links.col])
+    spare_links = np.where(nodes.anchor, np.inf, graph.sum(axis=1) - _links_needed(nodes))
+    weakness = np.maximum(spare_links[links.row], spare_links[links.col])
     weakest = np.argsort(weakness, kind="stable")[: min(np.sum(weakness <= FEW_SPARE), MAX_PAIRS)]
     pairs = np.c_[links.row, links.col][weakest].astype(np.int64)
     return [Group(pair, np.setdiff1d(graph[pair].indices, pair)) for pair in pairs]
 
 
-def _needed(nodes: Nodes) -> Ints:
+def _links_needed(nodes: Nodes) -> Ints:
+    """The links that give an agent one place: one more than its unknown coordinates."""
     needed: Ints = ((~nodes.known).sum(axis=1) + 1) * ~nodes.anchor
     return needed
 
 
-def _smallest_cut(graph: sparse.csr_array, held: Bools, open_: Bools, node: int) -> Group:
+def _smallest_cut(graph: sparse.csr_array, fixed: Bools, undecided: Bools, node: int) -> Group:
     """By Menger's theorem: a maximum flow in which each node, split in two, passes one unit."""
-    near = np.flatnonzero(open_ | (held & (graph @ open_ > 0)))
+    near = np.flatnonzero(undecided | (fixed & (graph @ undecided > 0)))
     count, sink = len(near), int(np.searchsorted(near, node))
     inner = graph[near][:, near]
-    from_source = sparse.csr_array(held[near][None] * float(count))
+    from_source = sparse.csr_array(fixed[near][None] * float(count))
+    # The vertices are each node's inlet, then each node's outlet, then the source.
     blocks = [
         [None, sparse.eye_array(count), sparse.csr_array((count, 1))],
         [inner * count, None, None],
         [from_source, None, None],
     ]
     capacity = sparse.block_array(blocks, format="csr").astype(np.int32)
-    spare = capacity - maximum_flow(capacity, 2 * count, sink).flow
+    residual = capacity - maximum_flow(capacity, 2 * count, sink).flow
     reached = np.zeros(2 * count + 1, bool)
-    reached[breadth_first_order(spare > 0, 2 * count, return_predecessors=False)] = True
-    beyond, cut = ~reached[:count], reached[:count] & ~reached[count:-1]
-    label = connected_components(inner[beyond][:, beyond], directed=False)[1]
-    return Group(near[beyond][label == label[beyond[:sink].sum()]], near[cut])
+    reached[breadth_first_order(residual > 0, 2 * count, return_predecessors=False)] = True
+    sink_side, cut = ~reached[:count], reached[:count] & ~reached[count:-1]
+    label = connected_components(inner[sink_side][:, sink_side], directed=False)[1]
+    return Group(near[sink_side][label == label[sink_side[:sink].sum()]], near[cut])

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from coordinator.central.descent import descend, huber, robust
-from coordinator.central.equations import LEAD, Equations, Model
+from coordinator.central.equations import POSITION, Equations, Model
 from coordinator.central.graph import adjacency
 from coordinator.central.modes import PLAUSIBLE, Modes, search
 from coordinator.central.place_prior import PlacePrior
@@ -17,7 +17,7 @@ MARGIN = 2 * PLAUSIBLE  # over any other mode; doubled, since placed neighbours 
 MAX_DILUTION = 4.0  # of precision, for a node to be placed without a guess
 DISTINCT_SIGMAS = 5.0  # two modes that are nearer than this are one
 ALIGNING_SIGMAS = 10.0  # anchors this far from one line or plane tell a map from its mirror image
-ROUGHLY = 0.3  # the gain for each unknown at which a descent stops
+TOLERANCE = 0.3  # the gain for each unknown at which a descent stops
 
 
 class Growth:
@@ -32,14 +32,16 @@ class Growth:
     ) -> None:
         """Of `state`, only the clocks and the delays count: they turn the paths into ranges."""
         self._model, self._random, self._state = model, random, state.copy()
-        range_m = paths.value_m - paths.linear @ state.ravel()
-        self._ranges = replace(paths, value_m=range_m, linear=sparse.csr_array(paths.linear.shape))
+        no_terms = sparse.csr_array(paths.linear.shape)
+        self._ranges = replace(paths, value_m=paths.range_m(state), linear=no_terms)
         self._graph, self._prior = adjacency(paths, len(state)), PlacePrior(model, paths, state)
         self._sigma_m = float(np.median(paths.sigma_m))
         self._anchor = np.r_[model.nodes.anchor, False]
-        self._placed, self._free = self._anchor.copy(), model.unsurveyed & model.mask(slice(LEAD))
-        self._axes = np.flatnonzero(self._free[~self._anchor][:-1].all(axis=0))  # a frame's own
-        self._aligned = True
+        self._placed = self._anchor.copy()
+        self._free = model.unsurveyed & model.mask(POSITION)
+        # A frame of the map's own has the axes on which no agent is surveyed.
+        self._axes = np.flatnonzero(self._free[~self._anchor][:-1].all(axis=0))
+        self._aligned = True  # the map is in the anchors' frame
         self.guesses = 0
 
     def grow(self, use_silence: bool) -> Floats:
@@ -51,14 +53,16 @@ class Growth:
             self._place(modes, use_silence)
             among = self._placed[self._ranges.first] & self._placed[self._ranges.second]
             moved = not self._aligned and self._align(ALIGNING_SIGMAS * self._sigma_m)
-            moving, loss = self._free & self._placed[:, None], huber if moved else robust
-            self._state = descend(self._ranges.select(among), self._state, moving, loss, ROUGHLY)
+            moving = self._free & self._placed[:, None]
+            loss = huber if moved else robust  # anchors that have just joined may fit badly
+            self._state = descend(self._ranges.select(among), self._state, moving, loss, TOLERANCE)
             modes = self._frontier()
         if not self._aligned:
             self._align(0.0)
         return self._state
 
     def _seed(self) -> Modes:
+        """Begin at a random agent, most likely a well-linked one, in a frame of its own."""
         island = connected_components(self._graph, directed=False)[1]
         odds = self._graph.sum(axis=1) ** 2 * np.isin(island, island[self._anchor]) * ~self._anchor
         self._placed = np.arange(len(odds)) == self._random.choice(len(odds), p=odds / odds.sum())
@@ -72,12 +76,12 @@ class Growth:
         node, peer = self._ranges.directed
         used = ~self._placed[node] & self._placed[peer]
         # Each begins at its range from one of them, in any direction.
-        heading = self._random.normal(size=(used.sum(), self._state.shape[1] + LEAD))
+        heading = self._random.normal(size=(used.sum(), self._model.settings.dimensions))
         heading /= np.linalg.norm(heading, axis=1, keepdims=True)
         range_m = np.tile(self._ranges.value_m, 2)[used, None]
-        start_m = self._state[peer[used], :LEAD] + heading * range_m
+        start_m = self._state[peer[used], POSITION] + heading * range_m
         state, node = self._state.copy(), node[used]
-        state[node, :LEAD] = np.where(self._free[node, :LEAD], start_m, state[node, :LEAD])
+        state[node, POSITION] = np.where(self._free[node, POSITION], start_m, state[node, POSITION])
         return search(self._ranges, state, self._free, used)
 
     def _assess(self, modes: Modes) -> tuple[Bools, Floats]:
@@ -98,7 +102,7 @@ class Growth:
             cost -= 2 * self._random.gumbel(size=cost.shape)  # the least is then a posterior draw
             if use_silence:
                 cost += self._prior.silence(node, place_m, self._state, self._placed)
-        self._state[node, :LEAD] = place_m[np.arange(len(node)), cost.argmin(axis=1)]
+        self._state[node, POSITION] = place_m[np.arange(len(node)), cost.argmin(axis=1)]
         self._placed[node] = True
 
     def _best_guesses(self, node: Ints, score: Floats) -> Ints:
@@ -123,6 +127,7 @@ class Growth:
             return False
         part = np.ix_(self._placed, axes)
         self._state[part] = (self._state[part] - middle_m) @ left @ right + wanted_m.mean(axis=0)
-        self._state[self._anchor, :LEAD] = surveyed_m[self._anchor[:-1]]
-        self._free[self._anchor], self._placed[self._anchor], self._aligned = False, True, True
+        self._state[self._anchor, POSITION] = surveyed_m[self._anchor[:-1]]
+        self._free[self._anchor] = False
+        self._placed[self._anchor] = self._aligned = True
         return True

@@ -9,11 +9,11 @@ from scipy.sparse.linalg import SuperLU, cg, splu
 from protocol.arrays import Bools, Floats
 
 RIDGE = 1e-12  # of the diagonal: keeps an unknown that nothing fixes from being singular
-DENSE_UNKNOWNS = 200
+DENSE_UNKNOWNS = 200  # up to this, a step is solved with a dense matrix
 EXACT_UNKNOWNS = 2000  # beyond this, variances are sampled
-ITERATIONS = 120
+MAX_ITERATIONS = 120  # of conjugate gradients
 SAMPLES = 128  # for covariances: the neighbours' share of each is right to about 12%
-PROBES = 32
+PROBES = 32  # for a trace, in each of the two stages of Hutch++
 ENOUGH_SIGNS = 80_000  # unknowns × probes that give a trace to 1%, if no few modes dominate
 
 
@@ -37,17 +37,19 @@ class Inverse:
     def __init__(self, information: sparse.sparray, free: Bools) -> None:
         self._information, self._free = sparse.csr_array(information), free
         self._size = int(free.sum())
-        self._place = np.zeros(free.shape, np.int64)
-        self._place[free] = np.arange(self._size)
+        self._index = np.zeros(free.shape, np.int64)
+        self._index[free] = np.arange(self._size)
         self._pairs = free[:, :, None] & free[:, None, :]
-        rows, columns = np.broadcast_arrays(self._place[:, :, None], self._place[:, None, :])
+        rows, columns = np.broadcast_arrays(self._index[:, :, None], self._index[:, None, :])
         self._entries = rows[self._pairs], columns[self._pairs]
         self._iterative = self._size > EXACT_UNKNOWNS
 
     def times(self, vector: Floats) -> Floats:
         """Conjugate gradients are quick where anchors are dense; elsewhere it must factorise."""
         if self._iterative:
-            product, failed = cg(self._information, vector, maxiter=ITERATIONS, M=self._held)
+            product, failed = cg(
+                self._information, vector, maxiter=MAX_ITERATIONS, M=self._conditional
+            )
             self._iterative = not failed
         if not self._iterative:
             product = self._factor.solve(vector)
@@ -65,25 +67,27 @@ class Inverse:
         gradients = np.array(
             [random.normal(size=jacobian.shape[0]) @ jacobian for _ in range(SAMPLES)]
         )
-        added = self._factor.solve(gradients.T) - self._held @ gradients.T
-        added = added[self._place] * self._free[:, :, None]
-        blocks[self._pairs] = self._held[self._entries]
+        added = self._factor.solve(gradients.T) - self._conditional @ gradients.T
+        added = added[self._index] * self._free[:, :, None]
+        blocks[self._pairs] = self._conditional[self._entries]
         sampled: Floats = blocks + added @ added.transpose(0, 2, 1) / SAMPLES
         return sampled
 
     def trace(self, chosen: Bools) -> float:
         """The sum of the variances of the `chosen` entries of the state."""
         chosen = chosen[self._free]
-        if self._size <= EXACT_UNKNOWNS or not chosen.any():
-            return float(self._exact().diagonal()[chosen].sum()) if chosen.any() else 0.0
+        if not chosen.any():
+            return 0.0
+        if self._size <= EXACT_UNKNOWNS:
+            return float(self._exact().diagonal()[chosen].sum())
 
         def added(vectors: Floats) -> Floats:
             """What the others' errors add to the covariances with all others held."""
             full = np.array([self.times(vector) for vector in vectors.T]).T
-            return np.asarray((full - self._held @ vectors) * chosen[:, None])
+            return np.asarray((full - self._conditional @ vectors) * chosen[:, None])
 
         # Hutchinson's estimator. If iteration converges, no few modes dominate.
-        total = self._held.diagonal()[chosen].sum()
+        total = self._conditional.diagonal()[chosen].sum()
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (self._size, 2 * PROBES))
         sketch, probes = np.hsplit(signs * chosen[:, None], 2)
         few = probes[:, : 1 + ENOUGH_SIGNS // self._size]
@@ -104,9 +108,9 @@ class Inverse:
         return factorise(self._information)
 
     @cached_property
-    def _held(self) -> sparse.csr_array:
+    def _conditional(self) -> sparse.csr_array:
         """The inverse of each node's own block: its covariance if all others were known."""
         own, eye = np.zeros(self._pairs.shape), np.eye(self._free.shape[1])
         own[self._pairs] = self._information[self._entries]
-        held = np.linalg.inv(own * (1 + RIDGE * eye) + eye * (~self._free[:, None] + 1e-30))
-        return sparse.csr_array((held[self._pairs], self._entries), self._information.shape)
+        blocks = np.linalg.inv(own * (1 + RIDGE * eye) + eye * (~self._free[:, None] + 1e-30))
+        return sparse.csr_array((blocks[self._pairs], self._entries), self._information.shape)

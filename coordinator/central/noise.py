@@ -30,16 +30,16 @@ class Noise:
 
     def widened(self, equations: Equations, state: Floats) -> Equations:
         """Wide enough for most residuals of a rough state. Learning then narrows it."""
-        sigma_m, miss_m = equations.sigma_m.copy(), np.abs(equations.residual_m(state))
+        sigma_m, size_m = equations.sigma_m.copy(), np.abs(equations.residual_m(state))
         for kind in np.intersect1d(equations.kind, MEASURED):
             rows = equations.kind == kind
-            sigma_m[rows] = np.maximum(sigma_m[rows], np.quantile(miss_m[rows], 0.75))
+            sigma_m[rows] = np.maximum(sigma_m[rows], np.quantile(size_m[rows], 0.75))
         return replace(equations, sigma_m=sigma_m)
 
     def guessed(self, equations: Equations, state: Floats) -> Equations:
-        """The other reading of wide residuals: paths as good as usual, but many are blocked."""
+        """The other explanation of wide residuals: the usual sigma, and many blocked paths."""
         sigma_m, share = equations.sigma_m.copy(), equations.outlier_share.copy()
-        rows = np.flatnonzero(equations.along)
+        rows = np.flatnonzero(equations.is_path)
         guess_m2 = self._guess_m2(Kind.PATH, rows, equations.distance_m(state))
         sigma_m[rows] = np.sqrt(self._variance_m2(Kind.PATH, rows, guess_m2))
         share[rows] = MOST_OUTLIER_SHARE / 2
@@ -50,11 +50,11 @@ class Noise:
         signed_m = equations.signed(equations.residual_m(state))
         # Each unknown counts against the rows by their share of its information.
         information = whitened(equations, state, free, np.ones(len(equations))).power(2)
-        fitted = information @ (1 / (information.sum(axis=0) + 1e-300))
+        leverage = information @ (1 / (information.sum(axis=0) + 1e-300))
         distance_m = equations.distance_m(state)
         for kind in np.intersect1d(equations.kind, MEASURED):
             rows = np.flatnonzero(equations.kind == kind)
-            residual_m, unknowns = signed_m[rows], fitted[rows].sum()
+            residual_m, unknowns = signed_m[rows], leverage[rows].sum()
             guess_m2 = self._guess_m2(kind, rows, distance_m)
             for _ in range(LEARNING_STEPS):
                 outlier = weights(residual_m / sigma_m[rows], share[rows])[1]
@@ -92,9 +92,10 @@ def information_root(equations: Equations, state: Floats, free: Bools) -> sparse
     loss's mean second derivative, which is less by what is not known of that.
     """
     z, _, weight = weigh(equations, state)
+    # loss′(z) = z × weight, so its central difference over one sigma is the second derivative.
     above, below = (at * robust(equations, at)[1] for at in (z + 0.5, z - 0.5))
-    if (along := equations.along).any():
-        weight[along] *= np.clip((above - below)[along].sum() / weight[along].sum(), 0.25, 1)
+    if (paths := equations.is_path).any():
+        weight[paths] *= np.clip((above - below)[paths].sum() / weight[paths].sum(), 0.25, 1)
     return whitened(equations, state, free, weight)
 
 
@@ -102,5 +103,5 @@ def evidence_cost(equations: Equations, state: Floats, free: Bools) -> float:
     """−2 ln of the noise's likelihood with the state integrated out, by Laplace's method."""
     jacobian = information_root(equations, state, free)
     log_determinant = np.log(np.abs(factorise(jacobian.T @ jacobian).U.diagonal())).sum()
-    cost = weigh(equations, state)[1] + 2 * np.log(equations.sigma_m)
+    cost = weigh(equations, state).cost + 2 * np.log(equations.sigma_m)
     return float(cost.sum() + log_determinant)

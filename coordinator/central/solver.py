@@ -3,26 +3,30 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from coordinator.central.descent import descend, fit_clocks, huber, weigh
-from coordinator.central.equations import DELAY, LEAD, Equations, Kind, Model
+from coordinator.central.descent import descend, fit_clocks, huber, total_cost
+from coordinator.central.equations import DELAY, LEAD, POSITION, Equations, Kind, Model
 from coordinator.central.graph import adjacency, mirror_groups, reaches
 from coordinator.central.growth import DISTINCT_SIGMAS, Growth
-from coordinator.central.modes import PLAUSIBLE, choose, mirrored, search, weakly_held
+from coordinator.central.initialiser import initial_states
+from coordinator.central.modes import PLAUSIBLE, mirrored, search, weakly_held
 from coordinator.central.noise import Noise, evidence_cost, outliers
 from coordinator.central.observations import observe
-from coordinator.central.place_prior import PlacePrior
+from coordinator.central.place_prior import PlacePrior, choose
 from coordinator.central.posterior import Observability, estimates_of
-from coordinator.central.start import starts
 from node.links.measured import Links, links_from
 from node.model.priors import DELAY_SIGMA_M
 from node.plan import Plan
 from protocol.arrays import Floats, Ints, Records
 
-MAX_GROWTHS, AGREEING_GROWTHS = 10, 3  # in all, and in a row that find nothing better
+MAX_GROWTHS = 10
+AGREEING_GROWTHS = 3  # so many in a row that find nothing better end the search
 MANY_PATHS = 10_000  # beyond this, one map is grown, and only if one node's links suggest a fold
 FOLD_OUTLIERS = 3  # so many outliers may be a fold, and double the search
-MAX_SEARCHES, MAX_LEARNINGS = 6, 15
-ROUGHLY = 1e-3  # the gain for each unknown at which a descent stops, before the last
+MAX_SEARCHES = 6  # for better modes of single nodes
+MAX_LEARNINGS = 15  # of the noise, in one fit
+LEAST_GAIN = 1.0  # in χ², for which a node or a group is moved
+# The gain for each unknown at which a descent stops. The last descent goes much further.
+COARSE, MEDIUM, FINE = 0.1, 0.01, 0.001
 
 
 def solve_centrally(plan: Plan, measurements: Records) -> Records:
@@ -41,6 +45,7 @@ class _Solver:
         self._state = model.state_at(np.array(settings.prior_mean_m))
         self._graph = adjacency(self._paths, len(nodes))
         self._placed = reaches(self._graph, nodes.anchor)
+        # A node has a clock if equations that involve clocks link it to a master.
         timing = observed.select((observed.linear != 0) @ model.mask(LEAD).ravel())
         self._timed = reaches(adjacency(timing, len(nodes)), nodes.master) & model.stamped
         model.free[-1, DELAY] = settings.calibrate and self._placed[self._paths.first].any()
@@ -49,19 +54,19 @@ class _Solver:
 
     @property
     def _paths(self) -> Equations:
-        return self._equations.select(self._equations.along)
+        return self._equations.paths()
 
     def solve(self) -> Records:
         model = self._model
-        self._state = self._with_clocks(self._equations.select(~self._equations.along), self._state)
+        self._state = self._with_clocks(self._equations.without_paths(), self._state)
         loose: list[Ints] = []
         if len(self._paths):
-            self._start()
-            self._grow()
-            loose = self._flip_groups()
+            self._initialise()
+            self._try_grown_maps()
+            loose = self._try_mirror_images()
         else:
             self._equations += self._vague_priors()
-            self._fit_afresh()
+            self._fit_from_rough()
         if model.free[-1, DELAY]:
             self._free_delays()
         if 0 < len(self._paths) < MANY_PATHS:
@@ -70,18 +75,18 @@ class _Solver:
         seen = Observability(self._placed, self._timed, self._extent_m, loose, self._alternatives)
         return estimates_of(model, self._equations, self._state, seen)
 
-    def _start(self) -> None:
+    def _initialise(self) -> None:
         """From the better of the maps that path lengths give."""
         paths = self._paths
-        maps = starts(self._model, paths, self._state)
+        maps = initial_states(self._model, paths, self._state)
         self._extent_m = max(self._extent_m, float(np.median(paths.distance_m(maps[0]))))
         self._equations += self._vague_priors()
         maps = [self._with_clocks(self._equations, state) for state in maps]
-        self._state = min(maps, key=lambda state: weigh(paths, state, huber)[1].sum())
-        self._fit_afresh()
+        self._state = min(maps, key=lambda state: total_cost(paths, state, huber))
+        self._fit_from_rough()
         self._move_nodes()
 
-    def _grow(self) -> None:
+    def _try_grown_maps(self) -> None:
         """Grow other maps, and take from each the regions that fit better."""
         model, paths, random = self._model, self._paths, np.random.default_rng(0)
         agent = self._placed & ~model.nodes.anchor
@@ -94,76 +99,80 @@ class _Solver:
         for attempt in range(attempts):
             growth = Growth(model, self._paths, self._state, random)
             grown = growth.grow(use_silence=attempt % 3 != 2)
-            grown = descend(self._equations, grown, model.free, huber, 100 * ROUGHLY)
-            grown = descend(self._equations, grown, model.free, enough=10 * ROUGHLY)
+            grown = descend(self._equations, grown, model.free, huber, COARSE)
+            grown = descend(self._equations, grown, model.free, enough=MEDIUM)
             regions = self._regions_that_differ(grown)
-            if sum(self._consider(members, grown) for members in regions):
+            if sum(self._try_moving(members, grown) for members in regions):
                 agreement = 0.0
                 self._fit()
                 self._move_nodes()
             else:
-                cost, best = (weigh(self._equations, it)[1].sum() for it in (grown, self._state))
+                cost, best = (total_cost(self._equations, it) for it in (grown, self._state))
                 agreement += 1 if cost < best + PLAUSIBLE else 0.5  # a failed map says less
-            strained = outliers(self._paths, self._state).sum() >= FOLD_OUTLIERS
-            if agreement >= AGREEING_GROWTHS * (1 + strained) or not (regions or growth.guesses):
+            may_be_folded = outliers(self._paths, self._state).sum() >= FOLD_OUTLIERS
+            unique = not regions and not growth.guesses  # another map could only be the same
+            if unique or agreement >= AGREEING_GROWTHS * (1 + may_be_folded):
                 break
 
     def _regions_that_differ(self, other: Floats) -> list[Ints]:
-        apart_m = np.linalg.norm((other - self._state)[:-1, :LEAD], axis=1)
+        apart_m = np.linalg.norm((other - self._state)[:-1, POSITION], axis=1)
         far = apart_m > DISTINCT_SIGMAS * np.median(self._paths.sigma_m)
         nodes = np.flatnonzero(far & self._placed)
         count, label = connected_components(self._graph[nodes][:, nodes], directed=False)
         regions = (nodes[label == region] for region in range(count))
-        return [members for members in regions if len(members) > 1]  # `search` has the others
+        return [members for members in regions if len(members) > 1]  # single nodes have a search
 
-    def _flip_groups(self) -> list[Ints]:
+    def _try_mirror_images(self) -> list[Ints]:
         """Try the groups that hang on few fitting links as mirror images; return the loose ones."""
-        model, paths, loose, moved = self._model, self._paths, [], False
+        model, paths = self._model, self._paths
+        loose, moved = [], False
         graph = adjacency(paths.select(~outliers(paths, self._state)), len(model.nodes))
         for group in mirror_groups(graph, model.nodes):
-            if len(group.hinges) < model.free[group.members, :LEAD].sum(axis=1).min():
+            if len(group.hinges) < model.free[group.members, POSITION].sum(axis=1).min():
                 loose.append(group.members)
             elif (flipped := mirrored(model, self._state, group)) is not None:
-                moved |= self._consider(group.members, flipped)
+                moved |= self._try_moving(group.members, flipped)
         if moved:
             self._fit()
             self._move_nodes()
         return loose
 
-    def _consider(self, members: Ints, other: Floats) -> bool:
+    def _try_moving(self, members: Ints, other: Floats) -> bool:
         """Take `other`'s places for a group if they fit better. A close loser is an alternative."""
         inside = np.isin(np.arange(len(other)), members)
         moving = inside | np.r_[self._graph @ inside[:-1] > 0, False]  # neighbours may give way
         own = self._equations.select(moving[self._equations.first] | moving[self._equations.second])
         trial = np.where(inside[:, None], other, self._state)
-        trial = descend(own, trial, self._model.free & moving[:, None], enough=10 * ROUGHLY)
-        prior, both = PlacePrior(self._model, self._paths, self._state), (self._state, trial)
-        cost, hint = np.zeros((2, 2))
-        for k, state in enumerate(both):
-            place_m = state[members, None, :LEAD]
-            cost[k] = weigh(own, state)[1].sum() + prior.outside(place_m).sum()
-            hint[k] = prior.silence(members, place_m, state, ~inside).sum()
-        chosen = int(choose(cost + np.array([0, 1]), hint))
-        if cost[1 - chosen] < cost[chosen] + PLAUSIBLE:
-            self._alternatives.append((members, both[1 - chosen][members, :LEAD]))
-        elif chosen:  # what was as good as the old state is now refuted
+        trial = descend(own, trial, self._model.free & moving[:, None], enough=MEDIUM)
+        prior = PlacePrior(self._model, self._paths, self._state)
+        states = self._state, trial
+        cost, silence = np.zeros((2, 2))
+        for k, state in enumerate(states):
+            place_m = state[members, None, POSITION]
+            cost[k] = total_cost(own, state) + prior.outside(place_m).sum()
+            silence[k] = prior.silence(members, place_m, state, ~inside).sum()
+        winner = int(choose(cost + np.array([0, LEAST_GAIN]), silence))
+        loser, moved = 1 - winner, winner == 1
+        if cost[loser] < cost[winner] + PLAUSIBLE:
+            self._alternatives.append((members, states[loser][members, POSITION]))
+        elif moved:  # what was as good as the old state is now refuted
             self._alternatives = [it for it in self._alternatives if not inside[it[0]].any()]
-        self._state = both[chosen]
-        return bool(chosen)
+        self._state = states[winner]
+        return moved
 
-    def _fit_afresh(self) -> None:
+    def _fit_from_rough(self) -> None:
         """A convex loss first, or links that a rough state misses would stay outliers."""
         self._equations = self._noise.widened(self._equations, self._state)
-        self._state = descend(self._equations, self._state, self._model.free, huber, 10 * ROUGHLY)
+        self._state = descend(self._equations, self._state, self._model.free, huber, MEDIUM)
         self._fit()
 
     def _try_guessed_noise(self) -> None:
         """Among few links, a fit can smear several outliers over all, and learning stays there."""
         free, narrow = self._model.free, self._noise.guessed(self._equations, self._state)
-        if np.median((self._equations.sigma_m / narrow.sigma_m)[narrow.along]) < 2:
+        if np.median((self._equations.sigma_m / narrow.sigma_m)[narrow.is_path]) < 2:
             return
-        state = descend(narrow, self._state, free, huber, ROUGHLY)
-        state = descend(narrow, state, free, enough=ROUGHLY)
+        state = descend(narrow, self._state, free, huber, FINE)
+        state = descend(narrow, state, free, enough=FINE)
         if evidence_cost(narrow, state, free) < evidence_cost(self._equations, self._state, free):
             self._equations, self._state = narrow, state
 
@@ -172,35 +181,40 @@ class _Solver:
         for _ in range(MAX_LEARNINGS):
             before_m = self._equations.sigma_m
             self._equations = self._noise.learnt(self._equations, self._state, self._model.free)
-            self._state = descend(self._equations, self._state, self._model.free, enough=ROUGHLY)
+            self._state = descend(self._equations, self._state, self._model.free, enough=FINE)
             if np.allclose(before_m, self._equations.sigma_m, rtol=0.03, atol=0):
                 break
 
     def _move_nodes(self) -> None:
-        """Move single nodes to better modes, but never two neighbours at once."""
-        model = self._model
+        """Move single nodes to better modes and fit again, until none moves."""
         for _ in range(MAX_SEARCHES):
-            paths, state = self._paths, self._state.copy()
-            used = weakly_held(model, paths, state, np.ones(2 * len(paths), bool))
-            modes = search(self._equations, state, model.unsurveyed, used)
-            prior = PlacePrior(model, paths, state)
-            cost = modes.cost + prior.outside(modes.place_m)
-            hint = prior.silence(modes.node, modes.place_m, state, np.ones(len(state), bool))
-            best = choose(cost, hint)
-            gain = (cost + hint)[:, 0] - (cost + hint)[np.arange(len(best)), best]
-            refuted = cost[:, 0] > cost.min(axis=1) + PLAUSIBLE
-            gain = np.where(refuted, np.maximum(gain, PLAUSIBLE), gain)
-            blocked = np.zeros(len(state), bool)
-            for row in np.argsort(-gain)[: np.sum(gain > 1)]:
-                node = modes.node[row]
-                if not blocked[node]:
-                    state[node, :LEAD] = modes.place_m[row, best[row]]
-                    state[node, LEAD] += modes.lead_m[row, best[row]]
-                    blocked[self._graph[[node]].indices] = True
-            if not blocked.any():
+            moved = self._with_better_modes()
+            if moved is None:
                 break
-            self._state = state
+            self._state = moved
             self._fit()
+
+    def _with_better_modes(self) -> Floats | None:
+        """Those that gain most go first, and no two neighbours move at once."""
+        model, paths, state = self._model, self._paths, self._state.copy()
+        used = weakly_held(model, paths, state, np.ones(2 * len(paths), bool))
+        modes = search(self._equations, state, model.unsurveyed, used)
+        prior = PlacePrior(model, paths, state)
+        cost = modes.cost + prior.outside(modes.place_m)
+        silence = prior.silence(modes.node, modes.place_m, state, np.ones(len(state), bool))
+        best, total = choose(cost, silence), cost + silence
+        gain = total[:, 0] - total[np.arange(len(best)), best]
+        # Silence cannot keep a node in a place that its links refute.
+        refuted = cost[:, 0] > cost.min(axis=1) + PLAUSIBLE
+        gain = np.where(refuted, np.maximum(gain, PLAUSIBLE), gain)
+        next_to_moved = np.zeros(len(state), bool)
+        for row in np.argsort(-gain)[: np.sum(gain > LEAST_GAIN)]:
+            node = modes.node[row]
+            if not next_to_moved[node]:
+                state[node, POSITION] = modes.place_m[row, best[row]]
+                state[node, LEAD] += modes.lead_m[row, best[row]]
+                next_to_moved[self._graph[[node]].indices] = True
+        return state if next_to_moved.any() else None
 
     def _with_clocks(self, equations: Equations, state: Floats) -> Floats:
         return fit_clocks(equations, state, self._model.free & ~self._model.mask(DELAY))
@@ -220,4 +234,4 @@ class _Solver:
         node = np.flatnonzero(self._graph.sum(axis=1))
         self._model.free[node, DELAY] = True
         self._equations += self._model.prior(Kind.ROBUST_PRIOR, 0, DELAY_SIGMA_M, (node, DELAY, 1))
-        self._fit_afresh()
+        self._fit_from_rough()

@@ -10,8 +10,8 @@ def lattice(held_share):
     random, number = np.random.default_rng(0), np.arange(256).reshape(16, 16)
     first = np.r_[number[1:].ravel(), number[:, 1:].ravel()].repeat(3)
     second = np.r_[number[:-1].ravel(), number[:, :-1].ravel()].repeat(3)
-    slope, jacobian = random.normal(size=(len(first), 2)), np.zeros((len(first), 256, 2))
-    jacobian[np.arange(len(first)), first], jacobian[np.arange(len(first)), second] = slope, -slope
+    unit, jacobian = random.normal(size=(len(first), 2)), np.zeros((len(first), 256, 2))
+    jacobian[np.arange(len(first)), first], jacobian[np.arange(len(first)), second] = unit, -unit
     free = (random.random((256, 1)) > held_share).repeat(2, axis=1)
     free[0] = False
     dense = np.zeros((512, 512))
@@ -29,7 +29,7 @@ def lattice(held_share):
 @pytest.mark.parametrize(("exact_unknowns", "tolerance"), [(2000, 1e-6), (10, 0.04)])
 def test_against_a_dense_inverse(monkeypatch, held_share, exact_unknowns, tolerance):
     monkeypatch.setattr(inverse, "EXACT_UNKNOWNS", exact_unknowns)
-    monkeypatch.setattr(inverse, "ITERATIONS", 40)  # too few for the lattice that is held once
+    monkeypatch.setattr(inverse, "MAX_ITERATIONS", 40)  # too few for the lattice that is held once
     jacobian, free, blocks = lattice(held_share)
     solver = inverse.Inverse(jacobian.T @ jacobian, free)
     first_axis = free & [True, False]
