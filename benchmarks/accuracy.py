@@ -17,7 +17,7 @@ from coordinator.referee.bounds import bounds
 from coordinator.referee.oracle import oracle
 from coordinator.referee.scoring import errors_of
 from coordinator.scenarios.files import load_scenario
-from coordinator.scenarios.world import build_network
+from coordinator.scenarios.finite import build_network
 from node.estimates import Status
 from protocol.instants import PPM
 

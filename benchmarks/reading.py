@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.targets import Targets
 from protocol.instants import LIGHT_M_PER_S
 from syncloc.inputs.recordings.options import check_options
-from syncloc.inputs.recordings.replay import build_replay
+from syncloc.inputs.replay.network import build_replay
 
 ROWS, NODES, REPEATS = 1_000_000, 40, 3
 MAX_RATIOS = {"ranges": 3.5, "timed ranges": 3.5, "packets": 10, "exchanges": 10}

@@ -1,1 +1,1 @@
-"""The world and the referee: scenarios, recordings, engines, scoring and studies."""
+"""Scenarios, the engines that play them, the central reference solver, and scoring."""

@@ -9,9 +9,9 @@ from node.channel.profile import Profile
 from node.estimators.base import Estimator
 from node.estimators.registry import BUILT_IN, load
 from node.plan import Plan, Schedule, link_ends, link_key
-from node.radio.continuous import ContinuousMedium
+from node.radio.continuous.medium import ContinuousMedium
 from node.radio.faults import Fault
-from node.radio.medium import Medium
+from node.radio.finite.medium import Medium
 from node.settings import Nodes, Option, Settings
 from protocol.arrays import Bools, Floats, Ints
 from protocol.errors import InputError

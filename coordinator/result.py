@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 
-from coordinator.phrases import point, seconds
+from coordinator.formatting import point, seconds
 from protocol.instants import PS_PER_S
 from protocol.release import VERSION
 

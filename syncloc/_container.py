@@ -16,10 +16,10 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 
+from node.console.exits import exit_cleanly
 from node.process.footprint import spare_openssl
 from protocol.addresses import DEFAULT_TIMEOUT_S
 from protocol.errors import RunError
-from protocol.exits import exit_cleanly
 from protocol.keys import COORDINATOR_FILE, NODE_FILE, Keys, make_keys, read_keys, write_key
 
 IMAGE_USER = 10001  # as in the Dockerfile

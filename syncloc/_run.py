@@ -10,8 +10,8 @@ from coordinator.referee.periods import PeriodReferee
 from coordinator.result import ContinuousResult, Engine, ProgressHook, Result
 from coordinator.scenarios.continuous import build_continuous
 from coordinator.scenarios.files import ScenarioSource, dump_scenario, load_scenario
+from coordinator.scenarios.finite import build_network
 from coordinator.scenarios.keys import Scenario
-from coordinator.scenarios.world import build_network
 from node.estimators.registry import read_sources, use_sources
 from syncloc.outputs.live.emulated import ContinuousSource, FiniteSource
 from syncloc.outputs.live.live_map import LiveMap, serving

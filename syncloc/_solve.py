@@ -13,8 +13,8 @@ from protocol.errors import InputError
 from protocol.instants import PPM
 from syncloc.inputs.recordings.geodetic import LocalFrame
 from syncloc.inputs.recordings.options import Options, check_options
-from syncloc.inputs.recordings.replay import build_replay, check_fits_frames
 from syncloc.inputs.recordings.slow_signal import in_real_time
+from syncloc.inputs.replay.network import build_replay, check_fits_frames
 from syncloc.inputs.streams.opening import is_stream
 from syncloc.inputs.tables.source import Source
 from syncloc.outputs.storage.run_folder import store

@@ -6,7 +6,7 @@ import syncloc
 from coordinator.engines.simulation import simulate
 from coordinator.scenarios.continuous import build_continuous
 from coordinator.scenarios.files import load_scenario
-from coordinator.scenarios.world import build_network
+from coordinator.scenarios.finite import build_network
 
 RANGES = {"exchange.kind": "range"}
 

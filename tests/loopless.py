@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 
 from node.plan import Pace
+from node.process.finite.receiver import Receiver
+from node.process.finite.transmitter import Transmitter
 from node.process.orders import Orders, radio_for
-from node.process.receiver import Receiver
-from node.process.transmitter import Transmitter
 from node.rounds.batch import wire_layouts
 from node.rounds.framing import part_names
 from node.rounds.machine import Machine, RoundEnded

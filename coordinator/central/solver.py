@@ -1,4 +1,4 @@
-"""The `central` algorithm: robust sparse least squares from a cold start. See docs/central.md."""
+"""The `central` algorithm: robust sparse least squares from a cold start. See docs/baselines.md."""
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components

@@ -24,7 +24,7 @@ from coordinator.scenarios.geometry import pairs_within
 from node.channel.profile import Profile, frame_limit
 from node.continuous.batch import ContinuousBatch
 from node.continuous.beacons import BeaconFormat, Beacons, Receptions
-from node.radio.continuous import Arrivals
+from node.radio.continuous.medium import Arrivals
 from node.settings import transmitting
 from protocol.arrays import Bools, Ints
 from protocol.control import RADIO_COUNTERS

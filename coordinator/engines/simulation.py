@@ -15,7 +15,7 @@ from node.estimates import Status, blank_estimates
 from node.estimators.base import Mail
 from node.plan import Plan
 from node.radio.faults import Delivery, Fault, down
-from node.radio.medium import Medium
+from node.radio.finite.medium import Medium
 from node.rounds.batch import Batch, Incoming, IncomingMail, Outgoing
 from node.rounds.framing import AirCost, air_cost
 from protocol.arrays import Bools, Ints, Records

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from protocol.exits import STOP_SIGNALS
+from node.console.exits import STOP_SIGNALS
 
 _SIGNALS = [signal.SIGINT, *STOP_SIGNALS]
 

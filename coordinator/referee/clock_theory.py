@@ -17,7 +17,7 @@ from protocol.instants import LIGHT_M_PER_S, PPM, PS_PER_S
 from protocol.records import is_stamped
 
 MAX_CLOCKS = 2000  # the matrices are dense
-VAGUE_OFFSET_S = 1e3  # stands for no prior
+NO_PRIOR_OFFSET_S = 1e3  # stands for no prior
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,9 @@ def _check(network: Network, rows: Records) -> None:
 def _prior(network: Network) -> Floats:
     """The precisions of offset and skew. A known skew is no unknown, so its value is not used."""
     settings = network.plan.settings
-    return np.power([settings.offset_sigma_s or VAGUE_OFFSET_S, settings.skew_sigma or 1.0], -2.0)
+    return np.power(
+        [settings.offset_sigma_s or NO_PRIOR_OFFSET_S, settings.skew_sigma or 1.0], -2.0
+    )
 
 
 def _unknowns(network: Network) -> Ints:

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from coordinator.formatting import WALL_WARNING, named, seconds
 from coordinator.network import ContinuousNetwork
-from coordinator.phrases import WALL_WARNING, named, seconds
 from coordinator.referee.scoring import ScoredPeriod
 from coordinator.result import SETTLING_S, Score
 from node.estimates import Status

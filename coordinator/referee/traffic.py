@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from coordinator.engines.outcome import Outcome, PeriodSnapshot, Snapshot
+from coordinator.formatting import percent
 from coordinator.network import ContinuousNetwork, Network
-from coordinator.phrases import percent
 from coordinator.result import Traffic
 from protocol.arrays import Ints
 from protocol.control import AIRTIME, BUSY, COLLISIONS, RADIO_COUNTERS

@@ -12,7 +12,7 @@ from coordinator.network import ContinuousNetwork
 from coordinator.result import Change, ChangeKind
 from coordinator.scenarios.keys import ClockStep, NodeId, Point, Share
 from coordinator.validation import Section, cause_of
-from node.radio.changes import with_changes
+from node.radio.continuous.changes import with_changes
 from protocol import control
 from protocol.errors import InputError, RunError
 from protocol.instants import PS_PER_S

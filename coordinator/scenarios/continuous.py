@@ -11,8 +11,8 @@ from coordinator.scenarios.keys import Scenario
 from coordinator.scenarios.medium import draw_clocks, faults_of, paths_of, usual_paths
 from coordinator.scenarios.motion import draw_routes
 from coordinator.scenarios.priors import corners_from, settings_of, survey
-from node.radio.continuous import ContinuousMedium
-from node.radio.drift import DriftingClocks
+from node.radio.continuous.clocks import DriftingClocks
+from node.radio.continuous.medium import ContinuousMedium
 from node.radio.faults import FOREVER
 from protocol.arrays import Floats, Records
 from protocol.errors import InputError

@@ -13,9 +13,9 @@ from pydantic import BaseModel, ValidationError
 
 from coordinator.scenarios.keys import Scenario
 from coordinator.validation import cause_of, check_toml_limits, plain, toml_value
+from node.console.terminal import readable
 from node.estimators.registry import files_in
 from protocol.errors import InputError
-from protocol.terminal import readable
 
 ScenarioSource = str | Path | Mapping[str, Any]  # a built-in name, a file, or its keys
 

@@ -7,9 +7,9 @@ from coordinator.scenarios.keys import Scenario
 from node.channel.uwb import GAUSSIAN
 from node.channel.walls import crosses
 from node.plan import Schedule
-from node.radio.clock import Clocks
 from node.radio.faults import Fault
-from node.radio.medium import Medium
+from node.radio.finite.clocks import Clocks
+from node.radio.finite.medium import Medium
 from node.radio.paths import PATH, blocked_by_chance
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.errors import InputError

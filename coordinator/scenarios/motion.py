@@ -5,7 +5,7 @@ import numpy as np
 from coordinator.scenarios.geometry import mirrored
 from coordinator.scenarios.keys import Scenario
 from node.channel.walls import crosses
-from node.radio.routes import Routes
+from node.radio.continuous.routes import Routes
 from protocol.arrays import Bools, Floats
 
 POINTS = 128  # of a route: about four minutes out, and as long back

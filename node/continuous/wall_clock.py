@@ -1,7 +1,7 @@
 """A running node's clock under wall timing, where delays are real and tell no range.
 
 Each link's latest packets are fitted as in a finite run. The node takes its time from the neighbour
-that leaves it the least variance. `docs/wall-timing.md` gives the method.
+that leaves it the least variance. `docs/continuous.md` gives the method.
 """
 
 import struct

@@ -9,9 +9,9 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from node.links.cleaning import LEAST_STEP_S, WINDOW, in_order, screen, since_last
 from node.links.packets import Lines, Noise, Packets
 from node.links.queueing import Floors, fit_floors
+from node.links.screening import LEAST_STEP_S, WINDOW, in_order, screen, since_last
 from node.links.statistics import (
     GATE_SIGMAS,
     LEAST_SHARE,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from node.links.cleaning import LEAST_STEP_S, MAX_SLOPE, screen, since_last
 from node.links.packets import Noise, Packets
+from node.links.screening import LEAST_STEP_S, MAX_SLOPE, screen, since_last
 from node.links.statistics import median, ratio
 from protocol.arrays import Bools, Floats, Ints
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from node.plan import Pace, Plan
-from node.radio.continuous import ContinuousMedium
-from node.radio.kinds import ModelledRadio, Radio, WallRadio
-from node.radio.medium import Medium
-from node.radio.profiled import ProfiledRadio
+from node.radio.continuous.medium import ContinuousMedium
+from node.radio.finite.medium import Medium
+from node.radio.finite.profiled_radio import ProfiledRadio
+from node.radio.finite.radios import ModelledRadio, Radio, WallRadio
 from node.settings import Nodes, Settings
 
 

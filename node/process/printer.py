@@ -8,10 +8,10 @@ import threading
 
 import numpy as np
 
+from node.console.cells import CLOCK_COLUMNS, DIGITS, csv_cell, exact_seconds, track_header
 from node.estimates import Status
 from node.settings import Nodes
 from protocol.arrays import Floats, Records
-from protocol.cells import CLOCK_COLUMNS, DIGITS, csv_cell, exact_seconds, track_header
 from protocol.control import Terms
 from protocol.instants import PPM, PS_PER_S
 

@@ -5,13 +5,13 @@ import sys
 import time
 from collections.abc import Callable
 
+from node.console.terminal import printable
 from node.process.addresses import Endpoint, Peers
 from node.process.backlog import Backlog
 from node.process.uplink import Uplink
 from protocol import control
 from protocol.control import FIRST_REVISION, HEARTBEAT_S, REVISION, Assign, Message, Start, Tally
 from protocol.errors import RunError
-from protocol.terminal import printable
 
 
 class Session:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from protocol.exits import exit_cleanly
+from node.console.exits import exit_cleanly
 from protocol.release import VERSION
 from syncloc.cli import catalogue, nodes, recordings, report, studies, testbed
 

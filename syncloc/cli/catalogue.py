@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from node.console.stdio import data_output
 from protocol.errors import InputError
-from protocol.stdio import data_output
 
 app = typer.Typer()
 

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from coordinator.phrases import counted, percent, point, seconds
+from coordinator.formatting import counted, percent, point, seconds
 from coordinator.result import (
     SETTLING_S,
     Clock,
@@ -24,9 +24,9 @@ from coordinator.result import (
     Result,
     TrackResult,
 )
+from node.console.stdio import data_output
+from node.console.terminal import printable
 from protocol.errors import RunError
-from protocol.stdio import data_output
-from protocol.terminal import printable
 
 EVERY_LINE_ROUNDS = 12  # without a terminal, later rounds print at most one line a second
 LISTED_NODES = 40

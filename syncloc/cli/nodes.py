@@ -105,11 +105,11 @@ def node(
     if coordinator is not None:
         stand_alone_options = context.params.keys() - COMMON_OPTIONS - TESTBED_OPTIONS
         _refuse(context, stand_alone_options, "without --coordinator")
-        from node.process import standalone
+        from node.process import command
 
-        join = standalone.replace_process if context.obj is OWN_PROCESS else standalone.run
+        join = command.replace_process if context.obj is OWN_PROCESS else command.run
         addresses = coordinator, str(keys) if keys else None, bind, advertise
-        join(standalone.Options(id_, *addresses, insecure, timeout, trust or [], prints))
+        join(command.Options(id_, *addresses, insecure, timeout, trust or [], prints))
         return
     if source is None:
         raise InputError("give --source for a stand-alone node, or --coordinator to join a testbed")

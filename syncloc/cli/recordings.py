@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import typer
 
+from node.console.stdio import data_output
 from protocol.errors import InputError
-from protocol.stdio import data_output
 from syncloc.cli import options
 from syncloc.cli import recording_options as recording
 

@@ -12,8 +12,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 from rich.table import Table
 from rich.text import Text
 
-from coordinator.phrases import percent, seconds
-from protocol.terminal import printable
+from coordinator.formatting import percent, seconds
+from node.console.terminal import printable
 from syncloc.studies.sweeps.sweep import Summary, TrialProgress
 
 if TYPE_CHECKING:

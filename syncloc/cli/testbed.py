@@ -8,9 +8,9 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from node.console.stdio import data_output
+from node.console.terminal import printable
 from protocol.addresses import DEFAULT_PORT, LOOPBACK
-from protocol.stdio import data_output
-from protocol.terminal import printable
 from syncloc.cli import options
 
 app = typer.Typer()
@@ -115,7 +115,7 @@ def compose(
     """Print a compose file with one container per node."""
     from coordinator.engines.processes.compose_file import compose_file
     from coordinator.scenarios.continuous import build_continuous
-    from coordinator.scenarios.world import build_network
+    from coordinator.scenarios.finite import build_network
     from syncloc._run import resolve
     from syncloc.outputs.live.live_map import live_address
 

@@ -6,12 +6,12 @@ from coordinator.network import centre_of
 from node.settings import Nodes, Settings
 from protocol.arrays import Bools, Floats
 from protocol.instants import PPM
+from syncloc.inputs.ids import match_ids
+from syncloc.inputs.notes import Notes
 from syncloc.inputs.recordings.options import CRYSTAL_SKEW_PPM, Options
 from syncloc.inputs.recordings.places import Survey
-from syncloc.inputs.recordings.priors import site_sigma_m
 from syncloc.inputs.recordings.reader import Reader
-from syncloc.inputs.recordings.spelling import match_ids
-from syncloc.inputs.tables.notes import Notes
+from syncloc.inputs.replay.priors import site_sigma_m
 
 LEAST_PRIOR_SIGMA_M = 30.0
 REFERENCE_WAIT_S = 1.0  # for the clock that should be the reference

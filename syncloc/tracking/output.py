@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from coordinator.result import Clock, TrackRow
+from node.console.cells import CLOCK_COLUMNS, DIGITS, csv_cell, exact_seconds, track_header
 from node.model.state import Layout
 from node.tracking.algebra import diagonal
-from protocol.cells import CLOCK_COLUMNS, DIGITS, csv_cell, exact_seconds, track_header
 from syncloc.inputs.recordings.geodetic import GEODETIC
 from syncloc.tracking.results.rows import STATUSES, Rows
 

@@ -20,8 +20,8 @@ from syncloc.inputs.recordings.places import read_truth
 from syncloc.inputs.recordings.reader import open_recording
 from syncloc.inputs.streams.pipe import with_pauses_of_standard_input
 from syncloc.inputs.streams.stream import Stream
+from syncloc.inputs.tables.files.unpack import STANDARD_INPUT
 from syncloc.inputs.tables.source import Source
-from syncloc.inputs.tables.unpack import STANDARD_INPUT
 from syncloc.tracking.batch import RecordedBatch
 from syncloc.tracking.lasting_errors.sensitivity import SCALE
 from syncloc.tracking.node_table import NodeTable

@@ -11,7 +11,7 @@ from node.tracking.tracker import Tracker
 from protocol.arrays import Floats, Ints
 from protocol.instants import PPM, PS_PER_S, wrapped
 from syncloc.inputs.recordings.blocks import Block
-from syncloc.inputs.tables.exact import Exact
+from syncloc.inputs.tables.values.exact import Exact
 
 
 def wrapped_to_int64(instants_ps: Exact) -> Ints:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from protocol.instants import to_ps
+from syncloc.inputs.notes import Notes
 from syncloc.inputs.recordings.blocks import Block
-from syncloc.inputs.tables.exact import Exact, compact
-from syncloc.inputs.tables.notes import Notes
+from syncloc.inputs.tables.values.exact import Exact, compact
 
 WINDOW_PS = to_ps(0.08)  # under 0.1 s, so that rounds at 10 Hz stay whole despite jitter
 MAX_WINDOW_ROWS = 20_000

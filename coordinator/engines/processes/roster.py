@@ -8,7 +8,7 @@ from coordinator.engines.processes.control_socket import ControlSocket
 from coordinator.engines.processes.counters import Counters
 from coordinator.engines.processes.member import Member
 from coordinator.engines.processes.spec import RunSpec
-from coordinator.phrases import named
+from coordinator.formatting import named
 from protocol import control
 from protocol.control import (
     BACKLOG_REVISION,

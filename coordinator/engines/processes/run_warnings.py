@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from statistics import median_low
 
 from coordinator.engines.processes.server import Server
-from coordinator.phrases import named
+from coordinator.formatting import named
 
 # Nodes are overloaded if they skip both this share and this number of periods.
 OVERLOAD_SHARE = 0.05

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from coordinator.formatting import named, point
 from coordinator.network import Network
-from coordinator.phrases import named, point
 from coordinator.referee.diagnosis.refits import contradictions_m, misplaced_anchors
 from coordinator.referee.diagnosis.residuals import (
     Residuals,

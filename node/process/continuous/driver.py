@@ -15,7 +15,7 @@ from node.process.orders import ContinuousOrders
 from node.process.printer import Printer
 from node.process.session import Session, warn
 from node.process.udp import MAX_BURST, Udp
-from node.radio.changes import with_changes
+from node.radio.continuous.changes import with_changes
 from protocol.arrays import Records
 from protocol.codec import unpack
 from protocol.control import Assign, Change, Report, Start, Tally

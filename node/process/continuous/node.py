@@ -67,7 +67,7 @@ class RunningNode:
         if self._was_down:
             self._was_down = False
             self._batch.restart(np.zeros(1, np.int64))
-        if duplicates := sum(it.doubled for it in received):
+        if duplicates := sum(it.duplicated for it in received):
             self.rejected["replayed"] += duplicates
         elapsed_s = elapsed_periods * self._period_s
         now_ps, tx_ps = np.array(self._radio.stamps_ps(sequence))[:, None]

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from node.channel.profile import frame_limit
-from node.radio.collisions import Intervals, collided
-from node.radio.continuous import ContinuousMedium
+from node.radio.collisions import Intervals, RadioCounters, collided
+from node.radio.continuous.local_medium import LocalMedium
+from node.radio.continuous.medium import ContinuousMedium
 from node.radio.faults import MAX_DELAY_ROUNDS
-from node.radio.station import Station
-from protocol.control import AIRTIME, BUSY, COLLISIONS, RADIO_COUNTERS
 from protocol.frames import Frame
 from protocol.instants import PS_PER_NS, PS_PER_S
 
@@ -19,7 +18,7 @@ class Reception(NamedTuple):
     frame: Frame
     rx_ps: int  # on the node's own clock
     range_m: float | None  # from a radio that reports ranges
-    doubled: bool  # a second copy came too
+    duplicated: bool  # a second copy came too
 
 
 class EmulatedRadio:
@@ -30,25 +29,23 @@ class EmulatedRadio:
         self.max_frame_bytes = frame_limit(medium.profile)
         self.phases_s: list[float] = (medium.phase_ps / PS_PER_S).tolist()  # of every node
         self.medium = medium
-        self.station = Station(medium, number)
+        self.local_medium = LocalMedium(medium, number)
         self._number = number
-        self._waiting: dict[int, list[Reception]] = defaultdict(
-            list
-        )  # by the period that takes them
+        self._waiting: dict[int, list[Reception]] = defaultdict(list)  # by the period when due
         self._on_air_ns: dict[int, dict[int, int]] = defaultdict(dict)  # by period and sender
-        self._use = [0] * RADIO_COUNTERS
+        self._counters = RadioCounters()
 
     def change_medium(self, medium: ContinuousMedium) -> None:
         self.medium = medium
-        self.station = Station(medium, self._number)
+        self.local_medium = LocalMedium(medium, self._number)
 
     def stamps_ps(self, sequence: int) -> tuple[int, int]:
         """What the node's clock reads as it steps in this period, and as it sends."""
-        return self.station.stamps_ps(sequence)
+        return self.local_medium.stamps_ps(sequence)
 
     def audience(self, sequence: int) -> list[int]:
         """The nodes that are to be sent a copy of this period's frame."""
-        return self.station.audience(sequence)
+        return self.local_medium.audience(sequence)
 
     def is_down(self, sequence: int) -> bool:
         medium = self.medium
@@ -56,16 +53,16 @@ class EmulatedRadio:
 
     def transmit(self, frame: Frame) -> None:
         """Count the airtime of the node's own frame."""
-        self._use[AIRTIME] += self._occupy(frame)
+        self._counters.airtime_ns += self._occupy(frame)
 
     def offer(self, frame: Frame) -> None:
         """Take a checked frame from the socket. The medium decides if and when it is heard."""
-        if self.medium.profile and self.station.reaches(frame.sender, frame.sequence):
+        if self.medium.profile and self.local_medium.reaches(frame.sender, frame.sequence):
             self._occupy(frame)
-        if arrival := self.station.arrival(frame.sender, frame.sequence):
+        if arrival := self.local_medium.arrival(frame.sender, frame.sequence):
             after_own_step = self.phases_s[frame.sender] >= self.phases_s[self._number]
             due = frame.sequence + after_own_step + arrival.late_periods
-            reception = Reception(frame, arrival.rx_ps, arrival.range_m, arrival.doubled)
+            reception = Reception(frame, arrival.rx_ps, arrival.range_m, arrival.duplicated)
             self._waiting[due].append(reception)
 
     def heard(self, sequence: int) -> list[Reception]:
@@ -80,8 +77,8 @@ class EmulatedRadio:
 
     def take_use(self) -> tuple[int, ...]:
         """With a profile, the `RADIO_COUNTERS` since the last call."""
-        use, self._use = self._use, [0] * RADIO_COUNTERS
-        return tuple(use) if self.medium.profile else ()
+        counts = self._counters.take()
+        return counts if self.medium.profile else ()
 
     def _occupy(self, frame: Frame) -> int:
         """Note a frame that is on the air here, and return its length in nanoseconds."""
@@ -90,7 +87,7 @@ class EmulatedRadio:
         length_ns = self.medium.profile.frame_ns(frame)
         self._on_air_ns[frame.sequence][frame.sender] = length_ns
         if not self.is_down(frame.sequence):
-            self._use[BUSY] += length_ns
+            self._counters.busy_ns += length_ns
         return length_ns
 
     def _without_collisions(self, receptions: list[Reception]) -> list[Reception]:
@@ -101,7 +98,7 @@ class EmulatedRadio:
             if it.frame.sender not in lost[it.frame.sequence]:
                 intact.append(it)
             elif not self.is_down(it.frame.sequence):
-                self._use[COLLISIONS] += 1
+                self._counters.collisions += 1
         return intact
 
     def _collided(self, period: int) -> set[int]:

@@ -44,7 +44,7 @@ class WallNode:
         frame = self._receiver.take(datagram, period)
         if frame is None:
             return None
-        arrival = self._radio.station.arrival(frame.sender, frame.sequence)
+        arrival = self._radio.local_medium.arrival(frame.sender, frame.sequence)
         if arrival and not arrival.late_periods and self._clock:
             self._clock.hear(frame.sender, frame.sequence, frame.parts, self._stamp_ps(arrival_ns))
         return frame

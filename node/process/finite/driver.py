@@ -8,12 +8,12 @@ import zmq
 from node.estimates import estimate_dtype
 from node.estimators.registry import files_in
 from node.process.backlog import Backlog
+from node.process.finite.receiver import Receiver
+from node.process.finite.transmitter import Transmitter
 from node.process.footprint import use_batch_scheduling
 from node.process.orders import Orders, radio_for
 from node.process.printer import Printer
-from node.process.receiver import Receiver
 from node.process.session import Session
-from node.process.transmitter import Transmitter
 from node.process.udp import Udp
 from node.rounds.batch import wire_layouts
 from node.rounds.framing import HEADERS, part_names

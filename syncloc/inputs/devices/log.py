@@ -8,10 +8,10 @@ import numpy as np
 
 from syncloc.inputs.devices import arduino, dwm1001, dwm3001cdk, makerfabs, mauwb
 from syncloc.inputs.devices.device import Device, Point
+from syncloc.inputs.notes import FAILED, UNREADABLE, Notes
 from syncloc.inputs.tables.files.lines import Batches, tidy
 from syncloc.inputs.tables.header import Column
 from syncloc.inputs.tables.layouts.prefix import split_prefix
-from syncloc.inputs.tables.notes import FAILED, UNREADABLE, Notes
 from syncloc.inputs.tables.table import Header, Rows, Table
 from syncloc.inputs.tables.text_column import TextColumn
 

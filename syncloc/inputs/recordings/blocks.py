@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from protocol.arrays import Bools, Floats, Ints
-from syncloc.inputs.tables.exact import Exact
+from syncloc.inputs.tables.values.exact import Exact
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from protocol.arrays import Floats, Ints
 from protocol.errors import InputError
 from protocol.frames import MAX_NODES
 from syncloc.inputs.devices.device import Point
+from syncloc.inputs.ids import normalised_id
 from syncloc.inputs.recordings.places import Survey
-from syncloc.inputs.recordings.spelling import normalised_id
 from syncloc.inputs.tables.table import Table
 
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.phrases import metres, named
+from coordinator.formatting import metres, named
 from protocol.arrays import Bools, Floats
 from protocol.errors import InputError
 from protocol.frames import MAX_NODES
+from syncloc.inputs.notes import Notes
 from syncloc.inputs.recordings.geodetic import LocalFrame
-from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.source import Source, open_table
 from syncloc.inputs.tables.table import ColumnSet, Schema, Table
 from syncloc.inputs.tables.values.cells import Cells

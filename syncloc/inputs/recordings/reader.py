@@ -12,27 +12,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.phrases import counted
+from coordinator.formatting import counted
 from protocol.arrays import Bools, Floats, Ints
 from protocol.errors import InputError
-from syncloc.inputs.recordings.assumptions import UnitChecks
+from syncloc.inputs.notes import FAILED, MISSING, UNREADABLE, Notes
 from syncloc.inputs.recordings.blinks import Blinks
 from syncloc.inputs.recordings.blocks import Block
-from syncloc.inputs.recordings.failures import FailedRangings
+from syncloc.inputs.recordings.checks.assumptions import UnitChecks
+from syncloc.inputs.recordings.checks.failed_rangings import FailedRangings
+from syncloc.inputs.recordings.checks.screening import DuplicateFinder, RowFilter
 from syncloc.inputs.recordings.node_index import NodeIndex
 from syncloc.inputs.recordings.options import Options
 from syncloc.inputs.recordings.places import read_nodes
 from syncloc.inputs.recordings.report_times import TABLE_INTERVAL_S, ReportTimer
-from syncloc.inputs.recordings.screening import DuplicateFinder, RowFilter
 from syncloc.inputs.recordings.source import MeasurementSource
 from syncloc.inputs.recordings.stamps.columns import StampColumns
 from syncloc.inputs.recordings.stamps.counter import TickCounter
 from syncloc.inputs.streams.stream import Stream
-from syncloc.inputs.tables.exact import Exact
 from syncloc.inputs.tables.header import check_renames, renamed_unit
-from syncloc.inputs.tables.notes import FAILED, MISSING, UNREADABLE, Notes
 from syncloc.inputs.tables.source import Source
 from syncloc.inputs.tables.values.cells import Cells, Labels
+from syncloc.inputs.tables.values.exact import Exact
 from syncloc.inputs.tables.values.times import TimeColumn
 
 RANGE_LIMITS_M = (-1e3, 1e5)  # an antenna delay that is set too high makes ranges negative

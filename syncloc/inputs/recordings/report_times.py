@@ -12,7 +12,7 @@ from protocol.arrays import Ints
 from protocol.instants import PS_PER_S
 from syncloc.inputs.recordings.blocks import Block
 from syncloc.inputs.streams.stream import Stream
-from syncloc.inputs.tables.exact import Exact
+from syncloc.inputs.tables.values.exact import Exact
 
 TABLE_INTERVAL_S = 0.1  # for the rows of a live table that arrive at once
 BACKLOG_S = 0.002  # a report that took less waiting for was made long before it was read

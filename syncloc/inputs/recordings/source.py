@@ -10,23 +10,23 @@ from pathlib import Path
 
 import numpy as np
 
-from coordinator.phrases import named
+from coordinator.formatting import named
 from protocol.errors import InputError
 from syncloc.inputs.devices import dwm1001
 from syncloc.inputs.devices.device import Device
 from syncloc.inputs.devices.log import DeviceLog, device_of
+from syncloc.inputs.notes import Notes
 from syncloc.inputs.recordings.report_times import Arrivals
 from syncloc.inputs.streams.stream import DEFAULT_TAG, Stream
 from syncloc.inputs.tables.files.lines import Batches, tidy
+from syncloc.inputs.tables.files.unpack import STANDARD_INPUT
 from syncloc.inputs.tables.layouts.finder import MAX_TITLE_LINES, NoTable, TableFinder
+from syncloc.inputs.tables.layouts.memory import from_iterator, from_memory
 from syncloc.inputs.tables.layouts.prefix import split_prefix
 from syncloc.inputs.tables.measurements import COLUMN_SETS, WIDE, MeasurementSchema, as_ranges
-from syncloc.inputs.tables.memory import from_iterator, from_memory
-from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.source import Source, open_file, path_of
 from syncloc.inputs.tables.table import Rows, Table
 from syncloc.inputs.tables.text_column import TextColumn
-from syncloc.inputs.tables.unpack import STANDARD_INPUT
 
 
 class MeasurementSource:

@@ -4,30 +4,34 @@ from collections import deque
 
 import numpy as np
 
-from coordinator.phrases import named
+from coordinator.formatting import named
 from node.plan import pair_key
 from protocol.arrays import Bools, Floats, Ints
 from protocol.frames import MAX_NODES
-from syncloc.inputs.recordings.roster import Roster
-from syncloc.inputs.tables.notes import Notes
+from syncloc.inputs.notes import Notes
+from syncloc.inputs.replay.node_list import NodeList
 
 MAX_REACH_DAYS = 26  # from a clock's origin, so that sums and differences of stamps fit int64
 LATEST = 5  # stamps that tell where a clock ended up; their median ignores a corrupt one
 
 
 def find_origins(
-    ends: Ints, stamps_ps: Floats, roster: Roster, near_ps: int, notes: Notes
+    ends: Ints, stamps_ps: Floats, node_list: NodeList, near_ps: int, notes: Notes
 ) -> tuple[int, ...]:
     """What each clock read in the middle of the recording, roughly, had it never stepped."""
-    measured = np.bincount(ends.ravel(), minlength=len(roster.ids)) > 0
-    reference = int(np.argmax(roster.master & measured))
-    neighbours = _neighbours(ends, stamps_ps, len(roster.ids))
+    measured = np.bincount(ends.ravel(), minlength=len(node_list.ids)) > 0
+    reference = int(np.argmax(node_list.master & measured))
+    neighbours = _neighbours(ends, stamps_ps, len(node_list.ids))
     origin_ps: dict[int, float] = {}
     # Breadth first through each connected part, and from a master where it has one
-    for root in [reference, *np.flatnonzero(roster.master & measured), *np.flatnonzero(measured)]:
+    for root in [
+        reference,
+        *np.flatnonzero(node_list.master & measured),
+        *np.flatnonzero(measured),
+    ]:
         if root in origin_ps:
             continue
-        if origin_ps and roster.master[root]:
+        if origin_ps and node_list.master[root]:
             origin_ps[root] = origin_ps[reference]
         else:
             origin_ps[root] = _middle(stamps_ps[ends == root])
@@ -38,12 +42,12 @@ def find_origins(
                 if peer not in origin_ps:
                     origin_ps[peer] = origin_ps[node] + offset_ps
                     queue.append(peer)
-    own_ps = np.array([origin_ps.get(k, origin_ps[reference]) for k in range(len(roster.ids))])
+    own_ps = np.array([origin_ps.get(k, origin_ps[reference]) for k in range(len(node_list.ids))])
     far: Bools = np.abs(own_ps - own_ps[reference]) > near_ps
-    if apart := [roster.ids[k] for k in np.flatnonzero(far & roster.master)]:
-        reference_id = roster.ids[reference]
+    if apart := [node_list.ids[k] for k in np.flatnonzero(far & node_list.master)]:
+        reference_id = node_list.ids[reference]
         notes.warn(f"marked as master, but far from the clock of {reference_id}: {named(apart)}")
-    own_ps[~far | roster.master] = own_ps[reference]
+    own_ps[~far | node_list.master] = own_ps[reference]
     return tuple(round(it / 1e6) * 10**6 for it in own_ps.tolist())
 
 

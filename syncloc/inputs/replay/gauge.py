@@ -9,15 +9,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from coordinator.formatting import named
 from coordinator.network import Gauge
-from coordinator.phrases import named
 from node.links.fit import fit_links
 from node.plan import pair_key
 from node.settings import Settings
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.errors import InputError
 from protocol.records import by_link
-from syncloc.inputs.recordings.roster import Roster
+from syncloc.inputs.notes import Notes
+from syncloc.inputs.replay.node_list import NodeList
 from syncloc.inputs.replay.simplices import (
     MAX_DELAY_CLIQUES,
     RangeGraph,
@@ -29,7 +30,6 @@ from syncloc.inputs.replay.simplices import (
     stress_m,
     triangulate,
 )
-from syncloc.inputs.tables.notes import Notes
 
 RANGED_SIGMA, PATH_SIGMA = 0.1, 0.2  # of a provisional position, over the longest side
 FLAT = 0.01  # anchors lie on a line if their width is less than this share of their length
@@ -39,23 +39,25 @@ GOOD_ALTITUDE = 0.6  # of the best. Among such simplices, the order of the nodes
 
 @dataclass(frozen=True)
 class Relative:
-    roster: Roster  # with the gauge's provisional positions
+    node_list: NodeList  # with the gauge's provisional positions
     gauge: Gauge
     reach_m: float  # the longest path from the origin
 
 
-def fix_gauge(roster: Roster, rows: Records, settings: Settings, notes: Notes) -> Relative | None:
+def fix_gauge(
+    node_list: NodeList, rows: Records, settings: Settings, notes: Notes
+) -> Relative | None:
     """None if the anchors fix the frame by themselves."""
-    graph = _range_graph(rows, settings, len(roster.ids))
+    graph = _range_graph(rows, settings, len(node_list.ids))
     component = connected_components(graph.matrix_m, directed=False)[1]
-    known = ~np.isnan(roster.position_m)
+    known = ~np.isnan(node_list.position_m)
     size, anchors = np.bincount(component), np.bincount(component, known[:, 0])
     # The map is the component with the most anchors, up to three, and then with the most nodes.
     useful_anchors = anchors.clip(max=3) * (size > 2)
     members = component == np.lexsort((-size, -useful_anchors))[0]
     # Three known heights fix the vertical, and leave only the plan to be turned.
     axes = 3 if known.shape[1] == 3 and known[members, 2].sum() < 3 else 2
-    fixed = _spanning(roster.position_m[:, :axes], np.flatnonzero(known[:, 0] & members))
+    fixed = _spanning(node_list.position_m[:, :axes], np.flatnonzero(known[:, 0] & members))
     if len(fixed) > 2:
         notes.warn("--relative is not needed: the anchors fix the frame, and the result is in it")
         return None
@@ -70,11 +72,11 @@ def fix_gauge(roster: Roster, rows: Records, settings: Settings, notes: Notes) -
     else:
         candidates = members & ~known[:, 0] & known[:, 2:].all(axis=1)
         if known.shape[1] == 3:
-            graph = replace(graph, height_m=roster.position_m[:, 2])
+            graph = replace(graph, height_m=node_list.position_m[:, 2])
     if settings.calibrate:
         cliques = find_simplices(graph, [], candidates | known[:, 0], axes).cliques()
         graph = replace(graph, delay_m=_common_delay_m(graph, cliques, notes))
-    nodes, sides_m, sigma_share = _choose(graph, roster, fixed, candidates, axes, notes)
+    nodes, sides_m, sigma_share = _choose(graph, node_list, fixed, candidates, axes, notes)
     sigma_m = max(sigma_share * float(sides_m.max()), 2 * graph.noise_m)
     apart = ~members & (size[component] > 1) & (anchors[component] == 0)
     reasons = {
@@ -82,7 +84,7 @@ def fix_gauge(roster: Roster, rows: Records, settings: Settings, notes: Notes) -
         for node in np.flatnonzero(apart).tolist()
     }
     return Relative(
-        _with_provisional_positions(roster, nodes, sides_m, sigma_m),
+        _with_provisional_positions(node_list, nodes, sides_m, sigma_m),
         Gauge(nodes, ~known[nodes, 0], reasons),
         float(dijkstra(graph.matrix_m, indices=nodes[0])[members].max()),
     )
@@ -130,12 +132,17 @@ def _common_delay_m(graph: RangeGraph, cliques: Ints, notes: Notes) -> float:
 
 
 def _choose(
-    graph: RangeGraph, roster: Roster, fixed: list[int], candidates: Bools, axes: int, notes: Notes
+    graph: RangeGraph,
+    node_list: NodeList,
+    fixed: list[int],
+    candidates: Bools,
+    axes: int,
+    notes: Notes,
 ) -> tuple[Ints, Floats, float]:
     """The gauge's nodes, the lengths between them, and their sigma over the longest."""
     baseline_m = np.nan
     with_baseline = graph
-    if len(fixed) == 2 and np.isfinite(apart_m := np.subtract(*roster.position_m[fixed])).all():
+    if len(fixed) == 2 and np.isfinite(apart_m := np.subtract(*node_list.position_m[fixed])).all():
         baseline_m = float(np.linalg.norm(apart_m[:axes]))
         with_baseline = graph.with_surveyed(fixed, float(np.linalg.norm(apart_m)))
     if len(simplices := find_simplices(with_baseline, fixed, candidates, axes)):
@@ -149,7 +156,7 @@ def _choose(
     if baseline_m > 0:
         sides_m *= baseline_m / sides_m[0, 1]  # all paths bend about as much as this one
     notes.warn(
-        f"--relative: {named(roster.ids[node] for node in nodes)} fix the frame but do not all "
+        f"--relative: {named(node_list.ids[node] for node in nodes)} fix the frame but do not all "
         "range to each other, so their places start from path lengths; only multimode and central "
         "refine them"
     )
@@ -197,11 +204,11 @@ def _by_paths(
 
 
 def _with_provisional_positions(
-    roster: Roster, nodes: Ints, sides_m: Floats, provisional_sigma_m: float
-) -> Roster:
+    node_list: NodeList, nodes: Ints, sides_m: Floats, provisional_sigma_m: float
+) -> NodeList:
     """What the survey gives stays as it is."""
     axes = len(nodes) - 1
-    given_m = roster.position_m[nodes, :axes]
+    given_m = node_list.position_m[nodes, :axes]
     origin_m = np.nan_to_num(given_m[0])
     basis = _basis(given_m[1] - origin_m, float(sides_m[0, 1]))
     corners_m = triangulate(sides_m)
@@ -211,11 +218,11 @@ def _with_provisional_positions(
         sigma_m[2] = provisional_sigma_m * (np.arange(3) != np.abs(basis[2]).argmax())
         # The top node must rule out the mirror image, so in a low room it is held tighter.
         sigma_m[3, 2] = np.clip(corners_m[3, 2] / 4, provisional_sigma_m / 4, provisional_sigma_m)
-    position_m, survey_sigma_m = roster.position_m.copy(), roster.sigma_m.copy()
+    position_m, survey_sigma_m = node_list.position_m.copy(), node_list.sigma_m.copy()
     free = np.isnan(given_m)
     position_m[nodes, :axes] = np.where(free, provisional_m, given_m)
-    survey_sigma_m[nodes, :axes] = np.where(free, sigma_m, roster.sigma_m[nodes, :axes])
-    return replace(roster, position_m=position_m, sigma_m=survey_sigma_m)
+    survey_sigma_m[nodes, :axes] = np.where(free, sigma_m, node_list.sigma_m[nodes, :axes])
+    return replace(node_list, position_m=position_m, sigma_m=survey_sigma_m)
 
 
 def _basis(toward_m: Floats, length_m: float) -> Floats:

@@ -11,16 +11,16 @@ from protocol.arrays import Bools, Floats, Records
 from protocol.errors import InputError
 from protocol.instants import to_ps
 from protocol.records import is_stamped
+from syncloc.inputs.notes import MISSING, Notes
 from syncloc.inputs.recordings.options import Options
-from syncloc.inputs.recordings.priors import needs_one_way
 from syncloc.inputs.recordings.reader import Reader
-from syncloc.inputs.recordings.roster import Roster, build_roster
 from syncloc.inputs.recordings.slow_signal import time_scale
-from syncloc.inputs.recordings.tdoa.blinks import blinks_as_packets, sort_blinks
-from syncloc.inputs.recordings.tdoa.clocks import follow_clocks, straighten
-from syncloc.inputs.recordings.tdoa.differences import convert_differences
-from syncloc.inputs.recordings.whole import NumberedRows, number_rows, read_whole
-from syncloc.inputs.tables.notes import MISSING, Notes
+from syncloc.inputs.replay.node_list import NodeList, list_nodes
+from syncloc.inputs.replay.priors import needs_one_way
+from syncloc.inputs.replay.tdoa.blinks import blinks_as_packets, sort_blinks
+from syncloc.inputs.replay.tdoa.clocks import follow_clocks, straighten
+from syncloc.inputs.replay.tdoa.differences import convert_differences
+from syncloc.inputs.replay.whole import NumberedRows, number_rows, read_whole
 from syncloc.inputs.tables.values.dates import DAY_S
 
 NEAR_CLOCK_S = 1.0  # a clock that is further from the reference gets an origin of its own
@@ -28,7 +28,7 @@ NEAR_CLOCK_S = 1.0  # a clock that is further from the reference gets an origin 
 
 @dataclass(frozen=True)
 class Prepared:
-    roster: Roster
+    node_list: NodeList
     rows: Records  # `RANGE` or `PACKET`, sorted by link
     origins_ps: tuple[int, ...]
     options: Options  # with the sigma of one row, and the skew that the rows can have
@@ -41,18 +41,20 @@ def prepare_rows(reader: Reader, options: Options) -> Prepared:
     if reader.kind == "differences" and not load(options.algorithm).locates_listeners:
         raise InputError(f"{reader.name}: holds differences, but {_takes_no_tdoa(options)}")
     whole = read_whole(reader, scale)
-    roster = build_roster(survey, list(reader.ids), reader.anchors, notes)
-    count = len(roster.ids)
+    node_list = list_nodes(survey, list(reader.ids), reader.anchors, notes)
+    count = len(node_list.ids)
     if reader.kind == "differences":
-        made = convert_differences(whole, roster, options.sigma, notes)
+        made = convert_differences(whole, node_list, options.sigma, notes)
         options = options.model_copy(
             update={"sigma": made.sigma_m, "skew_sigma": 0.0, "offset_sigma": None}
         )
         everyone, straight = np.ones(count, bool), np.zeros((count, 2))
-        return Prepared(made.roster, made.packets, (0,) * count, options, everyone, straight)
+        return Prepared(made.node_list, made.packets, (0,) * count, options, everyone, straight)
     if reader.kind == "packets" and (blink := whole["blink"] > 0).any():
         if load(options.algorithm).locates_listeners:
-            whole, roster = sort_blinks(whole, roster, bool(survey and survey.master.any()), notes)
+            whole, node_list = sort_blinks(
+                whole, node_list, bool(survey and survey.master.any()), notes
+            )
         else:
             notes.count(MISSING, blink.sum())
             notes.warn(f"packets without tx are blinks, but {_takes_no_tdoa(options)}")
@@ -60,27 +62,27 @@ def prepare_rows(reader: Reader, options: Options) -> Prepared:
     if not len(whole):
         raise reader.nothing_usable(explained=True)
     near_s = max(NEAR_CLOCK_S, 10 * (options.offset_sigma or 0.0))
-    numbered = number_rows(whole, roster, to_ps(min(near_s, DAY_S) * scale), notes)
-    return _on_straight_clocks(numbered, roster, options, notes)
+    numbered = number_rows(whole, node_list, to_ps(min(near_s, DAY_S) * scale), notes)
+    return _on_straight_clocks(numbered, node_list, options, notes)
 
 
 def _on_straight_clocks(
-    numbered: NumberedRows, roster: Roster, options: Options, notes: Notes
+    numbered: NumberedRows, node_list: NodeList, options: Options, notes: Notes
 ) -> Prepared:
-    rows, blinks, count = numbered.rows, numbered.blinks, len(roster.ids)
+    rows, blinks, count = numbered.rows, numbered.blinks, len(node_list.ids)
     wander = np.zeros((count, 2))
-    if len(blinks) or (is_stamped(rows) and len(rows) and needs_one_way(rows, roster)):
-        clocks = follow_clocks(rows, roster.master, skewed=options.skew_sigma != 0)
+    if len(blinks) or (is_stamped(rows) and len(rows) and needs_one_way(rows, node_list)):
+        clocks = follow_clocks(rows, node_list.master, skewed=options.skew_sigma != 0)
         rows = straighten(rows, clocks, notes)
         wander[list(clocks)] = [clock.wander_variances() for clock in clocks.values()]
         if len(blinks):
             if not len(rows):  # only masters can have timed them
                 options = options.model_copy(update={"skew_sigma": 0.0})
-            made = blinks_as_packets(blinks, clocks, roster, notes)
+            made = blinks_as_packets(blinks, clocks, node_list, notes)
             rows = np.concatenate([rows, made])
         rows = rows.take(each_once(link_key(rows["sender"], rows["receiver"]), rows["tx_ps"]))
     clockless = np.isin(np.arange(count), blinks["sender"])
-    return Prepared(roster, rows, numbered.origins_ps, options, clockless, wander)
+    return Prepared(node_list, rows, numbered.origins_ps, options, clockless, wander)
 
 
 def _takes_no_tdoa(options: Options) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from protocol.errors import InputError
 from syncloc.inputs.streams.senders import Senders
 from syncloc.inputs.streams.stream import PAUSE_S, Item, Stream
-from syncloc.inputs.tables.unpack import STANDARD_INPUT, name_of
+from syncloc.inputs.tables.files.unpack import STANDARD_INPUT, name_of
 
 READ_BYTES = 2**16
 

@@ -11,13 +11,13 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from protocol.errors import InputError
+from syncloc.inputs.notes import UNREADABLE
 from syncloc.inputs.streams.stream import DEFAULT_TAG, Stream
 from syncloc.inputs.tables.files.lines import MAX_LINE_CHARACTERS, LineSplitter, decoder_of
 from syncloc.inputs.tables.header import Column
 from syncloc.inputs.tables.layouts.delimited import split_line
 from syncloc.inputs.tables.layouts.finder import header_in
 from syncloc.inputs.tables.measurements import COLUMN_SETS, MeasurementSchema
-from syncloc.inputs.tables.notes import UNREADABLE
 from syncloc.inputs.tables.table import Header
 
 MAX_SENDERS = 256  # beyond that, the one that has been silent longest is forgotten

@@ -10,9 +10,9 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import dropwhile, takewhile
 from typing import NamedTuple, TypeVar
 
+from node.console.terminal import printable
 from protocol.errors import InputError
-from protocol.terminal import printable
-from syncloc.inputs.tables.notes import Notes
+from syncloc.inputs.notes import Notes
 
 MAX_QUEUED_BYTES = 2**23
 LINE_OVERHEAD_BYTES = 64

@@ -7,10 +7,10 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.reasoncodes import ReasonCode
 
 from protocol.errors import InputError
+from syncloc.inputs.notes import UNREADABLE
 from syncloc.inputs.streams.broker import Broker, Url
 from syncloc.inputs.streams.senders import Senders
 from syncloc.inputs.streams.stream import DEFAULT_TAG, Stream
-from syncloc.inputs.tables.notes import UNREADABLE
 
 MAX_MESSAGE_BYTES = 2**20
 

@@ -4,7 +4,7 @@ import csv
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TextIO
 
-from protocol.cells import FORMULA_STARTS, protected
+from node.console.cells import FORMULA_STARTS, protected
 
 
 def protect(cell: object) -> object:

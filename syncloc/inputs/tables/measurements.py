@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from coordinator.phrases import named
+from coordinator.formatting import named
 from protocol.errors import InputError
-from syncloc.inputs.recordings.spelling import match_ids, normalised_id
+from syncloc.inputs.ids import match_ids, normalised_id
+from syncloc.inputs.notes import Notes
 from syncloc.inputs.tables.files.lines import tidy
 from syncloc.inputs.tables.header import METRES, Column, find_columns, split_title, unique_columns
-from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.table import ColumnSet, Header, Rows, Schema, Table, is_number
 from syncloc.inputs.tables.text_column import TextColumn
 

@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from protocol.errors import InputError
-from syncloc.inputs.tables import unpack
-from syncloc.inputs.tables.files import workbook
+from syncloc.inputs.notes import Notes
+from syncloc.inputs.tables.files import unpack, workbook
 from syncloc.inputs.tables.files.lines import Batches, read_lines
 from syncloc.inputs.tables.layouts.finder import NoTable, TableFinder
-from syncloc.inputs.tables.memory import from_memory
-from syncloc.inputs.tables.notes import Notes
+from syncloc.inputs.tables.layouts.memory import from_memory
 from syncloc.inputs.tables.table import Schema, Table
 
 MAX_PARTS = 100  # sheets of a workbook, or files of an archive, that are tried

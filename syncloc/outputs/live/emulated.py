@@ -8,8 +8,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from coordinator.engines.outcome import Outcome, Snapshot
+from coordinator.formatting import WALL_WARNING
 from coordinator.network import ContinuousNetwork, Network
-from coordinator.phrases import WALL_WARNING
 from coordinator.referee.nodes import node_results, period_nodes
 from coordinator.referee.periods import PeriodReferee
 from coordinator.referee.scoring import Errors, ScoredPeriod, errors_of

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
-from coordinator.phrases import time_unit
+from coordinator.formatting import time_unit
 from protocol.arrays import Floats
 from syncloc.outputs.report.style import BLUE, COLOURS, MUTED, RED, add_legend, plain_log_ticks
 from syncloc.outputs.report.view import View, short

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.phrases import metres, percent, point, ppm, seconds
+from coordinator.formatting import metres, percent, point, ppm, seconds
 from coordinator.result import ContinuousResult, Score
 from protocol.instants import PS_PER_S
 from syncloc.outputs.report.view import View

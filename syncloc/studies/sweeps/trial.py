@@ -14,8 +14,8 @@ from coordinator.referee import clock_theory
 from coordinator.referee.periods import PeriodReferee
 from coordinator.result import RADIO_FIGURES, Result
 from coordinator.scenarios.continuous import build_continuous
+from coordinator.scenarios.finite import build_network
 from coordinator.scenarios.keys import Scenario
-from coordinator.scenarios.world import build_network
 from node.estimators.registry import load, read_sources, use_sources
 from node.settings import prior_positions_m
 from protocol.errors import InputError, RunError

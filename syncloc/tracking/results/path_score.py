@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.phrases import named
+from coordinator.formatting import named
 from coordinator.referee.scoring import CHI2_95
 from coordinator.result import NodeResult, Score, TrackRow
 from protocol.arrays import Floats
 from protocol.instants import PS_PER_S
+from syncloc.inputs.ids import match_ids
+from syncloc.inputs.notes import Notes
 from syncloc.inputs.recordings.places import TruePath
-from syncloc.inputs.recordings.spelling import match_ids
-from syncloc.inputs.tables.notes import Notes
 
 SETTLING_PS = 2 * PS_PER_S
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TextIO
 
 from coordinator.result import TrackResult
-from protocol.stdio import is_closed_pipe
+from node.console.stdio import is_closed_pipe
 from syncloc.outputs.storage.run_folder import fill
 from syncloc.outputs.storage.writing import GrowingFile, claim
 

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from coordinator.phrases import named
+from coordinator.formatting import named
 from coordinator.result import LinkResult, NodeResult, TrackRow
 from node.links.fit import LEAST_MISFIT_M, MAX_ANTENNA_DELAY_M
 from node.plan import link_ends
 from protocol.arrays import Bools
-from syncloc.inputs.recordings.spelling import warn_of_twins
-from syncloc.inputs.tables.notes import Notes
+from syncloc.inputs.ids import warn_of_twins
+from syncloc.inputs.notes import Notes
 from syncloc.tracking.batch import RecordedBatch
 from syncloc.tracking.node_table import NodeTable
 

@@ -10,7 +10,7 @@ from coordinator.network import both_ways
 from coordinator.referee.oracle import oracle
 from coordinator.referee.scoring import errors_of
 from coordinator.scenarios.files import load_scenario
-from coordinator.scenarios.world import build_network
+from coordinator.scenarios.finite import build_network
 from node.estimates import Status
 from node.plan import Plan, Schedule
 from node.settings import Nodes, Settings

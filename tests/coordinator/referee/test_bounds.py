@@ -10,7 +10,7 @@ from coordinator.engines.simulation import simulate
 from coordinator.referee.bounds import bounds
 from coordinator.referee.oracle import oracle
 from coordinator.scenarios.files import load_scenario
-from coordinator.scenarios.world import build_network
+from coordinator.scenarios.finite import build_network
 from protocol.instants import LIGHT_M_PER_S as C
 
 SKEWED = {"clocks.skew_sigma_ppm": 20, "exchange.count": 3}

@@ -5,7 +5,7 @@ from coordinator.engines.simulation import simulate
 from coordinator.referee.bounds import bounds
 from coordinator.referee.clock_theory import bayesian_bound, spectral_radius
 from coordinator.scenarios.files import load_scenario
-from coordinator.scenarios.world import build_network
+from coordinator.scenarios.finite import build_network
 from protocol.errors import InputError
 from protocol.instants import LIGHT_M_PER_S
 

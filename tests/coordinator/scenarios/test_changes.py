@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from coordinator.scenarios import changes
 from coordinator.scenarios.changes import ChangeLog
-from node.radio.changes import with_changes
-from node.radio.station import Station
+from node.radio.continuous.changes import with_changes
+from node.radio.continuous.local_medium import LocalMedium
 from protocol import control
 from protocol.errors import InputError, PeerError, RunError
 from tests.helpers import network_of
@@ -75,8 +75,10 @@ def test_a_moved_node_stays_there_until_it_is_put_back():
 
 def test_the_loss_takes_the_place_of_the_scenarios():
     losses = [(40, {"kind": "loss", "probability": 1}), (50, {"kind": "loss", "probability": 0})]
-    station = Station(log_of(*losses).network.medium, NETWORK.ids.index("A1"))
-    heard = [bool(station.arrival(NETWORK.ids.index("A4"), period)) for period in range(1, 100)]
+    local_medium = LocalMedium(log_of(*losses).network.medium, NETWORK.ids.index("A1"))
+    heard = [
+        bool(local_medium.arrival(NETWORK.ids.index("A4"), period)) for period in range(1, 100)
+    ]
     assert 20 < sum(heard[:39]) < 39 and not any(heard[39:49]) and all(heard[49:])
 
 

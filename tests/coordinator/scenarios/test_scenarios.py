@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from coordinator.scenarios.files import built_in, dump_scenario, load_scenario, parse_assignment
-from coordinator.scenarios.world import build_network
+from coordinator.scenarios.finite import build_network
 from protocol.errors import InputError
 from protocol.instants import M_PER_PS
 from tests.helpers import by_id, network_of, simulated, snapshots_of

@@ -9,9 +9,9 @@ import pytest
 
 from node.plan import Pace
 from node.process import udp as udp_module
+from node.process.finite.receiver import Receiver
+from node.process.finite.transmitter import Transmitter
 from node.process.orders import Orders, radio_for
-from node.process.receiver import Receiver
-from node.process.transmitter import Transmitter
 from node.process.udp import Udp
 from protocol.addresses import LOOPBACK, Address
 from protocol.datagrams import Sealer

@@ -195,7 +195,7 @@ def test_a_low_limit_on_open_files_is_raised_or_named():
 def test_a_module_that_hides_one_of_ours_is_named(tmp_path, name):
     (tmp_path / name).parent.mkdir(exist_ok=True)
     (tmp_path / name).touch()
-    (tmp_path / "script.py").write_text("import syncloc, coordinator.phrases")
+    (tmp_path / "script.py").write_text("import syncloc, coordinator.formatting")
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
     if name.endswith(".py"):
         assert f"{tmp_path / Path(name).parts[0]} hides" in done.stderr and "rename" in done.stderr

@@ -11,7 +11,7 @@ import pytest
 
 import syncloc
 from coordinator.engines.processes import children
-from protocol import stdio
+from node.console import stdio
 
 WINDOWS = SimpleNamespace(platform="win32", executable=sys.executable)
 # What Windows lacks, taken away once the libraries have loaded

@@ -1,6 +1,6 @@
 import pytest
 
-from syncloc.inputs.tables import memory
+from syncloc.inputs.tables.layouts import memory
 
 
 @pytest.fixture

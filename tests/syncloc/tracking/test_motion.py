@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import syncloc
-from syncloc.inputs.recordings import assumptions, failures, screening
+from syncloc.inputs.recordings.checks import assumptions, failed_rangings, screening
 from syncloc.tracking import batch
 from syncloc.tracking.results import thinning
 from tests.syncloc.tracking.world import World, rms, sigma_m
@@ -183,7 +183,7 @@ def test_nodes_beyond_the_limit_are_counted(world, monkeypatch):
 def test_an_endless_iterator_takes_bounded_memory(world, monkeypatch):
     monkeypatch.setattr(thinning, "MAX_POINTS", 20)
     monkeypatch.setattr(screening, "REMEMBERED_ROWS", 20)
-    monkeypatch.setattr(failures, "REMEMBERED_ROWS", 20)
+    monkeypatch.setattr(failed_rangings, "REMEMBERED_ROWS", 20)
     monkeypatch.setattr(assumptions, "SAMPLE_ROWS", 48)
     used = []
 

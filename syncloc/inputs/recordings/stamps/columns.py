@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from coordinator.phrases import seconds
+from coordinator.formatting import seconds
 from protocol.arrays import Bools, Ints
 from protocol.errors import InputError
 from protocol.instants import PS_PER_S
-from syncloc.inputs.recordings.screening import RowFilter
+from syncloc.inputs.notes import MISSING, Notes
+from syncloc.inputs.recordings.checks.screening import RowFilter
 from syncloc.inputs.recordings.stamps.counter import CounterWidth, TickCounter
 from syncloc.inputs.recordings.stamps.unwrapping import SAME_CLOCK, Unwrapper
-from syncloc.inputs.tables.exact import Exact, compact
 from syncloc.inputs.tables.header import STAMPS, TICKS, picoseconds_in
-from syncloc.inputs.tables.notes import MISSING, Notes
 from syncloc.inputs.tables.table import Table
 from syncloc.inputs.tables.values.cells import Cells
+from syncloc.inputs.tables.values.exact import Exact, compact
 
 # Stamps are taken for counts if the first rows hold only whole numbers, and large ones.
 FIRST_ROWS = 20

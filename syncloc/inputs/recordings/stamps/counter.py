@@ -5,13 +5,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from coordinator.phrases import seconds
+from coordinator.formatting import seconds
 from protocol.arrays import Floats, Ints
 from protocol.errors import InputError
 from protocol.instants import PS_PER_S
-from syncloc.inputs.tables.exact import COMPACT_LIMIT, Exact, compact
-from syncloc.inputs.tables.notes import Notes
+from syncloc.inputs.notes import Notes
 from syncloc.inputs.tables.values.dates import DAY_S
+from syncloc.inputs.tables.values.exact import COMPACT_LIMIT, Exact, compact
 
 DW1000_TICK_PS = Fraction(PS_PER_S, 499_200_000 * 128)
 DW1000_BITS = 40

@@ -7,7 +7,7 @@ import numpy as np
 
 from protocol.arrays import Ints
 from syncloc.inputs.recordings.stamps.counter import TickCounter
-from syncloc.inputs.tables.exact import COMPACT_LIMIT, Exact, compact
+from syncloc.inputs.tables.values.exact import COMPACT_LIMIT, Exact, compact
 
 BACKWARD_SHARE = 8  # without times, a row may be earlier than the last by 1/8 of a wrap
 # Of t1 to t6, by index: each later stamp, and the one before it on the same clock.

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from protocol.errors import InputError
-from syncloc.inputs.tables.unpack import peek
+from syncloc.inputs.tables.files.unpack import peek
 
 MAX_LINE_CHARACTERS = 100_000
 

@@ -11,15 +11,15 @@ import numpy as np
 
 from protocol.arrays import Bools, Floats, Ints
 from protocol.errors import InputError
+from syncloc.inputs.notes import Notes
 from syncloc.inputs.tables.csv_text import unprotect
-from syncloc.inputs.tables.exact import Exact, compact, scaled_decimals
 from syncloc.inputs.tables.files.lines import has_non_utf8_bytes, tidy
 from syncloc.inputs.tables.header import ANGLES, LENGTHS, METRES, STAMPS
-from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.table import CUT, Rows, Table
 from syncloc.inputs.tables.text_column import POWERS_OF_TEN
 from syncloc.inputs.tables.values import numbers
 from syncloc.inputs.tables.values.dates import Calendar
+from syncloc.inputs.tables.values.exact import Exact, compact, scaled_decimals
 
 MAX_ID_CHARACTERS = 64
 FLOAT_DIGITS = 15  # a float holds any integer of so many

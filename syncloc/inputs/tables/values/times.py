@@ -4,11 +4,11 @@ import numpy as np
 
 from protocol.arrays import Bools
 from protocol.instants import PS_PER_S
-from syncloc.inputs.tables.exact import Exact, compact
+from syncloc.inputs.notes import Notes
 from syncloc.inputs.tables.header import picoseconds_in
-from syncloc.inputs.tables.notes import Notes
 from syncloc.inputs.tables.values.cells import Cells
 from syncloc.inputs.tables.values.dates import DAY_S
+from syncloc.inputs.tables.values.exact import Exact, compact
 
 UNIX_S = (10**9, 4 * 10**9)  # the years 2001 to 2096
 SPREADSHEET_DAYS = (36_526, 73_051)  # the years 2000 to 2099

@@ -7,7 +7,7 @@ import pytest
 from coordinator.engines.processes.remote import run_remotely
 from coordinator.execute import play
 from coordinator.scenarios.files import load_scenario
-from coordinator.scenarios.world import build_network
+from coordinator.scenarios.finite import build_network
 from protocol.keys import write_keys
 from syncloc._run import run_continuous
 

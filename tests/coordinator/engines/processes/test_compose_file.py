@@ -11,8 +11,8 @@ from typer.testing import CliRunner
 
 from coordinator.engines.processes.compose_file import compose_file
 from coordinator.scenarios.files import load_scenario
+from coordinator.scenarios.finite import build_network
 from coordinator.scenarios.keys import Scenario
-from coordinator.scenarios.world import build_network
 from protocol.errors import InputError
 from syncloc._container import new_folder
 from syncloc.cli import app

@@ -78,7 +78,7 @@ def grown(tmp_path):
 def node(rig, id_, environment=None, trusted=()):
     """`syncloc node`, less the time that its command line takes to load."""
     options = [id_, rig.address, str(rig.keys), None, None, False, 60, list(trusted)]
-    module = "node.process.standalone"
+    module = "node.process.standalone" if environment else "node.process.command"
     return rig.python("-P", "-m", module, json.dumps(options), environment=environment)
 
 

@@ -6,7 +6,7 @@ import pytest
 from coordinator.engines.simulation import simulate
 from coordinator.network import Network
 from coordinator.scenarios.files import load_scenario
-from coordinator.scenarios.world import build_network
+from coordinator.scenarios.finite import build_network
 
 
 @dataclass

@@ -5,7 +5,7 @@ from scipy.optimize import least_squares
 import syncloc
 from coordinator.engines.simulation import simulate
 from coordinator.scenarios.files import load_scenario
-from coordinator.scenarios.world import build_network
+from coordinator.scenarios.finite import build_network
 from node.channel import uwb
 from node.estimators.positions.descent import CoopMl
 from node.links.measured import links_from

@@ -7,7 +7,7 @@ from coordinator.engines.simulation import simulate
 from coordinator.referee.oracle import oracle
 from coordinator.referee.scoring import errors_of, rms
 from coordinator.scenarios.files import load_scenario
-from coordinator.scenarios.world import build_network
+from coordinator.scenarios.finite import build_network
 
 pytestmark = pytest.mark.slow
 RANGES = {"exchange.kind": "range"}

@@ -3,8 +3,8 @@
 import pytest
 
 from syncloc.inputs.devices import log, makerfabs
+from syncloc.inputs.notes import Notes
 from syncloc.inputs.recordings.reader import Reader
-from syncloc.inputs.tables.notes import Notes
 from tests.recorded_rows import rows_read
 
 LES = "0A1F[0.00,0.00,2.20]=3.41 12C4[6.00,0.00,2.20]=4.87 le_us=2410 est[2.10,2.35,0.95,88]"

@@ -5,8 +5,8 @@ import pytest
 
 import syncloc
 from protocol.errors import InputError
+from syncloc.inputs.notes import Notes
 from syncloc.inputs.recordings.places import read_nodes, read_truth
-from syncloc.inputs.tables.notes import Notes
 from tests.recorded_rows import NODES, TAG_M, rounds_m, table_of
 
 

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 import syncloc
 from syncloc.cli import app
 from syncloc.inputs.recordings.options import Options
-from syncloc.inputs.recordings.replay import build_replay
+from syncloc.inputs.replay.network import build_replay
 from syncloc.inputs.tables.csv_text import write_rows
 from tests.helpers import by_id, distance, ranges_between, survey_of
 

@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 
 import syncloc
 from syncloc.cli import app
-from syncloc.inputs.recordings import replay
 from syncloc.inputs.recordings.options import Options
+from syncloc.inputs.replay.network import build_replay
 from syncloc.inputs.tables.csv_text import write_rows
 
 C = 299_792_458
@@ -182,7 +182,7 @@ def test_bad_options_are_named(options, message):
 
 
 def test_node_processes_refuse_more_than_a_frame_holds(monkeypatch):
-    monkeypatch.setattr(replay, "MAX_ECHO_BYTES", 60)
+    monkeypatch.setattr("syncloc.inputs.replay.network.MAX_ECHO_BYTES", 60)
     with pytest.raises(syncloc.InputError, match=r"node a measured 5 times.*--engine simulation"):
         solve(ranges(), engine="processes")
 
@@ -203,10 +203,10 @@ def test_the_command_prints_json_and_stores_its_options(tmp_path, monkeypatch):
 
 def test_survey_and_link_sigma_reach_the_nodes_and_are_stored(tmp_path):
     nodes = [row | {"Sigma (cm)": cm} for row, cm in zip(NODES, (20, "", 0, 5), strict=True)]
-    plan = replay.build_replay(ranges(), nodes, None, Options(link_sigma=0.07)).plan
+    plan = build_replay(ranges(), nodes, None, Options(link_sigma=0.07)).plan
     assert plan.nodes.sigma_m.T.tolist() == [[0.2, 0, 0, 0.05, 0, 0]] * 2
     assert plan.settings.link_sigma_m == 0.07
-    assert replay.build_replay(ranges(), NODES, None, Options()).plan.nodes.sigma_m is None
+    assert build_replay(ranges(), NODES, None, Options()).plan.nodes.sigma_m is None
     solve(ranges(), link_sigma=0, out=tmp_path / "run")
     assert tomllib.loads((tmp_path / "run/options.toml").read_text())["link_sigma"] == 0
     with pytest.raises(syncloc.InputError, match="link-sigma: must be greater than or equal to 0"):

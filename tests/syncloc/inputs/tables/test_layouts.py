@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import syncloc
 from protocol.errors import InputError
 from syncloc.inputs.recordings.reader import Reader
-from syncloc.inputs.tables import unpack
+from syncloc.inputs.tables.files import unpack
 from tests.recorded_rows import NODES, ROOM, TAG_M, rounds_m, rows_read, table_of
 
 IDS = ["1A2B", "2C3D", "3E4F", "4A5B"]

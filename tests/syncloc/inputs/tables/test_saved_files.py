@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from protocol.errors import InputError
 from syncloc.inputs.recordings import node_index
 from syncloc.inputs.recordings.reader import Reader
-from syncloc.inputs.tables import unpack
+from syncloc.inputs.tables.files import unpack
 from syncloc.inputs.tables.header import parse_renames
 from tests.recorded_rows import rows_read
 

@@ -5,8 +5,8 @@ from decimal import Decimal
 from hypothesis import given
 from hypothesis import strategies as st
 
-from syncloc.inputs.tables.exact import scaled_decimals
 from syncloc.inputs.tables.text_column import TextColumn
+from syncloc.inputs.tables.values.exact import scaled_decimals
 
 PLAIN = st.from_regex(r"-?[0-9]{1,18}(\.[0-9]{0,12})?", fullmatch=True)
 ODD = st.sampled_from(["", "-", ".", "1.2.3", "1e5", " 1", "1,5", "--1", "1-", "٣", "1" * 19])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import syncloc
-from syncloc.inputs.recordings import failures
+from syncloc.inputs.recordings.checks import failed_rangings
 from syncloc.inputs.recordings.reader import Reader
 from tests.recorded_rows import NODES, ROOM, TAG_M, rounds_m, rows_read, table_of
 
@@ -69,8 +69,8 @@ def test_round_and_negative_ranges_that_fit_are_kept():
 
 
 def test_failed_rangings_of_ever_new_ids_take_bounded_memory(monkeypatch):
-    monkeypatch.setattr(failures, "MAX_NODES", 10)
-    finder = failures.FailedRangings(lambda id_: None)
+    monkeypatch.setattr(failed_rangings, "MAX_NODES", 10)
+    finder = failed_rangings.FailedRangings(lambda id_: None)
     for k in range(50):
         assert finder.find([f"t{k}", "a"], np.array([[0], [1]]), np.zeros(1), np.ones(1, bool))
     assert len(finder._latest_m) == 10

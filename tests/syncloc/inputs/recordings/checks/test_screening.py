@@ -1,8 +1,8 @@
 """Rows that are set aside, and duplicates."""
 
-from syncloc.inputs.recordings import screening
+from syncloc.inputs.recordings.checks import screening
 from syncloc.inputs.recordings.reader import Reader
-from syncloc.inputs.tables import memory
+from syncloc.inputs.tables.layouts import memory
 from tests.recorded_rows import rows_read
 
 

@@ -1,0 +1,1 @@
+"""The emulated radio of a finite run."""
