@@ -35,6 +35,10 @@ class Hello:
     host: str  # where neighbours reach this node
     port: int
 
+    @property
+    def has_valid_port(self) -> bool:
+        return 0 < self.port < 2**16
+
 
 @dataclass(frozen=True)
 class Terms:

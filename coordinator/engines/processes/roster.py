@@ -50,7 +50,7 @@ class Roster:
         number = self._numbers.get(hello.id)
         if self.closed:
             self._refuse(routing_id, "the run is over")
-        elif number is None or not 0 < hello.port < 2**16:
+        elif number is None or not hello.has_valid_port:
             self._refuse(routing_id, f"no node {hello.id!r:.80} is expected")
         elif revision < self._spec.least_revision:
             self._refused_ids.add(hello.id)
@@ -70,7 +70,8 @@ class Roster:
     def readmit(self, routing_id: bytes, rejoin: Rejoin, now_s: float) -> Member | None:
         """Admit a running node. The first to come brings the run's origin, key and revision."""
         number = self._numbers.get(rejoin.hello.id)
-        if len(rejoin.air_key) != AIR_KEY_BYTES or rejoin.speaks < BACKLOG_REVISION:
+        well_formed = len(rejoin.air_key) == AIR_KEY_BYTES and rejoin.hello.has_valid_port
+        if not well_formed or rejoin.speaks < BACKLOG_REVISION:
             raise PeerError("malformed", "rejoin")
         if number is None or rejoin.fingerprint != self._spec.terms.fingerprint:
             self._note_foreign(rejoin.hello.id)

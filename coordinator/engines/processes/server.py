@@ -151,6 +151,8 @@ class Server:
     def _take_heartbeat(self, member: Member, heartbeat: control.Heartbeat) -> None:
         member.counters.set_tally(heartbeat.tally)
         hello = heartbeat.hello
+        if not hello.has_valid_port:
+            raise PeerError("malformed", "heartbeat")
         if hello != member.hello and hello.id == member.hello.id:  # its address has changed
             member.hello = hello
             self.roster.introduce(member, self._next_sequence())

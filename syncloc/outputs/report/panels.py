@@ -56,7 +56,7 @@ OUTAGE = Chart(
     "The share of agents off by more than a distance. One with no position always is.",
     distributions.outage,
 )
-LOCATED = Chart("Agents located", "By their own account.", curves.located)
+LOCATED = Chart("Agents located", "By the status that each agent reports.", curves.located)
 COVERAGE = Chart(
     "In their 95% ellipse", "Near 95% if the nodes' covariances are honest.", curves.coverage
 )

@@ -1,6 +1,7 @@
 """The coordinator's side of the control protocol, without sockets or real time."""
 
 import json
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -19,7 +20,10 @@ TICK_S = 0.4
 
 class FakeSocket:
     def __init__(self):
-        self.inbox, self.sent = [], []
+        self.inbox, self.sent, self.rejected = [], [], []
+
+    def count_rejected(self, reason):
+        self.rejected.append(reason)
 
     def send(self, routing_id, message):
         self.sent.append(message)
@@ -86,6 +90,20 @@ def test_changes_are_sent_each_second_until_they_are_confirmed(started):
     assert [started.serve() for _ in range(4)] == [[changes], [], [], [changes]]
     started.serve(control.Changed(1))
     assert not any(started.serve() for _ in range(4))
+
+
+def test_a_port_that_cannot_exist_is_not_passed_on_to_neighbours(started):
+    hello, reports = replace(HELLO, port=2**16), started.reports(after=0, newest=1)
+    fingerprint, revision = started.assign.terms.fingerprint, control.REVISION
+    origin_ns, air_key = started.server.roster.origin_ns, started.assign.air_key
+    started.serve(
+        replace(reports, heartbeat=replace(reports.heartbeat, hello=hello)),
+        control.Rejoin(
+            replace(hello, id="a2"), revision, fingerprint, origin_ns, 1, revision, air_key
+        ),
+    )
+    assert started.server.socket.rejected == ["malformed", "malformed"]
+    assert [it.hello for it in started.server.roster.members.values()] == [HELLO]
 
 
 def test_a_node_that_rejoins_after_a_checkpoint_is_counted_once(started, clock):
