@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from node.estimators.base import Mail
-from node.estimators.joint.state import Packets, joint_prior, packets_of, report
+from node.estimators.joint.state import Pseudoranges, joint_prior, pseudoranges_of, report
 from node.estimators.positions.axes import Gaussians, directions, product_mean
 from node.estimators.positions.cavities import CavityPassing
 from node.settings import Option, Settings
@@ -29,12 +29,12 @@ class Jce(CavityPassing):
         self.start_from(joint_prior(self.nodes, self.settings))
 
     def send(self) -> dict[str, Mail]:
-        return self.offer(np.isfinite(packets_of(self.links, self.nodes).variance_m2[:, 0]))
+        return self.offer(np.isfinite(pseudoranges_of(self.links, self.nodes).variance_m2[:, 0]))
 
     def update(self, inbox: Mapping[str, Mail]) -> None:
         links, beliefs = self.links, self.beliefs
         peer, heard = self.hear(inbox)
-        here = packets_of(links, self.nodes)
+        here = pseudoranges_of(links, self.nodes)
         used = heard & np.isfinite(here.variance_m2[:, 0])
         here = here._replace(variance_m2=np.where(used[:, None], here.variance_m2, 1.0))
         there = here._replace(sign=-here.sign)
@@ -50,9 +50,11 @@ class Jce(CavityPassing):
         return report(self.beliefs, self.blank(), self.links, self.nodes)
 
 
-def factor_messages(own: Gaussians, peer: Gaussians, along: Floats, packets: Packets) -> Gaussians:
+def factor_messages(
+    own: Gaussians, peer: Gaussians, along: Floats, measured: Pseudoranges
+) -> Gaussians:
     """Thesis (4.17) to (4.22). An anchor has no variance, which gives (4.12) to (4.16)."""
-    z_m, noise_m2, sign = packets
+    z_m, noise_m2, sign = measured
     apart_m, variance_m2 = own.mean - peer.mean, own.variance + peer.variance
     # (4.17) to (4.20)
     position_m = peer.mean[:, :-1] + (z_m - sign * apart_m[:, -1:]) * along
@@ -66,10 +68,12 @@ def factor_messages(own: Gaussians, peer: Gaussians, along: Floats, packets: Pac
     return Gaussians(np.hstack([position_m, offset_m]), np.hstack([position_m2, offset_m2]))
 
 
-def printed_messages(own: Gaussians, peer: Gaussians, along: Floats, packets: Packets) -> Gaussians:
+def printed_messages(
+    own: Gaussians, peer: Gaussians, along: Floats, measured: Pseudoranges
+) -> Gaussians:
     """The same, with (4.21) and (4.22) to the letter, in metres and seconds. They ignore height."""
-    messages = factor_messages(own, peer, along, packets)
-    z_m, noise_m2, sign = (column[:, 0] for column in packets)
+    messages = factor_messages(own, peer, along, measured)
+    z_m, noise_m2, sign = (column[:, 0] for column in measured)
     (dx, dy), (vx, vy) = (own.mean - peer.mean).T[:2], (own.variance + peer.variance).T[:2]
     ux, uy = along.T[:2]
     sx, sy, sxy = vx + noise_m2, vy + noise_m2, noise_m2 + ux**2 * vx + uy**2 * vy

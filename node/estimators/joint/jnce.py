@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from node.estimators.base import Estimator, Mail
-from node.estimators.joint.state import Packets, joint_prior, packets_of, report
+from node.estimators.joint.state import Pseudoranges, joint_prior, pseudoranges_of, report
 from node.estimators.positions.axes import Beliefs, Gaussians, directions
 from node.settings import Settings
 from protocol.arrays import Bools, Floats, Records
@@ -38,11 +38,11 @@ class Jnce(Estimator):
 
     def update(self, inbox: Mapping[str, Mail]) -> None:
         links, beliefs, before = self.links, self._beliefs, self._beliefs.belief.mean
-        anchor_m, packets = inbox["anchor"]["position_m"][:, 0], packets_of(links, self.nodes)
-        used = (inbox["anchor"].count > 0) & np.isfinite(packets.variance_m2[:, 0])
-        packets = packets._replace(variance_m2=np.where(used[:, None], packets.variance_m2, 1.0))
+        anchor_m, measured = inbox["anchor"]["position_m"][:, 0], pseudoranges_of(links, self.nodes)
+        used = (inbox["anchor"].count > 0) & np.isfinite(measured.variance_m2[:, 0])
+        measured = measured._replace(variance_m2=np.where(used[:, None], measured.variance_m2, 1.0))
         along = directions(before[links.node, :-1] - anchor_m)
-        beliefs.combine(links, factor_messages(beliefs.cavity, anchor_m, along, packets), used)
+        beliefs.combine(links, factor_messages(beliefs.cavity, anchor_m, along, measured), used)
         self._moving = abs(beliefs.belief.mean - before).max(axis=1) > SETTLED_M
 
     def busy(self) -> Bools:
@@ -52,13 +52,15 @@ class Jnce(Estimator):
         return report(self._beliefs, self.blank(), self.links, self.nodes)
 
 
-def factor_messages(own: Gaussians, anchor_m: Floats, along: Floats, packets: Packets) -> Gaussians:
+def factor_messages(
+    own: Gaussians, anchor_m: Floats, along: Floats, measured: Pseudoranges
+) -> Gaussians:
     """Paper (30), integrated exactly, in place of the misprinted (33).
 
     With Paper (18) in the terms that have a square root, the exponent of (28) is
     −‖Δ − (z − b) u‖² / 2σ², for Δ = x − anchor, the direction u and the signed offset b.
     """
-    z_m, noise_m2, sign = packets
+    z_m, noise_m2, sign = measured
     offset_m, offset_m2 = sign * own.mean[:, -1:], own.variance[:, -1:]
     # What each axis says of b, in the information form. Their sum is Paper (34).
     weight = along / (noise_m2 + own.variance[:, :-1])

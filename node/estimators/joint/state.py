@@ -15,7 +15,7 @@ from protocol.arrays import Floats, Records
 from protocol.instants import LIGHT_M_PER_S
 
 
-class Packets(NamedTuple):
+class Pseudoranges(NamedTuple):
     """One pseudorange for each link, as columns of shape (E, 1)."""
 
     z_m: Floats
@@ -23,14 +23,14 @@ class Packets(NamedTuple):
     sign: Floats
 
 
-def packets_of(links: Links, nodes: Nodes) -> Packets:
+def pseudoranges_of(links: Links, nodes: Nodes) -> Pseudoranges:
     """A link is one factor, so both ends take the same direction: towards the higher number."""
     fit = links.fit
     sign = np.sign(nodes.number[links.node] - links.peer)
     both = np.isfinite(fit.offset_variance_s2)
     upward_m = fit.range_m + sign * fit.offset_s * LIGHT_M_PER_S
     upward_m2 = fit.range_variance_m2 + fit.offset_variance_s2 * LIGHT_M_PER_S**2
-    return Packets(
+    return Pseudoranges(
         np.where(both, upward_m, fit.pseudorange_m)[:, None],
         np.where(both, upward_m2, fit.pseudorange_variance_m2)[:, None],
         np.where(both, sign, fit.direction)[:, None],

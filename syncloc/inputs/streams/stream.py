@@ -31,7 +31,7 @@ log = logging.getLogger("syncloc")
 Item = TypeVar("Item")
 
 
-class Arrival(NamedTuple):
+class LineBatch(NamedTuple):
     at_s: float  # by `time.monotonic`
     tag: str  # the id of a device that does not print its own
     lines: list[str]
@@ -49,8 +49,8 @@ class Stream:
         self.name, self.notes, self._own_id = name, Notes(), own_id
         self.advice = ""  # what to check if nothing arrives
         self.closed = threading.Event()
-        self.latest = Arrival(time.monotonic(), DEFAULT_TAG, [])  # the batch that is being read
-        self._queue: deque[Arrival] = deque()
+        self.latest = LineBatch(time.monotonic(), DEFAULT_TAG, [])  # the batch that is being read
+        self._queue: deque[LineBatch] = deque()
         self._queued_bytes = 0
         self._changed = threading.Condition()
         self._error: Exception | None = None
@@ -63,16 +63,16 @@ class Stream:
 
     def put(self, lines: list[str], tag: str = DEFAULT_TAG, block: bool = False) -> None:
         """If the queue is full, wait for room if `block`, and otherwise drop the oldest lines."""
-        arrival = Arrival(time.monotonic(), self._own_id or tag, lines)
+        batch = LineBatch(time.monotonic(), self._own_id or tag, lines)
         with self._changed:
-            while self._queue and self._queued_bytes + arrival.size > MAX_QUEUED_BYTES:
+            while self._queue and self._queued_bytes + batch.size > MAX_QUEUED_BYTES:
                 if block and not self.closed.is_set():
                     self._changed.wait()
                 else:
                     self.notes.count(OVERFLOW, len(self._pop().lines))
             if lines:
-                self._queue.append(arrival)
-                self._queued_bytes += arrival.size
+                self._queue.append(batch)
+                self._queued_bytes += batch.size
                 self._changed.notify_all()
 
     def close(self, error: Exception | None = None) -> None:
@@ -115,16 +115,16 @@ class Stream:
         Each batch is from one device, and `latest` tells which, and when it arrived.
         """
         count = 0
-        while arrival := self._next():
-            self.latest, lines = arrival, arrival.lines
+        while batch := self._next():
+            self.latest, lines = batch, batch.lines
             if not count:
                 lines = list(dropwhile(lambda line: not begins(line), lines))
-                skipped = arrival.lines[: len(arrival.lines) - len(lines)]
+                skipped = batch.lines[: len(batch.lines) - len(lines)]
                 self.notes.count(NO_HEADER, sum(bool(_ROW.search(line)) for line in skipped))
             if lines:
                 count += len(lines)
                 with self._changed:
-                    self._arrivals.appendleft((count, arrival.at_s))
+                    self._arrivals.appendleft((count, batch.at_s))
                 yield lines
         if self._error:
             raise self._error
@@ -153,7 +153,7 @@ class Stream:
         finally:
             reading.shutdown(wait=False)  # its thread ends when the stream is closed
 
-    def _next(self) -> Arrival | None:
+    def _next(self) -> LineBatch | None:
         """None once the stream is closed and empty."""
         while True:
             self._hint_if_silent()
@@ -166,8 +166,8 @@ class Stream:
                 if self.closed.is_set():
                     return None
 
-    def _take(self) -> Arrival:
-        """The oldest arrival, joined by those of its device that came right after it."""
+    def _take(self) -> LineBatch:
+        """The oldest batch, joined by those of its device that came right after it."""
         first = self._pop()
         while self._queue and self._queue[0].tag == first.tag:
             if self._queue[0].at_s > first.at_s + SAME_BATCH_S:
@@ -176,10 +176,10 @@ class Stream:
         self._changed.notify_all()
         return first
 
-    def _pop(self) -> Arrival:
-        arrival = self._queue.popleft()
-        self._queued_bytes -= arrival.size
-        return arrival
+    def _pop(self) -> LineBatch:
+        batch = self._queue.popleft()
+        self._queued_bytes -= batch.size
+        return batch
 
     def _restart_silence_timer(self) -> None:
         self._last_measurement_s = time.monotonic()

@@ -10,7 +10,7 @@ import syncloc
 from protocol.errors import InputError
 from syncloc.inputs.recordings import report_times
 from syncloc.inputs.recordings.reader import Reader
-from syncloc.inputs.streams.stream import Arrival, Stream
+from syncloc.inputs.streams.stream import LineBatch, Stream
 from tests.recorded_rows import NODES, ROOM, TAG_M, rounds_m, rows_read, table_of, walk_m
 
 LINKS = '{"links":[{"A":"1782","R":"2.3"}]}'
@@ -74,7 +74,7 @@ def arrived(arrivals, **options):
     class Played(Stream):
         def batches(self, begins):
             for at_s, tag, count in arrivals:
-                self.latest = Arrival(500 + at_s, tag, [LINKS] * count)
+                self.latest = LineBatch(500 + at_s, tag, [LINKS] * count)
                 yield self.latest.lines
 
     reader = Reader(Played("radio"), streaming=True, **options)
