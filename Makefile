@@ -20,8 +20,9 @@ demo: install
 live: install
 	$(BIN)/syncloc run warehouse --live $(LIVE)
 
+# A test that waits for a process that never started must fail, and not hang.
 test: install
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --timeout 120
 
 test-slow: install
 	$(BIN)/pytest -q -n 2 -m slow
