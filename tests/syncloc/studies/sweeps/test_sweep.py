@@ -68,6 +68,17 @@ def test_the_stored_format_1_opens_and_resumes(stored, here, table):
         assert [row for row in table(stored, name) if not row["trial"].endswith("-3")] == rows
 
 
+def test_a_stored_sweep_with_a_radio_profile_opens_and_resumes(tmp_path, here, table):
+    stored = shutil.copytree(FIXTURE.with_name("sweep-1-radio"), tmp_path / "stored")
+    before = {name: table(stored, name) for name in ("trials", "history", "agents")}
+    radio = {"radio.profile": "dw1000", "radio.collisions": True}
+    sweep(Grid(ROOM, ["clbp"], overrides=radio, seeds=3, details=True), stored, here, quiet)
+    assert [id_[-2:] for id_ in here.ran] == ["-3"]
+    for name, rows in before.items():
+        assert table(stored, name)[: len(rows)] == rows
+    assert all(float(row["airtime_s"]) > 0 for row in table(stored))
+
+
 def test_a_kill_at_any_byte_loses_and_repeats_nothing(tmp_path, here, contents):
     grid = replace(GRID, vary={}, algorithms=["clbp"])
     sweep(grid, tmp_path, here, quiet)
