@@ -21,6 +21,8 @@ T = TypeVar("T")
 _Reader = Callable[[Any], Any]
 _ARRAY_TYPES: dict[Any, str | None] = {Floats: "<f8", Ints: "<i8", Bools: "|b1", Records: None}
 _FIELD_TYPES = {"|b1", "|u1", "<u2", "<u4", "<i4", "<i8", "<f4", "<f8"}  # allowed in `Records`
+# Each call would make a tuple, and CPython keeps 2,000 freed ones of each size.
+_fields: Callable[[Any], tuple[dataclasses.Field[Any], ...]] = cache(dataclasses.fields)
 
 
 def pack(value: object) -> bytes:
@@ -51,7 +53,7 @@ def convert(kind: type[T], plain: Any) -> T:
 
 def later_fields(value: Any) -> list[str]:
     """The fields, at any depth, that keep the first release from reading a dataclass."""
-    fields = dataclasses.fields(value)[_required_fields(type(value)) :]
+    fields = _fields(type(value))[_required_fields(type(value)) :]
     names = [field.name for field in fields if not _is_default(value, field)]
     for item in vars(value).values():
         if dataclasses.is_dataclass(item):
@@ -60,7 +62,7 @@ def later_fields(value: Any) -> list[str]:
 
 
 def _required_fields(kind: Any) -> int:
-    return getattr(kind, "_first_release_fields", 0) or len(dataclasses.fields(kind))
+    return getattr(kind, "_first_release_fields", 0) or len(_fields(kind))
 
 
 def _is_default(value: Any, field: dataclasses.Field[Any]) -> bool:
@@ -75,7 +77,7 @@ def _to_plain(value: Any) -> object:
         return [name, value.shape, value.astype(dtype).tobytes()]
     if isinstance(value, np.generic):
         return value.item()
-    fields = list(dataclasses.fields(value))
+    fields = list(_fields(type(value)))
     required = _required_fields(type(value))
     while len(fields) > required and _is_default(value, fields[-1]):
         fields.pop()
@@ -108,7 +110,7 @@ def _reader(hint: Any) -> _Reader:
 
 def _dataclass_reader(kind: Any) -> _Reader:
     hints = get_type_hints(kind)
-    readers = [_reader(hints[field.name]) for field in dataclasses.fields(kind)]
+    readers = [_reader(hints[field.name]) for field in _fields(kind)]
     required = _required_fields(kind)
     return lambda plain: kind(*_read_items(readers[: max(len(plain), required)], plain))
 
