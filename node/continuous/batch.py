@@ -3,8 +3,9 @@
 import numpy as np
 
 from node.continuous.beacons import BeaconFormat, Beacons, Receptions
-from node.continuous.neighbours import NeighbourTable, rank_within
+from node.continuous.neighbours import NeighbourTable
 from node.estimates import estimate_dtype
+from node.links.statistics import rank_within
 from node.settings import Nodes, Settings
 from node.tracking.clocks import whole_ps
 from node.tracking.estimates import estimates_of

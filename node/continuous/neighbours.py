@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from node.continuous.beacons import MAX_NEIGHBOURS, Beacons, Receptions
+from node.links.statistics import rank_within
 from node.plan import link_key, pair_key
 from node.settings import Nodes, Settings, transmitting
 from node.tracking.link_table import LinkTable, look_up, node_key
@@ -31,11 +32,6 @@ class _Echoes(NamedTuple):
     sequence: Ints  # of our beacon
     sent_ps: Ints  # when that left
     since_s: Floats  # from then until the neighbour's beacon came
-
-
-def rank_within(node: Ints) -> Ints:
-    """How many earlier rows have the same node, where rows are sorted by node."""
-    return np.arange(len(node)) - np.searchsorted(node, node)
 
 
 class NeighbourTable:

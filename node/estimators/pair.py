@@ -9,6 +9,7 @@ import numpy as np
 from node.estimators.base import Estimator, Mail
 from node.estimators.central import Central
 from node.links.measured import Links
+from node.links.statistics import rank_within
 from node.settings import Nodes, Settings
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.errors import InputError
@@ -160,7 +161,7 @@ def _ranges(packets: Records, wanted: Bools, sender: Floats, receiver: Floats) -
     """A range for each packet whose two clocks, (E, 2) of offset and skew, are known."""
     link, tx_ps, rx_ps = (packets[name].astype(np.int64) for name in ("link", "tx_ps", "rx_ps"))
     rows = np.zeros(len(packets), [LINK, *RANGE_FIELDS])
-    rows["link"], rows["serial"] = link, np.arange(len(link)) - np.searchsorted(link, link)
+    rows["link"], rows["serial"] = link, rank_within(link)
     with np.errstate(all="ignore"):  # what is not finite is dropped below
         # Paper (4), solved for the distance
         errors_s = _error_s(rx_ps, receiver[link]) - _error_s(tx_ps, sender[link])

@@ -4,7 +4,7 @@ import numpy as np
 
 from node.links.packets import Noise, Packets
 from node.links.screening import LEAST_STEP_S, MAX_SLOPE, screen, since_last
-from node.links.statistics import median, ratio
+from node.links.statistics import median, rank_within, ratio
 from protocol.arrays import Bools, Floats, Ints
 
 KEPT_SHARE = 0.25  # of each direction's packets, the quickest
@@ -82,7 +82,7 @@ class Floors:
         way = self._packets.way
         order = np.lexsort((self.wait_s, way))
         rank = np.empty(len(way), np.int64)
-        rank[order] = np.arange(len(way)) - np.searchsorted(way[order], way[order])
+        rank[order] = rank_within(way[order])
         return rank
 
 

@@ -21,6 +21,11 @@ def ratio(top: Floats | float, bottom: Floats, otherwise: float) -> Floats:
     return result
 
 
+def rank_within(group: Ints) -> Ints:
+    """How many earlier rows have the same group, such as a link or a node. `group` is sorted."""
+    return np.arange(len(group)) - np.searchsorted(group, group)
+
+
 def median(links: int, link: Ints, values: Floats) -> Floats:
     """0 for a link without values."""
     count = np.bincount(link, minlength=links)

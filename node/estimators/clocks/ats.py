@@ -10,6 +10,7 @@ from node.estimators.clocks.base import check_between, clock_fields, read_clocks
 from node.estimators.clocks.consensus import Consensus
 from node.estimators.clocks.lines import MAX_SLOPE
 from node.links.measured import Links
+from node.links.statistics import rank_within
 from node.settings import Settings
 from protocol.arrays import Bools, Floats
 from protocol.instants import PS_PER_S
@@ -60,7 +61,7 @@ class Ats(Consensus):
         offset_s = offset_s + peers[usable].offset_at(latest["tx_ps"] / PS_PER_S)
         # A node takes its neighbours' packets one after the other.
         node, rated = links.node[usable], rated[usable]
-        turns = np.arange(len(node)) - np.searchsorted(node, node)
+        turns = rank_within(node)
         for turn in range(turns.max(initial=-1) + 1):
             k = np.flatnonzero(turns == turn)
             i = node[k]

@@ -93,11 +93,6 @@ def entries_of(mail: Mail) -> tuple[Ints, Records]:
     return row, mail.records[row, slot]
 
 
-def slots_of(row: Ints) -> Ints:
-    """The slot of each entry in its message, where `row` is sorted."""
-    return np.arange(len(row)) - np.searchsorted(row, row)
-
-
 def mode_fields(modes: Modes, dimensions: int) -> dict[str, Any]:
     """A node without modes takes its last back, by a vague one."""
     size, mean = modes.mean.shape[1], modes.mean.transpose(2, 0, 1)

@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from node.links.measured import each_once
+from node.links.statistics import rank_within
 from node.plan import link_key
 from protocol.arrays import Floats, Records
 from protocol.errors import InputError
@@ -100,7 +101,7 @@ def _numbered_ranges(rows: Records, node_list: NodeList) -> Records:
     link = link_key(rows["sender"], rows["receiver"])
     order = np.argsort(link, kind="stable")
     rows, link = rows.take(order), link[order]
-    rows["serial"] = np.arange(len(rows)) - np.searchsorted(link, link)
+    rows["serial"] = rank_within(link)
     return rows
 
 

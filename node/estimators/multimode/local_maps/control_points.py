@@ -8,9 +8,10 @@ import numpy as np
 from node.estimators.base import Mail
 from node.estimators.multimode.algebra import trace
 from node.estimators.multimode.locator import Locator
-from node.estimators.multimode.messages import entries_of, filled, slots_of
+from node.estimators.multimode.messages import entries_of, filled
 from node.estimators.multimode.modes import VAGUE_M, Modes
 from node.estimators.multimode.tuning import TUNING
+from node.links.statistics import rank_within
 from node.settings import Nodes
 from protocol.arrays import Bools, Floats, Ints, Records
 
@@ -51,8 +52,8 @@ def keep_best(tables: Mail, owner: Ints, entries: Records, own_m: Floats) -> Non
     distance_m = np.linalg.norm(entries["in_map_m"][:, 0] - own_m.T[owner], axis=1)
     order = np.lexsort((distance_m, entries["rank"], owner))
     # They stay in the order of their numbers, so that a change of order is no news.
-    kept = np.sort(order[slots_of(owner[order]) < TUNING.control_points])
-    tables.records[owner[kept], slots_of(owner[kept])] = entries[kept]
+    kept = np.sort(order[rank_within(owner[order]) < TUNING.control_points])
+    tables.records[owner[kept], rank_within(owner[kept])] = entries[kept]
     tables.count[rows] = np.bincount(owner[kept])[rows]
 
 

@@ -3,9 +3,10 @@
 import numpy as np
 
 from node.estimators.base import Mail
-from node.estimators.multimode.messages import LISTED_LINKS, Inbox, Outbox, entries_of, slots_of
+from node.estimators.multimode.messages import LISTED_LINKS, Inbox, Outbox, entries_of
 from node.estimators.multimode.tuning import TUNING
 from node.links.measured import Links
+from node.links.statistics import rank_within
 from node.settings import Nodes
 from protocol.arrays import Bools, Floats, Ints
 
@@ -64,10 +65,11 @@ class Seeding:
         due = self.stuck & (table.count == 0)
         used = np.flatnonzero(np.isfinite(length_m) & due[links.node])
         used = used[np.lexsort((length_m[used], links.node[used]))]
-        used = used[slots_of(links.node[used]) < LISTED_LINKS]
+        used = used[rank_within(links.node[used]) < LISTED_LINKS]
         node = links.node[used]
-        table.records["number"][node, slots_of(node)] = links.peer[used]
-        table.records["range_m"][node, slots_of(node)] = length_m[used]
+        slot = rank_within(node)
+        table.records["number"][node, slot] = links.peer[used]
+        table.records["range_m"][node, slot] = length_m[used]
         np.add.at(table.count, node, 1)
 
     def seed(

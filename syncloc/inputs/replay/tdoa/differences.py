@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from node.links.measured import each_once
+from node.links.statistics import rank_within
 from node.plan import link_key
 from protocol.arrays import Ints, Records
 from protocol.instants import M_PER_PS
@@ -83,5 +84,5 @@ def _paired(first: Ints, second: Ints) -> Ints:
 def _repeats(key: Ints) -> Ints:
     """How often each row's key has come before."""
     order, before = np.argsort(key, kind="stable"), np.zeros(len(key), np.int64)
-    before[order] = np.arange(len(key)) - np.searchsorted(key[order], key[order])
+    before[order] = rank_within(key[order])
     return before
