@@ -3,7 +3,7 @@
 import numpy as np
 
 from node.continuous.beacons import BeaconFormat, Beacons, Receptions
-from node.continuous.neighbours import NeighbourTable
+from node.continuous.neighbours import Neighbours
 from node.estimates import estimate_dtype
 from node.links.statistics import rank_within
 from node.settings import Nodes, Settings
@@ -39,7 +39,7 @@ class ContinuousBatch:
         self._nodes = nodes
         self._format = BeaconFormat(settings, ranging, max_frame_bytes)
         self._tracker = Tracker(nodes, settings, clocked=not ranging)
-        self._neighbours = NeighbourTable(nodes, settings, period_s)
+        self._neighbours = Neighbours(nodes, settings, period_s)
         self._dtype = track_dtype(settings.dimensions)
 
     def step(

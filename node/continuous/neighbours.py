@@ -34,7 +34,7 @@ class _Echoes(NamedTuple):
     since_s: Floats  # from then until the neighbour's beacon came
 
 
-class NeighbourTable:
+class Neighbours:
     def __init__(self, nodes: Nodes, settings: Settings, period_s: float) -> None:
         self._numbers = numbers = nodes.number
         self._settings, self._listens = settings, ~transmitting(nodes, settings)

@@ -13,7 +13,7 @@ BLOCK_PERIODS = 32  # numpy's cost is in its calls, not in their sizes
 CACHED_BLOCKS = 3
 
 
-class Reception(NamedTuple):
+class LocalArrival(NamedTuple):
     """One row of `Arrivals`."""
 
     rx_ps: int
@@ -49,11 +49,11 @@ class LocalMedium:
         block, row = self._locate(period)
         return block.audience[row]
 
-    def arrival(self, sender: int, period: int) -> Reception | None:
+    def arrival(self, sender: int, period: int) -> LocalArrival | None:
         """What becomes of another node's frame; None if it does not get through."""
         block, row = self._locate(period)
         found = block.arrivals.get(row * self._count + sender)
-        return Reception(*found) if found else None
+        return LocalArrival(*found) if found else None
 
     def reaches(self, sender: int, period: int) -> bool:
         """Whether that frame is on the air here, even if it does not get through."""
