@@ -111,14 +111,17 @@ def tracking(tmp_path):
             process.kill()
 
 
-@slow
-def test_a_closed_terminal_ends_tracking_with_its_run_stored(tracking):
+def on_a_closed_terminal(start, on_hangup):
     ours, theirs = pty.openpty()
-    process, rows = tracking(
-        theirs, preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL)
-    )
+    started = start(theirs, preexec_fn=lambda: signal.signal(signal.SIGHUP, on_hangup))
     os.close(ours)
     os.close(theirs)
+    return started
+
+
+@slow
+def test_a_closed_terminal_ends_tracking_with_its_run_stored(tracking):
+    process, rows = on_a_closed_terminal(tracking, signal.SIG_DFL)
     while not (rows.parent / "report.html").exists() and process.poll() is None:
         process.send_signal(signal.SIGHUP)  # the shell repeats the terminal's
         time.sleep(0.05)
@@ -127,12 +130,7 @@ def test_a_closed_terminal_ends_tracking_with_its_run_stored(tracking):
 
 @slow
 def test_under_nohup_tracking_outlives_its_terminal(tracking):
-    ours, theirs = pty.openpty()
-    process, rows = tracking(
-        theirs, preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    )
-    os.close(ours)
-    os.close(theirs)
+    process, rows = on_a_closed_terminal(tracking, signal.SIG_IGN)
     process.send_signal(signal.SIGHUP)
     before = rows.read_text().count("\n")
     process.communicate(LES * 20, timeout=120)
