@@ -13,9 +13,9 @@ from node.continuous.beacons import MAX_NEIGHBOURS, Beacons, Receptions
 from node.links.statistics import rank_within
 from node.plan import link_key, pair_key
 from node.settings import Nodes, Settings, transmitting
-from node.tracking.link_table import LinkTable, look_up, node_key
+from node.tracking.link_table import LinkTable, node_key
 from node.tracking.observations import MAX_SKEW, blank_observations
-from protocol.arrays import Bools, Floats, Ints, Records
+from protocol.arrays import Bools, Floats, Ints, Records, look_up
 from protocol.instants import M_PER_PS, PS_PER_S
 
 SILENT_PERIODS = 10  # after which a neighbour is forgotten

@@ -2,20 +2,12 @@
 
 import numpy as np
 
-from protocol.arrays import Bools, Ints, Records
+from protocol.arrays import Bools, Ints, Records, look_up
 
 
 def node_key(node: Ints, link: Ints) -> Ints:
     """A key for what one node of a batch knows of a link. Such keys sort by node."""
     return (node << 32) + link
-
-
-def look_up(sorted_keys: Ints, keys: Ints) -> tuple[Ints, Bools]:
-    """Where each key is among the sorted ones, and whether it is there at all."""
-    at = np.searchsorted(sorted_keys, keys)
-    if not len(sorted_keys):
-        return at, np.zeros(len(keys), bool)
-    return at, sorted_keys.take(at, mode="clip") == keys
 
 
 class LinkTable:

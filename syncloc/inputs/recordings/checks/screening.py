@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.arrays import Bools
+from protocol.arrays import Bools, look_up
 from syncloc.inputs.notes import Notes
 from syncloc.inputs.tables.text_column import mix_hash
 from syncloc.inputs.tables.values.exact import Exact
@@ -31,19 +31,19 @@ class DuplicateFinder:
     """Remembers the 64-bit hashes of the latest rows, in two sorted generations."""
 
     def __init__(self) -> None:
-        self._recent = self._older = np.zeros(0, np.uint64)
+        self._recent = self._older = np.zeros(0, np.int64)
 
     def drop_repeats(
         self, row_filter: RowFilter, keys: Iterable[Exact], exempt: Bools | bool = False
     ) -> None:
         """`keys` are columns of integers, which together tell one row from another."""
-        hashes = np.zeros(len(row_filter.kept), np.uint64)
+        mixed = np.zeros(len(row_filter.kept), np.uint64)
         for column in keys:
-            hashes = mix_hash(hashes, _words(column))
+            mixed = mix_hash(mixed, _words(column))
         rows = np.flatnonzero(row_filter.kept & np.logical_not(exempt))
-        hashes = hashes[rows]
+        hashes = mixed[rows].view(np.int64)
         fresh = np.sort(hashes)
-        known = _within(fresh, self._recent) | _within(fresh, self._older)
+        known = look_up(self._recent, fresh)[1] | look_up(self._older, fresh)[1]
         if known.any() or (fresh[1:] == fresh[:-1]).any():
             repeated = np.zeros_like(row_filter.kept)
             repeated[rows] = True
@@ -60,9 +60,3 @@ def _words(column: Exact) -> NDArray[np.uint64]:
     if column.dtype == object:
         column = np.fromiter(map(hash, column.tolist()), np.int64, len(column))
     return column.view(np.uint64)
-
-
-def _within(values: NDArray[np.uint64], ordered: NDArray[np.uint64]) -> Bools:
-    if not len(ordered):
-        return np.zeros(len(values), bool)
-    return np.asarray(ordered.take(ordered.searchsorted(values), mode="clip") == values)
