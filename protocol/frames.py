@@ -51,8 +51,8 @@ class Fragment(NamedTuple):
     chunk: bytes  # its piece of the frame's body
 
 
-class Packets(NamedTuple):
-    """The tagged fragments of several frames."""
+class PacketSizes(NamedTuple):
+    """The sizes of the tagged fragments of several frames."""
 
     frames: int
     frame: Ints  # (P,) the index of the frame that each packet belongs to
@@ -119,7 +119,7 @@ def _unpack_list(data: bytes) -> list[Any]:
 
 def packets_of(
     sender: Ints, to: Ints, sequence: int, parts: Sequence[Ints], max_bytes: int | None = None
-) -> Packets:
+) -> PacketSizes:
     """The packets of frames, exactly as `encode` and the tag would make them.
 
     `parts` holds, for each kind of part, its length in every frame. A length of 0 is no part,
@@ -141,7 +141,7 @@ def packets_of(
     chunk = np.minimum(body[frame] - place * size[frame], size[frame])
     numbers = (sender[frame], to[frame], np.array(sequence), place, fragments[frame])
     sizes = _PREFIX_BYTES + sum(map(_int_size, numbers)) + _bin_size(chunk) + TAG_BYTES
-    return Packets(len(sender), frame, sizes)
+    return PacketSizes(len(sender), frame, sizes)
 
 
 def chunk_bytes(

@@ -24,11 +24,11 @@ from coordinator.scenarios.geometry import pairs_within
 from node.channel.profile import Profile, frame_limit
 from node.continuous.batch import ContinuousBatch
 from node.continuous.beacons import BeaconFormat, Beacons, Receptions
-from node.radio.continuous.medium import Arrivals
+from node.radio.continuous.medium import FrameArrivals
 from node.settings import transmitting
 from protocol.arrays import Bools, Ints
 from protocol.control import RADIO_COUNTERS
-from protocol.frames import Packets
+from protocol.frames import PacketSizes
 
 _Traffic = tuple[Beacons, Receptions]
 _Arrays = TypeVar("_Arrays", Beacons, Receptions)
@@ -102,7 +102,9 @@ class _Simulation:
         snapshot = PeriodSnapshot(period, self._batch.estimates(), now_ps, self._up, *counters)
         return Period(snapshot, heard, receptions)
 
-    def _transmit(self, period: int, beacons: Beacons, packets: Packets, emission_ps: Ints) -> None:
+    def _transmit(
+        self, period: int, beacons: Beacons, packets: PacketSizes, emission_ps: Ints
+    ) -> None:
         """Put the beacons in flight, each reception for the period in which it is taken in."""
         sender, receiver = self._links_in_reach(period)
         arrivals = self._medium.receive(sender, receiver, period, emission_ps[sender])
@@ -130,10 +132,10 @@ class _Simulation:
     def _share_channel(
         self,
         profile: Profile,
-        packets: Packets,
+        packets: PacketSizes,
         emission_ps: Ints,
         ends: tuple[Ints, Ints],
-        arrivals: Arrivals,
+        arrivals: FrameArrivals,
     ) -> Bools:
         """Count the radios' use, and return which of the arrivals did not collide."""
         frame_ns, period_ps, sender = profile.frames_ns(packets), self._medium.period_ps, ends[0]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from protocol.arrays import Ints
-from protocol.frames import TAG_BYTES, Frame, Packets, encode
+from protocol.frames import TAG_BYTES, Frame, PacketSizes, encode
 from protocol.instants import NS_PER_S
 
 
@@ -31,7 +31,7 @@ class Profile:
         duration_ns: Ints = np.rint(duration_s * NS_PER_S).astype(np.int64)
         return duration_ns
 
-    def frames_ns(self, packets: Packets) -> Ints:
+    def frames_ns(self, packets: PacketSizes) -> Ints:
         """The airtime of each frame, whose packets follow each other without a pause."""
         return packets.total(self.packet_ns(packets.size_bytes))
 

@@ -13,7 +13,7 @@ from node.settings import Settings
 from protocol import records as wire
 from protocol.arrays import Bools, Floats, Ints, Records
 from protocol.errors import PeerError
-from protocol.frames import EVERYONE, MAX_NODES, Frame, Packets, chunk_bytes, packets_of
+from protocol.frames import EVERYONE, MAX_NODES, Frame, PacketSizes, chunk_bytes, packets_of
 
 BELIEF, ECHOES = 0, 1  # the codes of the parts, in a continuous run
 MAX_NEIGHBOURS = 64  # that a node uses in one period
@@ -86,7 +86,7 @@ class BeaconFormat:
             np.arange(len(frames)).repeat(counts),
         )
 
-    def air_cost(self, beacons: Beacons, sending: Bools) -> tuple[Counter[str], Packets]:
+    def air_cost(self, beacons: Beacons, sending: Bools) -> tuple[Counter[str], PacketSizes]:
         """Of the `sending` nodes: the bytes by kind, and the packets of each node's frame."""
         echoes = np.bincount(beacons.echo_of, minlength=len(sending))
         parts = [sending * self.belief.itemsize, sending * echoes * self.echo.itemsize]

@@ -20,7 +20,7 @@ from protocol.frames import (
     STAMP,
     STAMP_BYTES,
     Frame,
-    Packets,
+    PacketSizes,
     packets_of,
 )
 from protocol.records import Fields, Layout, by_link, measurement_fields, with_key
@@ -43,8 +43,8 @@ class AirCost(NamedTuple):
     """What a batch puts on the air in one round."""
 
     by_kind: Counter[str]  # bytes
-    broadcasts: Packets  # of a frame for each node
-    addressed: Packets  # of a frame for each link
+    broadcasts: PacketSizes  # of a frame for each node
+    addressed: PacketSizes  # of a frame for each link
 
 
 def part_names(layouts: Mapping[str, Layout]) -> list[str]:
@@ -125,7 +125,7 @@ def air_cost(batch: Batch, outgoing: Outgoing, sequence: int, max_bytes: int | N
     numbers = plan.nodes.number
     everyone, nothing = np.full(nodes, EVERYONE), np.zeros(0, np.int64)
     broadcasts = packets_of(numbers, everyone, sequence, [*broadcast_bytes.values()], max_bytes)
-    addressed = Packets(len(plan.node), nothing, nothing)
+    addressed = PacketSizes(len(plan.node), nothing, nothing)
     if addressed_bytes:
         ends = numbers[plan.node], plan.peer
         addressed = packets_of(*ends, sequence, [*addressed_bytes.values()], max_bytes)

@@ -14,7 +14,7 @@ CACHED_BLOCKS = 3
 
 
 class LocalArrival(NamedTuple):
-    """One row of `Arrivals`."""
+    """One row of `FrameArrivals`."""
 
     rx_ps: int
     range_m: float | None

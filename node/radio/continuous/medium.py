@@ -27,7 +27,7 @@ from protocol.instants import M_PER_PS, PS_PER_S, wrapped
 
 
 @dataclass(frozen=True)
-class Arrivals:
+class FrameArrivals:
     """Those of the frames offered to `ContinuousMedium.receive` that get through."""
 
     frame: Ints  # (E,) its place among those offered, ascending
@@ -147,7 +147,9 @@ class ContinuousMedium:
             near &= crossings(self.walls_m, from_m, to_m) <= self.max_walls
         return near
 
-    def receive(self, sender: Ints, receiver: Ints, period: int, emission_ps: Ints) -> Arrivals:
+    def receive(
+        self, sender: Ints, receiver: Ints, period: int, emission_ps: Ints
+    ) -> FrameArrivals:
         """What becomes of frames, each from one node to one other. Neither may be `down`."""
         ends_m = self.position_m(
             np.concatenate([sender, receiver]), period, np.concatenate([emission_ps, emission_ps])
@@ -168,7 +170,7 @@ class ContinuousMedium:
         length_m = measured_length_m(paths, distance_m[frame], models, self.seed, emission_ps)
         flight_ps = np.rint(length_m / M_PER_PS).astype(np.int64)
         periods_in_flight = np.maximum(flight_ps, 0) // self.period_ps
-        return Arrivals(
+        return FrameArrivals(
             frame,
             rx_ps=self.stamp(receiver[frame], period, emission_ps + flight_ps),
             range_m=length_m if self.ranging else None,

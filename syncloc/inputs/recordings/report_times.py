@@ -21,7 +21,7 @@ US_PER_S = 10**6
 Item = TypeVar("Item")
 
 
-class Arrivals:
+class ArrivalTimer:
     """When the latest of a live source's batches came."""
 
     def __init__(self, stream: Stream | None = None) -> None:
@@ -56,7 +56,9 @@ class ReportTimer:
     The interval is the stated one, or else that between arrivals, or else the default.
     """
 
-    def __init__(self, stated_s: float | None, default_s: float, arrivals: Arrivals | None) -> None:
+    def __init__(
+        self, stated_s: float | None, default_s: float, arrivals: ArrivalTimer | None
+    ) -> None:
         self._stated_s, self.default_s, self._arrivals = stated_s, default_s, arrivals
         self._tags: dict[int, _TagState] = defaultdict(_TagState)
         self._now_s = 0.0
@@ -124,7 +126,7 @@ class ReportTimer:
             return 0.0
         return arrivals.at_s + self._ahead_s - later_reports * self._interval_s
 
-    def _is_backlog(self, arrivals: Arrivals) -> bool:
+    def _is_backlog(self, arrivals: ArrivalTimer) -> bool:
         return arrivals.waited_s < self._waited_s + BACKLOG_S / 10
 
     @property

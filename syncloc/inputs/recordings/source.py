@@ -16,7 +16,7 @@ from syncloc.inputs.devices import dwm1001
 from syncloc.inputs.devices.device import Device
 from syncloc.inputs.devices.log import DeviceLog, device_of
 from syncloc.inputs.notes import Notes
-from syncloc.inputs.recordings.report_times import Arrivals
+from syncloc.inputs.recordings.report_times import ArrivalTimer
 from syncloc.inputs.streams.stream import DEFAULT_TAG, Stream
 from syncloc.inputs.tables.files.lines import Batches, tidy
 from syncloc.inputs.tables.files.unpack import STANDARD_INPUT
@@ -44,7 +44,7 @@ class MeasurementSource:
         self.schema, self._notes = MeasurementSchema(COLUMN_SETS, renames, listed), notes
         self.log = DeviceLog(self._sender, notes)
         self.device: Device | None = None
-        self.arrivals: Arrivals | None = None  # of a live source
+        self.arrivals: ArrivalTimer | None = None  # of a live source
         table = self._open(source, streaming)
         if table.header.kind == WIDE:
             table = as_ranges(table, listed, notes)
@@ -54,14 +54,14 @@ class MeasurementSource:
 
     def _open(self, source: Source | Stream, streaming: bool) -> Table:
         if isinstance(source, Stream):
-            self.arrivals = Arrivals(source)
+            self.arrivals = ArrivalTimer(source)
             finder = _TableOrLogFinder(source.name, self)
             return finder.open(self.arrivals.watch(source.batches(finder.begins)))
         if (path := path_of(source)) is not None:
-            self.arrivals = Arrivals() if streaming and _is_live(path) else None
+            self.arrivals = ArrivalTimer() if streaming and _is_live(path) else None
             return open_file(path, self._open_text, self._notes, streaming)
         if streaming and isinstance(source, Iterator):
-            self.arrivals = Arrivals()
+            self.arrivals = ArrivalTimer()
             return from_iterator(self.arrivals.watch(source), "measurements", self.schema)
         return from_memory(source, "measurements", self.schema)
 
