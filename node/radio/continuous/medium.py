@@ -22,7 +22,7 @@ from node.radio.continuous.routes import Routes
 from node.radio.draws import Stream, uniform
 from node.radio.faults import Delivery, Fault, down
 from node.radio.paths import blocked_by_chance, lost_by_chance, measured_length_m, models_of
-from protocol.arrays import Bools, Floats, Ints, Records
+from protocol.arrays import Bools, Floats, Ints, Records, look_up
 from protocol.instants import M_PER_PS, PS_PER_S, wrapped
 
 
@@ -196,9 +196,7 @@ class ContinuousMedium:
         paths["sender"], paths["receiver"] = sender, receiver
         if len(self.paths):
             known = link_key(self.paths["sender"], self.paths["receiver"])
-            keys = link_key(sender, receiver)
-            place = np.searchsorted(known, keys) % len(known)
-            found = known[place] == keys
+            place, found = look_up(known, link_key(sender, receiver))
             paths[found] = self.paths[place[found]]
         return paths
 
